@@ -1,0 +1,1 @@
+"""What users declare. These classes validate, and hand on."""

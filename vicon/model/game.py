@@ -1,0 +1,116 @@
+"""Games: variational inequalities whose F is the players' pseudo-gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import sympy as sp
+
+from vicon.arrays import Array
+from vicon.errors import ModelError
+from vicon.model.declaration import Declaration
+from vicon.model.player import Player, constraint_list
+from vicon.model.vi import VI, partition
+from vicon.numeric.instance import Role
+from vicon.symbolic import trees
+from vicon.symbolic.constraints import SHARED
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.layout import Layout, slice_of
+from vicon.symbolic.reader import Reader
+
+
+class Game(VI):
+    """A game, which is the VI of its pseudo-gradient over the strategy sets.
+
+    Args:
+        players: The `Player`s.
+        shared: DCP constraints that couple the players. The solutions are then the variational
+            equilibria, at which all players face the same price for each shared constraint.
+        weights: A positive number for each player, which multiplies that player's cost. With
+            shared constraints they select Rosen's normalised equilibrium.
+    """
+
+    def __init__(
+        self,
+        players: Iterable[Player],
+        shared: Iterable[cp.Constraint] = (),
+        weights: Sequence[float] | None = None,
+    ) -> None:
+        self.players = tuple(players) if isinstance(players, Iterable) else ()
+        if not self.players or not all(isinstance(player, Player) for player in self.players):
+            raise ModelError("Game takes a list of one or more vicon.Player objects.")
+        self.shared = constraint_list(shared, SHARED)
+        self.weights = None if weights is None else _weights(weights, len(self.players))
+        self._finish((*(c for player in self.players for c in player.constraints), *self.shared))
+
+    def _declare(self) -> Declaration:
+        titles = [
+            f"player {number}" if player.name is None else f'player "{player.name}"'
+            for number, player in enumerate(self.players, 1)
+        ]
+        named = list(zip(self.players, titles, strict=True))
+        layout = partition(
+            [part for player in self.players for part in player._parts],
+            [title for player, title in named for _ in player._parts],
+        )
+        roles, constraints = [], []
+        for (player, title), weight in zip(named, self.weights or [1.0] * len(named), strict=True):
+            index = np.concatenate([layout.index[v.id][at] for v, at in player._parts])
+            roles.append(Role(title, index, player.objective, weight))
+            for constraint in player.constraints:
+                _require_private(constraint, title, index, layout)
+                constraints.append((constraint, title, weight))
+        constraints += [(constraint, SHARED, 1.0) for constraint in self.shared]
+        return Declaration(layout, constraints, roles=roles)
+
+    def __repr__(self) -> str:
+        return f"Game({len(self.players)} players, {len(self.shared)} shared constraints)"
+
+    def pseudo_gradient(self) -> sp.Matrix:
+        """Each player's gradient in their own variables, stacked. The same as `operator()`."""
+        return self.operator()
+
+
+def _weights(weights: Any, count: int) -> tuple[float, ...]:
+    try:
+        values = np.array(weights, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.shape != (count,) or not (np.isfinite(values) & (values > 0)).all():
+        raise ModelError(f"weights must be {count} positive numbers, one for each player.")
+    return tuple(values.tolist())
+
+
+def _require_private(constraint: cp.Constraint, title: str, own: Array, layout: Layout) -> None:
+    """Refuse a player's constraint that involves a rival's variable."""
+    used = []
+
+    def is_slice(node: Any) -> bool:
+        if (found := slice_of(node)) is not None and found[0].id in layout.index:
+            used.append(layout.index[found[0].id][found[1]])
+        return found is not None
+
+    for _ in trees.walk([constraint], is_slice):
+        pass
+    foreign = np.setdiff1d(np.concatenate([own, *used]), own)
+    if len(foreign):
+        foreign = np.setdiff1d(_dependence(constraint, layout, foreign), own)
+    if len(foreign):
+        raise ModelError(
+            f"the constraint {trees.describe(constraint)} of {title} involves "
+            f"{layout.names(foreign[:1])[0]}, which is another player's. A constraint that couples "
+            "players binds all of them: pass it as Game(players, shared=[...])."
+        )
+
+
+def _dependence(constraint: cp.Constraint, layout: Layout, fallback: Array) -> Array:
+    """The entries that a constraint really depends on: (A @ q)[0] need not use all of q."""
+    reader = Reader(layout)
+    try:
+        forms = Forms.stack([reader.read(arg, "", infinite=True) for arg in constraint.args])
+    except ModelError:
+        return fallback
+    return np.flatnonzero(np.isin(reader.inputs, reader.graph.reachable(forms.nodes)))

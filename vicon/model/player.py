@@ -1,0 +1,65 @@
+"""A player: variables, a cost or a payoff, and a strategy set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+
+from vicon.errors import ModelError
+from vicon.symbolic import trees
+from vicon.symbolic.layout import entries
+
+
+def constraint_list(constraints: Any, owner: str) -> tuple[cp.Constraint, ...]:
+    if isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable):
+        constraints = [] if constraints is None else [constraints]
+    found = {id(constraint): constraint for constraint in constraints}
+    for constraint in found.values():
+        if not isinstance(constraint, cp.Constraint):
+            raise ModelError(
+                f"{trees.describe(constraint)}, given as a constraint of {owner}, is not a CVXPY "
+                "constraint. Give a flat list such as [x >= 0, cp.sum(x) == 1]."
+            )
+    return tuple(found.values())
+
+
+class Player:
+    """One player of a `Game`.
+
+    Args:
+        variables: A CVXPY variable, a slice of one such as `q[i]`, or a list of these.
+        objective: `cp.Minimize(cost)` or `cp.Maximize(payoff)`. It need not be DCP.
+        constraints: DCP constraints in the player's own variables.
+        name: What messages and reports call the player.
+    """
+
+    def __init__(
+        self,
+        variables: cp.Expression | Iterable[cp.Expression],
+        objective: cp.Minimize | cp.Maximize,
+        constraints: Iterable[cp.Constraint] = (),
+        name: str | None = None,
+    ) -> None:
+        title = "a player" if name is None else f'player "{name}"'
+        several = isinstance(variables, Iterable) and not isinstance(variables, cp.Expression | str)
+        self.variables = tuple(variables) if several else (variables,)
+        try:
+            self._parts = [entries(part) for part in self.variables]
+        except ModelError as error:
+            raise ModelError(f"among the variables of {title}, {error}") from None
+        if not any(len(positions) for _, positions in self._parts):
+            raise ModelError(f"{title} has no variables. Give each player at least one.")
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise ModelError(
+                f"the objective of {title} is {trees.describe(objective)}. "
+                "Wrap it in cp.Minimize if it is a cost, or in cp.Maximize if it is a payoff."
+            )
+        self.objective = objective
+        self.constraints = constraint_list(constraints, title)
+        self.name = name
+
+    def __repr__(self) -> str:
+        owned = ", ".join(map(trees.describe, self.variables))
+        return f"Player({owned})" if self.name is None else f"Player({owned}, name={self.name!r})"

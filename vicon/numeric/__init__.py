@@ -1,0 +1,1 @@
+"""Operators and convex sets as arrays."""

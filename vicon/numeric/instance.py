@@ -1,0 +1,50 @@
+"""A model at one setting of its parameters: all that the proofs and the engines get to see."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+
+from vicon.arrays import Array
+from vicon.numeric.operators import Operator
+from vicon.numeric.sets import ConvexSet
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.layout import Layout
+from vicon.symbolic.reader import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Role:
+    """One player, or the one who selects."""
+
+    title: str  # for messages: 'player "firm 2"'
+    index: Array  # of the own variables in x
+    objective: cp.Minimize | cp.Maximize
+    weight: float = 1.0
+
+    @property
+    def sign(self) -> float:
+        """The cost is this times the objective's expression."""
+        return -1.0 if isinstance(self.objective, cp.Maximize) else 1.0
+
+    @property
+    def expression(self) -> cp.Expression:
+        return self.objective.args[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    layout: Layout
+    space: Space
+    values: Mapping[int, Any]  # of the parameters, by id
+    feasible: ConvexSet
+    operator: Operator  # F, with the weights; a Program unless F is a callable
+    anchor: Array  # a feasible point at which F is finite
+    roles: Sequence[Role] = ()  # none for a plain VI
+    costs: Forms | None = None  # a row for each role, to be minimised, without the weights
+    # For a plain VI: the user's expression for each part of F, and its place in x.
+    parts: Sequence[tuple[cp.Expression, Array]] = ()
+    cache: dict[str, Any] = field(default_factory=dict)  # proofs, which hold as long as it does

@@ -1,0 +1,188 @@
+"""Jacobians: dense, or sparse plus a product of thin factors, and systems with them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as linalg
+import scipy.sparse as sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from vicon.arrays import Array, Matrix, dense
+
+ALWAYS_DENSE = 300  # rows; below this, sparse bookkeeping costs more than it saves
+_DENSE_IF_FILLED = 3000
+_MOST_FILL = 2e7
+
+Solver = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """base + left @ right. The factors carry aggregates, which would fill a sparse base."""
+
+    base: Matrix
+    left: Matrix | None = None
+    right: Matrix | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape
+
+    def __matmul__(self, x: Array) -> Array:
+        result = self.base @ x
+        return result if self.left is None else result + self.left @ (self.right @ x)
+
+    @cached_property
+    def T(self) -> Jacobian:
+        if self.left is None or self.right is None:
+            return Jacobian(self.base.T)
+        return Jacobian(self.base.T, self.right.T, self.left.T)
+
+    @cached_property
+    def absolute(self) -> Jacobian:
+        """An entrywise upper bound on the magnitudes."""
+        if self.left is None or self.right is None:
+            return Jacobian(abs(self.base))
+        return Jacobian(abs(self.base), abs(self.left), abs(self.right))
+
+    def whole(self) -> Matrix:
+        """One matrix, dense or sparse as the base is."""
+        return self.base if self.left is None else self.base + self.left @ self.right
+
+    def dense(self) -> Array:
+        return dense(self.whole())
+
+    def scaled(self, rows: Array, columns: Array) -> Jacobian:
+        if not sparse.issparse(self.base):
+            return Jacobian(rows[:, None] * self.base * columns)
+        return self.between(sparse.diags_array(rows), sparse.diags_array(columns))
+
+    def between(self, before: Matrix, after: Matrix | None = None) -> Jacobian:
+        """before @ self @ after, for sparse matrices."""
+        base = before @ (self.base if after is None else self.base @ after)
+        if self.left is None:
+            return Jacobian(base)
+        return Jacobian(
+            base, before @ self.left, self.right if after is None else self.right @ after
+        )
+
+    def plus(self, other: Matrix) -> Jacobian:
+        """The sum with a sparse matrix, or with the diagonal matrix of a vector."""
+        if other.ndim == 2:
+            return Jacobian(self.base + other, self.left, self.right)
+        if sparse.issparse(self.base):
+            return self.plus(sparse.diags_array(other))
+        base = self.base.copy()
+        base[np.diag_indices(len(other))] += other
+        return Jacobian(base)
+
+    def part(self, index: Array) -> Jacobian:
+        """The principal submatrix."""
+        if not sparse.issparse(self.base):
+            return Jacobian(self.base[np.ix_(index, index)])
+        pick = selection(index, self.shape[0])
+        return self.between(pick, pick.T)
+
+    def solver(self) -> Solver:
+        """A function that solves systems with this matrix. It gives NaN if that is singular."""
+        size = self.shape[0]
+        if not sparse.issparse(self.base) or size <= ALWAYS_DENSE:
+            return _dense_solver(self.dense())
+        if self.left is None:
+            return _sparse_solver(sparse.csr_array(self.base))
+        rank = self.left.shape[1]
+        lifted = [[self.base, self.left], [self.right, -sparse.eye_array(rank)]]
+        solve = _sparse_solver(sparse.block_array(lifted, format="csr"))
+        return lambda b: solve(np.concatenate([b, np.zeros(rank)]))[:size]
+
+
+def selection(index: Array, size: int) -> Matrix:
+    """The matrix that takes x to x[index]."""
+    count = len(index)
+    return sparse.csr_array((np.ones(count), index, np.arange(count + 1)), (count, size))
+
+
+def assemble(parts: Sequence[tuple[float, Jacobian, Array]], size: int) -> Jacobian:
+    """The weighted sum of square Jacobians, each placed at its own rows and columns."""
+    filled = sum(
+        j.base.nnz if sparse.issparse(j.base) else np.count_nonzero(j.base) for _, j, _ in parts
+    )
+    if size <= ALWAYS_DENSE or filled > 0.05 * size**2:
+        total = np.zeros((size, size))
+        for weight, jacobian, index in parts:
+            leading = np.array_equal(index, np.arange(len(index)))
+            where = (slice(len(index)),) * 2 if leading else np.ix_(index, index)
+            total[where] += weight * jacobian.dense()
+        return Jacobian(total)
+    placed = []
+    for weight, jacobian, index in parts:
+        pick = selection(index, size)
+        held = Jacobian(sparse.csr_array(jacobian.base), jacobian.left, jacobian.right)
+        placed.append(held.between(weight * pick.T, pick))
+    base = sparse.csr_array(sum(j.base for j in placed))
+    if not (factored := [j for j in placed if j.left is not None]):
+        return Jacobian(base)
+    left = sparse.hstack([j.left for j in factored], format="csr")
+    return Jacobian(base, left, sparse.vstack([j.right for j in factored], format="csr"))
+
+
+def _dense_solver(matrix: Array) -> Solver:
+    if not matrix.size:
+        return lambda b: b
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", linalg.LinAlgWarning)
+        factors = linalg.lu_factor(matrix, check_finite=False)
+    return lambda b: linalg.lu_solve(factors, b, check_finite=False)
+
+
+def _sparse_solver(matrix: Matrix) -> Solver:
+    size = matrix.shape[0]
+    fill = _envelope(matrix)
+    if size <= _DENSE_IF_FILLED and fill > size**2 / 10:
+        return _dense_solver(matrix.toarray())
+    if fill > min(_MOST_FILL, 300 * size) and size > _DENSE_IF_FILLED:
+        return _iterative_solver(matrix, fallback=fill <= 5 * _MOST_FILL)
+    return _factored_solver(matrix)
+
+
+def _factored_solver(matrix: Matrix) -> Solver:
+    try:
+        return splu(sparse.csc_array(matrix)).solve
+    except RuntimeError:
+        return lambda b: np.full(len(b), np.nan)
+
+
+def _envelope(matrix: Matrix) -> float:
+    """An upper estimate of a factorisation's size, with the few full rows left for last."""
+    size = matrix.shape[0]
+    pattern = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(size))
+    thin = np.flatnonzero(np.diff(pattern.indptr) <= 10 * np.sqrt(size))
+    if not len(thin):
+        return float(size**2)
+    pattern = pattern[thin][:, thin]
+    rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    first = np.minimum.reduceat(rank[pattern.indices], pattern.indptr[:-1])
+    return float((rank - first).sum() + (size - len(thin)) * size)
+
+
+def _iterative_solver(matrix: Matrix, fallback: bool) -> Solver:
+    """GMRES, for patterns such as random networks, whose factors are nearly full."""
+    weights = 1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)
+    scaled = LinearOperator(matrix.shape, lambda x: weights * (matrix @ x), dtype=float)
+    direct: list[Solver] = []
+
+    def solve(b: Array) -> Array:
+        if not direct:
+            x, unfinished = gmres(scaled, weights * b, rtol=1e-8, restart=40, maxiter=10)
+            if not (unfinished and fallback):
+                return x
+            direct.append(_factored_solver(matrix))
+        return direct[0](b)
+
+    return solve

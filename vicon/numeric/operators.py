@@ -1,0 +1,155 @@
+"""Maps from x to vectors, with their Jacobians. Outside its domain a map gives NaN or inf."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import EPS, Array, dense, flat
+from vicon.errors import ModelError
+from vicon.numeric.jacobian import Jacobian, assemble
+
+STEEPEST = 1e40  # stands for an infinite slope, so that products with zero stay zero
+
+
+class Operator(Protocol):
+    @property
+    def is_affine(self) -> bool: ...
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def jacobian(self, x: Array) -> Jacobian: ...
+
+    def magnitude(self, x: Array) -> Array:
+        """The size of the terms behind each entry: its rounding error over the unit roundoff."""
+        ...
+
+
+class Affine:
+    """x -> matrix @ (x - origin) + offset"""
+
+    is_affine = True
+
+    def __init__(self, matrix: Jacobian, offset: Array, origin: Array | float = 0.0) -> None:
+        self.matrix, self.offset, self.origin = matrix, offset, origin
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix @ (x - self.origin) + self.offset
+
+    def jacobian(self, x: Array) -> Jacobian:
+        return self.matrix
+
+    def magnitude(self, x: Array) -> Array:
+        return self.matrix.absolute @ (np.abs(x) + np.abs(self.origin)) + np.abs(self.offset)
+
+
+def pull(target: Array, weights: Array) -> Affine:
+    """x -> weights * (x - target), the gradient of a weighted squared distance."""
+    return Affine(Jacobian(sparse.diags_array(weights, format="csr")), 0 * target, target)
+
+
+class Sum:
+    """A weighted sum of operators, each acting on its own entries of z."""
+
+    def __init__(self, parts: Sequence[tuple[float, Operator, Array]], size: int) -> None:
+        self.parts, self.size = list(parts), size
+        self.is_affine = all(operator.is_affine for _, operator, _ in parts)
+        self._constant: Jacobian | None = None
+
+    def __call__(self, z: Array) -> Array:
+        total = np.zeros(self.size)
+        for weight, operator, index in self.parts:
+            total[index] += weight * operator(z[index])
+        return total
+
+    def jacobian(self, z: Array) -> Jacobian:
+        if self._constant is not None:
+            return self._constant
+        total = assemble([(w, op.jacobian(z[index]), index) for w, op, index in self.parts], len(z))
+        if self.is_affine:
+            self._constant = total
+        return total
+
+    def magnitude(self, z: Array) -> Array:
+        total = np.zeros(self.size)
+        for weight, operator, index in self.parts:
+            total[index] += abs(weight) * operator.magnitude(z[index])
+        return total
+
+
+def blend(size: int, *terms: tuple[float, Operator]) -> Sum:
+    """A weighted sum of operators on one space."""
+    return Sum([(weight, operator, np.arange(size)) for weight, operator in terms], size)
+
+
+class BlackBox:
+    """A user's NumPy function of one variable. Without a Jacobian, differences stand in."""
+
+    is_affine = False
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        derivative: Callable[[Array], Any] | None,
+        shape: tuple[int, ...],
+        lower: Array,
+        upper: Array,
+    ) -> None:
+        self.function, self.derivative, self.shape = function, derivative, shape
+        self.lower, self.upper = lower, upper
+        self._last: tuple[Array, Jacobian] | None = None
+
+    def _call(self, function: Callable[[Array], Any], x: Array) -> Any:
+        return function(x.reshape(self.shape, order="F").copy())
+
+    def __call__(self, x: Array) -> Array:
+        value = self._call(self.function, x)
+        if value is None or np.squeeze(value).shape != np.empty(self.shape).squeeze().shape:
+            found = "None" if value is None else f"shape {np.shape(value)}"
+            raise ModelError(f"F returns {found}, but its variable has shape {self.shape}.")
+        return flat(value)
+
+    def jacobian(self, x: Array) -> Jacobian:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = (x.copy(), self._differentiate(x))
+        return self._last[1]
+
+    def _differentiate(self, x: Array) -> Jacobian:
+        size = len(x)
+        if self.derivative is None:
+            value = self(x)
+            columns = [self._difference(x, value, j) for j in range(size)]
+            return Jacobian(np.column_stack(columns))
+        given = self._call(self.derivative, x)
+        matrix = given.astype(float) if sparse.issparse(given) else np.atleast_2d(dense(given))
+        if matrix.shape != (size, size):
+            raise ModelError(f"jacobian returns shape {matrix.shape}; it must be {(size, size)}.")
+        if sparse.issparse(matrix):
+            return Jacobian(sparse.csr_array(matrix))
+        return Jacobian(np.nan_to_num(matrix, posinf=STEEPEST, neginf=-STEEPEST))
+
+    def _difference(self, x: Array, value: Array, j: int) -> Array:
+        """Column j, from points within the bounds. The step grows until it shows above rounding."""
+        step = EPS ** (1 / 3) * (abs(x[j]) or 1e-6)
+        column = np.zeros(len(x))
+        for _ in range(8):
+            ends = []
+            for place in (max(x[j] - step, self.lower[j]), min(x[j] + step, self.upper[j])):
+                moved = x.copy()
+                moved[j] = place
+                found = self(moved)
+                ends.append((place, found) if np.isfinite(found).all() else (x[j], value))
+            (a, low), (b, high) = ends
+            if a < b:
+                column = np.nan_to_num((high - low) / (b - a), posinf=STEEPEST, neginf=-STEEPEST)
+            shows = (np.abs(high - low) > 1e-9 * np.abs(value)).any()
+            if shows or step > 1e-3 * max(abs(x[j]), 1.0):
+                break
+            step *= 1e3
+        return column
+
+    def magnitude(self, x: Array) -> Array:
+        return np.abs(self(x)) + 2 * (self.jacobian(x).absolute @ np.abs(x))

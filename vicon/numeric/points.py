@@ -1,0 +1,59 @@
+"""Points of a feasible set: random ones, and a start at which the operators are defined."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.numeric.convex import ProjectionFailed
+from vicon.numeric.operators import Operator
+from vicon.numeric.sets import ConvexSet
+
+
+def centre(lower: Array, upper: Array) -> Array:
+    """A point strictly inside a box: near its middle, or near zero where the box is wide."""
+    margin = np.minimum(
+        (upper - lower) / 2, np.maximum(1.0, 0.1 * np.abs(np.clip(0, lower, upper)))
+    )
+    inside = np.clip(0, lower + margin, upper - margin)
+    narrow = upper - lower <= 100 * np.maximum(np.abs(inside), 1)
+    return np.where(narrow, (np.where(narrow, lower, 0) + np.where(narrow, upper, 0)) / 2, inside)
+
+
+def scattered(feasible: ConvexSet, around: Array, count: int, seed: int = 0) -> Iterator[Array]:
+    """Feasible points at growing and shrinking distances, mostly off the boundary."""
+    rng = np.random.default_rng(seed)
+    width = feasible.upper - feasible.lower
+    size = np.where(np.isfinite(width), width, np.maximum(np.abs(around), 1.0))
+    mean = around
+    for k in range(count):
+        reach = 10.0 ** ((k // 3 + 1) // 2 * (-1) ** (k // 3))
+        noise = rng.standard_normal(feasible.size)
+        if k % 3 == 0:
+            noise = np.abs(noise)
+        try:
+            point = feasible.project(around + reach * size * noise)
+        except ProjectionFailed:
+            continue
+        yield 0.9 * point + 0.1 * mean
+        mean = mean + (point - mean) / (k + 2) / max(reach, 1)
+
+
+def is_defined(operators: Sequence[Operator], x: Array) -> bool:
+    return all(np.isfinite(operator(x)).all() for operator in operators)
+
+
+def defined_point(feasible: ConvexSet, operators: Sequence[Operator], near: Array) -> Array | None:
+    """A feasible point at which every operator is finite, close to `near`; None if none is found."""
+    x = feasible.project(near)
+    if is_defined(operators, x):
+        return x
+    total, middle = x, feasible.project(centre(feasible.lower, feasible.upper))
+    for k, point in enumerate([middle, *scattered(feasible, middle, 45)], 2):
+        total = total + point
+        for candidate in (0.99 * x + 0.01 * point, point, total / k):
+            if is_defined(operators, candidate):
+                return candidate
+    return None

@@ -1,0 +1,170 @@
+"""A vector of graph expressions as a short list of array operations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix, compact, dense, product
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, selection
+from vicon.numeric.operators import STEEPEST
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.graph import KERNEL_OF, LINEAR
+from vicon.symbolic.kernels import Kernel
+from vicon.symbolic.reader import Space
+
+_DENSE_WORK = 4e6  # entries of the table of all nodes' derivatives
+
+
+@dataclass(frozen=True, eq=False)
+class LinearStep:
+    """values[start:stop] = matrix @ values[:start]"""
+
+    start: int
+    stop: int
+    matrix: Matrix  # sparse
+
+    @cached_property
+    def fast(self) -> Matrix:
+        return compact(self.matrix)
+
+    @cached_property
+    def absolute(self) -> Matrix:
+        return abs(self.fast)
+
+
+@dataclass(frozen=True, eq=False)
+class KernelStep:
+    """values[start:stop] = kernel(values[arg] for arg in args)"""
+
+    start: int
+    stop: int
+    kernel: Kernel
+    args: list[Array]
+    varies: list[Array]
+
+    def slopes(self, values: Array) -> list[tuple[Array, Array]]:
+        """(positions, partial derivatives) for each argument that is not constant."""
+        at = (values[self.args[0]], values[self.args[-1]], values[self.start : self.stop])
+        found = []
+        for arg, varies, slope in zip(self.args, self.varies, self.kernel.slopes, strict=True):
+            if varies.any():
+                partial = np.clip(slope(*at), -STEEPEST, STEEPEST)
+                found.append((arg, np.where(varies & ~np.isnan(partial), partial, 0.0)))
+        return found
+
+
+class Program:
+    """An operator that runs over the vector of values [1, x, nodes by layer, outputs]."""
+
+    def __init__(self, space: Space, forms: Forms) -> None:
+        self.space, self.forms = space, forms
+        graph = space.graph
+        self.size = len(space.inputs)
+        position = np.zeros(len(graph), int)
+        position[space.inputs] = 1 + np.arange(self.size)
+        self.steps: list[LinearStep | KernelStep] = []
+        start = 1 + self.size
+        for kind, nodes in graph.layers(forms.nodes):
+            stop = start + len(nodes)
+            position[nodes] = np.arange(start, stop)
+            if kind == LINEAR:
+                matrix = graph.definitions(nodes).matrix(position, start)
+                self.steps.append(LinearStep(start, stop, matrix))
+            else:
+                args = graph.arguments(kind, nodes)
+                places, varies = [position[a] for a in args], [graph["varies"][a] for a in args]
+                self.steps.append(KernelStep(start, stop, KERNEL_OF[kind], places, varies))
+            start = stop
+        self.is_affine = all(isinstance(step, LinearStep) for step in self.steps)
+        self.output = LinearStep(start, start + len(forms), forms.matrix(position, start))
+        self.steps.append(self.output)
+
+    def values(self, x: Array) -> Array:
+        values = np.empty(self.output.stop)
+        values[0], values[1 : 1 + self.size] = 1.0, x
+        careful = False
+        for step in self.steps:
+            if isinstance(step, KernelStep):
+                found = step.kernel.numeric(*(values[arg] for arg in step.args))
+                # A dense product would spread one infinite value to every row.
+                careful = careful or not np.isfinite(found).all()
+            else:
+                found = (step.matrix if careful else step.fast) @ values[: step.start]
+            values[step.start : step.stop] = found
+        return values
+
+    def __call__(self, x: Array) -> Array:
+        return self.values(x)[self.output.start :]
+
+    def magnitude(self, x: Array) -> Array:
+        values = self.values(x)
+        sizes = np.nan_to_num(np.abs(values), posinf=1e300)
+        for step in self.steps:
+            if isinstance(step, KernelStep):
+                for arg, slope in step.slopes(values):
+                    # Near a zero of its argument, a root's tangent overstates its change.
+                    sizes[step.start : step.stop] += np.minimum(
+                        np.abs(slope) * sizes[arg],
+                        np.where(values[arg] == 0, sizes[arg], np.inf),
+                    )
+            else:
+                sizes[step.start : step.stop] = step.absolute @ sizes[: step.start]
+        return sizes[self.output.start :]
+
+    def jacobian(self, x: Array) -> Jacobian:
+        return self._constant_jacobian if self.is_affine else self._jacobian(x)
+
+    @cached_property
+    def _constant_jacobian(self) -> Jacobian:
+        return self._jacobian(np.zeros(self.size))
+
+    def _jacobian(self, x: Array) -> Jacobian:
+        values = self.values(x)
+        if self.size <= ALWAYS_DENSE and len(values) * self.size <= _DENSE_WORK:
+            return self._dense_jacobian(values)
+        return self._sparse_jacobian(values)
+
+    def _dense_jacobian(self, values: Array) -> Jacobian:
+        table = np.zeros((len(values), self.size))
+        table[1 : 1 + self.size] = np.eye(self.size)
+        for step in self.steps:
+            if isinstance(step, KernelStep):
+                for arg, slope in step.slopes(values):
+                    table[step.start : step.stop] += slope[:, None] * table[arg]
+            else:
+                table[step.start : step.stop] = step.fast @ table[: step.start]
+        return Jacobian(table[self.output.start :].copy())
+
+    def _sparse_jacobian(self, values: Array) -> Jacobian:
+        """Forward differentiation, in which each aggregate counts as an input of its own."""
+        size, room = self.size, max(self.size // 10, 1)
+        width = size + room
+        table = sparse.vstack([sparse.csr_array((1, width)), selection(np.arange(size), width)])
+        aggregates = sparse.csr_array((0, size))
+        for step in self.steps:
+            table = sparse.csr_array(table)
+            if isinstance(step, KernelStep):
+                block = sparse.csr_array((step.stop - step.start, width))
+                for arg, slope in step.slopes(values):
+                    block = block + sparse.diags_array(slope) @ table[arg]
+            else:
+                block = product(step.matrix, table)
+            used = size + aggregates.shape[0]
+            wide = np.diff(block.indptr) > 3 * np.sqrt(size)
+            if step is not self.output and 0 < (count := int(wide.sum())) <= width - used:
+                rows = block[np.flatnonzero(wide)]
+                own = rows[:, :size] + rows[:, size:used] @ aggregates
+                aggregates = sparse.vstack([aggregates, own], format="csr")
+                seeds = (np.ones(count), (np.flatnonzero(wide), used + np.arange(count)))
+                block = sparse.diags_array(1.0 * ~wide) @ block
+                block = block + sparse.csr_array(seeds, block.shape)
+            if step is not self.output:
+                table = sparse.vstack([table, block])
+        base, left = block[:, :size], block[:, size:used]
+        if not sparse.issparse(compact(base)):
+            return Jacobian(dense(base) + dense(left) @ dense(aggregates))
+        return Jacobian(base, left, aggregates) if left.nnz else Jacobian(base)

@@ -1,0 +1,182 @@
+"""The feasible set X, in every form that the methods need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix, flat
+from vicon.numeric import convex
+from vicon.numeric.closed_forms import Ball, Product
+from vicon.numeric.polyhedron import Polyhedron
+from vicon.numeric.program import Program
+from vicon.symbolic import trees
+from vicon.symbolic.constraints import Requirement
+from vicon.symbolic.derive import gradient
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.layout import Layout
+from vicon.symbolic.reader import Reader, Space, UnsupportedAtom
+
+
+def linear_map(space: Space, forms: Forms) -> tuple[Matrix, Array]:
+    """The sparse matrix and the offset of affine forms."""
+    forms = space.graph.inline(forms)
+    column = np.zeros(len(space.graph), int)
+    column[space.inputs] = 1 + np.arange(len(space.inputs))
+    return forms.matrix(column, 1 + len(space.inputs))[:, 1:], forms.offsets()
+
+
+class ConvexSet:
+    """A polyhedron (`linear`), cut by smooth rows g(x) <= 0 (`smooth`) and by conic constraints."""
+
+    def __init__(
+        self,
+        requirements: Sequence[Requirement],
+        reader: Reader,
+        space: Space,
+        layout: Layout,
+        values: Mapping[int, Any],
+    ) -> None:
+        self.requirements, self.reader = requirements, reader
+        self.space, self.layout, self.values = space, layout, values
+        self.size = layout.size
+        matrix, offset = linear_map(space, self._bound("linear"))
+        equal = [np.full(r.constraint.size, r.is_equality) for r in self.of_kind("linear")]
+        self.linear = Polyhedron(matrix, -offset, np.concatenate([np.zeros(0, bool), *equal]))
+        self.lower, self.upper = self.linear.lower, self.linear.upper
+        self.smooth = self._bound("smooth")
+        self.is_polyhedral = all(r.kind == "linear" for r in requirements)
+
+    def of_kind(self, *kinds: str) -> list[Requirement]:
+        return [r for r in self.requirements if r.kind in kinds]
+
+    def _bound(self, kind: str) -> Forms:
+        forms = Forms.stack([r.forms for r in self.of_kind(kind) if r.forms is not None])
+        return self.reader.bind(forms, self.space, self.layout, self.values)
+
+    def subset(self, requirements: Sequence[Requirement]) -> ConvexSet:
+        return ConvexSet(requirements, self.reader, self.space, self.layout, self.values)
+
+    def copies(self, objects: Sequence[Any], x: cp.Expression) -> list[Any]:
+        """Users' expressions or constraints in terms of a vector x, with parameters as numbers.
+
+        Solving with the copies leaves the users' values and dual values alone.
+        """
+
+        def replace(node: Any) -> cp.Expression | None:
+            if isinstance(node, cp.Variable):
+                return trees.stand_in(node, x[self.layout.index[node.id]])
+            if isinstance(node, cp.Parameter):
+                return cp.Constant(trees.evaluate([node], self.values)[0])
+            return None
+
+        return trees.substitute(list(objects), replace)
+
+    def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
+        """The set, as CVXPY constraints on a vector."""
+        linear, fixed = self.linear, self.lower == self.upper
+        found = self.copies([r.constraint for r in self.of_kind("smooth", "conic")], x)
+        if (at := np.flatnonzero(fixed)).size:
+            found.append(x[at] == self.lower[at])
+        if (at := np.flatnonzero(np.isfinite(self.lower) & ~fixed)).size:
+            found.append(x[at] >= self.lower[at])
+        if (at := np.flatnonzero(np.isfinite(self.upper) & ~fixed)).size:
+            found.append(x[at] <= self.upper[at])
+        if (at := np.flatnonzero(linear.equal)).size:
+            found.append(linear.rows[at] @ x == linear.rhs[at])
+        if (at := np.flatnonzero(~linear.equal)).size:
+            found.append(linear.rows[at] @ x <= linear.rhs[at])
+        return found
+
+    @cached_property
+    def closed_form(self) -> Product | None:
+        balls = [self._norm_ball(r.constraint) for r in self.of_kind("conic")]
+        found = [ball for ball in (*balls, *self._quadratic_balls()) if ball is not None]
+        complete = len(found) == len(balls) + len(self.smooth)
+        return Product.of(self.linear, found) if complete else None
+
+    @cached_property
+    def through_cvxpy(self) -> Callable[[Array], Array]:
+        x = cp.Variable(self.size)
+        projection = convex.Projection(x, self.constraints(x))
+        return lambda p: np.clip(projection(p), self.lower, self.upper)
+
+    def project(self, p: Array) -> Array:
+        """The nearest point of the set."""
+        if self.closed_form is not None:
+            return self.closed_form(p)
+        x = np.clip(p, self.lower, self.upper)
+        inside = not self.of_kind("conic") and (self.linear.violation(x) <= 1e-15).all()
+        if inside and (self.smooth_rows(x) <= 0).all():
+            return x
+        return self.through_cvxpy(p)
+
+    @cached_property
+    def smooth_rows(self) -> Program:
+        return Program(self.space, self.smooth)
+
+    @cached_property
+    def is_empty(self) -> bool:
+        if self.linear.is_contradictory:
+            return True
+        if self.closed_form is not None:
+            return any(piece.is_empty for piece in self.closed_form.pieces)
+        try:
+            self.project(np.zeros(self.size))
+        except convex.ProjectionFailed as failure:
+            return failure.status == cp.INFEASIBLE
+        return False
+
+    def _quadratic_balls(self) -> list[Ball]:
+        """The smooth rows, if each is a * |x[index] - centre|² + b in entries of its own."""
+        graph, count = self.space.graph, len(self.smooth)
+        if not count or (graph.degrees(self.smooth) != 2).any():
+            return []
+        generic = np.random.default_rng(0).uniform(1, 2, self.size)
+        pattern = sparse.coo_array(self.smooth_rows.jacobian(generic).whole())
+        pattern.eliminate_zeros()
+        if np.bincount(pattern.col).max(initial=0) != 1:
+            return []
+        rows = gradient(graph, self.smooth, self.space.inputs[pattern.col], pattern.row.astype(int))
+        hessian, slope = linear_map(self.space, rows)
+        if (np.diff(hessian.indptr) != 1).any() or (hessian.indices != pattern.col).any():
+            return []
+        centre = np.zeros(self.size)
+        centre[pattern.col] = -slope / hessian.data
+        balls = []
+        for row, depth in enumerate(self.smooth_rows(centre)):
+            index, curvature = pattern.col[pattern.row == row], hessian.data[pattern.row == row]
+            if not len(index) or np.ptp(curvature) > 0:
+                return []
+            radius = -np.sign(depth) * np.sqrt(2 * abs(depth) / curvature[0])
+            balls.append(Ball(index, centre[index], radius))
+        return balls
+
+    def _norm_ball(self, constraint: cp.Constraint) -> Ball | None:
+        """The ball of norm(a * x[index] + b) <= number."""
+        if isinstance(constraint, cp.SOC) and constraint.args[0].size == 1:
+            radius, inside = constraint.args
+        elif isinstance(norm := constraint.args[0], cp.Pnorm) and len(constraint.args) == 2:
+            radius, inside = constraint.args[1], norm.args[0]
+            if norm.original_p != 2 or constraint.size != 1:
+                return None
+        else:
+            return None
+        if trees.variables([radius]) or not inside.is_affine():
+            return None
+        reader = Reader(self.layout)
+        try:
+            forms = reader.read(inside, "a constraint")
+        except UnsupportedAtom:
+            return None
+        bound = reader.bind(forms, self.space, self.layout, self.values)
+        matrix, offset = linear_map(self.space, bound)
+        if (np.diff(matrix.indptr) != 1).any() or np.ptp(np.abs(matrix.data)) > 0:
+            return None
+        length = flat(trees.evaluate([radius], self.values)[0])[0] / abs(matrix.data[0])
+        return Ball(matrix.indices, -offset / matrix.data, length)

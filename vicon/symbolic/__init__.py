@@ -1,0 +1,1 @@
+"""From CVXPY trees to a graph of linear maps and SymPy kernels, and its derivatives."""

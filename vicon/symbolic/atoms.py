@@ -1,0 +1,253 @@
+"""How each CVXPY atom is read into the graph. A new atom is one entry in `RULES`.
+
+A rule gets the graph, the atom and its arguments, all flattened in Fortran order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix, flat
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.graph import Graph
+
+Rule = Callable[..., Forms]
+
+_LARGEST_ELIMINATION = 40
+
+
+class Unsupported(Exception):
+    """A rule cannot read this use of its atom; the text says why."""
+
+
+def _positions(shape: tuple[int, ...], first: int = 0) -> Array:
+    return np.arange(first, first + int(np.prod(shape))).reshape(shape, order="F")
+
+
+def _rows(positions: Any) -> Array:
+    return flat(positions).astype(int)
+
+
+def _spread(atom: Any, args: tuple[Forms, ...]) -> list[Forms]:
+    """The arguments, broadcast to the atom's shape."""
+    return [
+        forms
+        if len(forms) == atom.size
+        else forms.take(_rows(np.broadcast_to(_positions(arg.shape), atom.shape)))
+        for arg, forms in zip(atom.args, args, strict=True)
+    ]
+
+
+def _rearrange(graph: Graph, atom: Any, *args: Forms) -> Forms:
+    """An atom that only moves entries: let it move their numbers, where 0 stands for a zero."""
+    firsts = np.cumsum([1, *map(len, args)])
+    numbers = [_positions(arg.shape, first) for arg, first in zip(atom.args, firsts, strict=False)]
+    source = _rows(atom.numeric(numbers)) - 1
+    filled = np.flatnonzero(source >= 0)
+    moved = Forms.stack(args).take(source[filled])
+    return moved if len(filled) == atom.size else moved.group(filled, atom.size)
+
+
+def _fibres(atom: Any) -> Array:
+    """The positions in the first argument: one row for each entry of a reduction's result."""
+    positions = _positions(atom.args[0].shape)
+    if atom.axis is None or positions.ndim == 0:
+        return positions.reshape((1, -1), order="F")
+    axes = np.atleast_1d(atom.axis).tolist()
+    moved = np.moveaxis(positions, axes, range(-len(axes), 0))
+    return moved.reshape((atom.size, -1), order="F")
+
+
+def _add_up(graph: Graph, forms: Forms, fibres: Array) -> Forms:
+    targets = np.repeat(np.arange(len(fibres)), fibres.shape[1])
+    return graph.shorten(forms.take(fibres.ravel()).group(targets, len(fibres)))
+
+
+def _reduce(graph: Graph, name: str, forms: Forms, fibres: Array) -> Forms:
+    """Fold each fibre with a binary kernel, as a balanced tree."""
+    while (half := fibres.shape[1] // 2) > 0:
+        left, right, odd = fibres[:, :half], fibres[:, half : 2 * half], fibres[:, 2 * half :]
+        merged = graph.apply(name, forms.take(left.ravel()), forms.take(right.ravel()))
+        fibres = np.hstack([np.arange(left.size).reshape(left.shape), odd + left.size])
+        forms = Forms.stack([merged, forms])
+    return forms.take(fibres.ravel())
+
+
+def _scan(graph: Graph, atom: Any, x: Forms, join: Callable[[Forms, Forms], Forms]) -> Forms:
+    """A running sum or product, by doubling."""
+    positions = _positions(atom.args[0].shape)
+    if atom.axis is None or positions.ndim == 0:
+        x = x.take(positions.ravel())
+        positions = np.arange(len(x))
+    else:
+        positions = np.moveaxis(positions, atom.axis, 0)
+    shift = 1
+    while shift < len(positions):
+        head, tail = positions[:shift].ravel(), positions[shift:].ravel()
+        joined = graph.shorten(join(x.take(positions[:-shift].ravel()), x.take(tail)))
+        x = Forms.stack([x.take(head), joined]).group(np.concatenate([head, tail]), len(x))
+        shift *= 2
+    return x
+
+
+def _bilinear(graph: Graph, x: Forms, y: Forms, i: Array, j: Array, out: Array, size: int) -> Forms:
+    """Add x[i] * y[j] into entry `out`, for index arrays that broadcast together."""
+    i, j, out = (index.ravel() for index in np.broadcast_arrays(i, j, out))
+    x, y = graph.shorten(x), graph.shorten(y)
+    return graph.multiply(x.take(i), y.take(j)).group(out, size)
+
+
+def _matrix_shapes(atom: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    left, right = (arg.shape for arg in atom.args)
+    return (1, *left) if len(left) == 1 else left, (*right, 1) if len(right) == 1 else right
+
+
+def constant_product(atom: Any, matrix: Matrix, x: Forms, on_left: bool) -> Forms:
+    """matrix @ x or x @ matrix, without spelling out a sparse matrix's zeros."""
+    left, right = _matrix_shapes(atom)
+    matrix = sparse.csr_array(matrix.reshape(left if on_left else right))
+    if on_left:
+        return x.combine(matrix if right[1] == 1 else sparse.kron(sparse.eye(right[1]), matrix))
+    return x.combine(matrix.T if left[0] == 1 else sparse.kron(matrix.T, sparse.eye(left[0])))
+
+
+def _matmul(graph: Graph, atom: Any, x: Forms, y: Forms) -> Forms:
+    if any(arg.shape == () for arg in atom.args):
+        return graph.multiply(*_spread(atom, (x, y)))
+    left, right = _matrix_shapes(atom)
+    shape = (*np.broadcast_shapes(left[:-2], right[:-2]), left[-2], right[-1])
+    i, j = _positions(left)[..., :, :, None], _positions(right)[..., None, :, :]
+    out = _positions(shape)[..., :, None, :]
+    return _bilinear(graph, x, y, i, j, out, atom.size)
+
+
+def _kron(graph: Graph, atom: Any, x: Forms, y: Forms) -> Forms:
+    i, j = (_positions(arg.shape) for arg in atom.args)
+    left, right = np.kron(i, np.ones_like(j)), np.kron(np.ones_like(i), j)
+    return graph.multiply(x.take(_rows(left)), y.take(_rows(right)))
+
+
+def _convolve(graph: Graph, atom: Any, x: Forms, y: Forms) -> Forms:
+    i, j = np.arange(len(x))[:, None], np.arange(len(y))
+    return _bilinear(graph, x, y, i, j, i + j, atom.size)
+
+
+def _trace(graph: Graph, atom: Any, x: Forms) -> Forms:
+    diagonals = np.diagonal(_positions(atom.args[0].shape), axis1=-2, axis2=-1)
+    return _add_up(graph, x, diagonals.reshape((atom.size, -1), order="F"))
+
+
+def _divide(graph: Graph, x: Forms, y: Forms) -> Forms:
+    return graph.multiply(x, graph.power(y, -1.0))
+
+
+def _quad_form(graph: Graph, atom: Any, x: Forms, matrix: Forms) -> Forms:
+    n, whole = len(x), np.arange(len(x))
+    image = _bilinear(graph, matrix, x, _positions((n, n)), whole, whole[:, None], n)
+    return inner_product(graph, x, image)
+
+
+def inner_product(graph: Graph, x: Forms, y: Forms) -> Forms:
+    return graph.multiply(x, y).group(np.zeros(len(x), int), 1)
+
+
+def _quad_over_lin(graph: Graph, atom: Any, x: Forms, y: Forms) -> Forms:
+    squares = _add_up(graph, graph.power(x, 2.0), _fibres(atom))
+    return _divide(graph, squares, y.take(np.zeros(atom.size, int)))
+
+
+def _geo_mean(graph: Graph, atom: Any, x: Forms) -> Forms:
+    fibres, weights = _fibres(atom), np.array(atom.p, dtype=float)
+    if len(weights) < fibres.shape[1]:
+        # CVXPY drops zero weights, and shows which only through its arithmetic.
+        ones = np.ones(atom.args[0].shape)
+        probes = [np.where(_positions(ones.shape) == k, 0.0, ones) for k in fibres[0]]
+        fibres = fibres[:, [flat(atom.numeric([probe]))[0] == 0 for probe in probes]]
+    roots = graph.power(x.take(fibres.ravel()), np.tile(weights / weights.sum(), len(fibres)))
+    return _reduce(graph, "mul", roots, np.arange(fibres.size).reshape(fibres.shape))
+
+
+def _pnorm(graph: Graph, atom: Any, x: Forms) -> Forms:
+    p = float(atom.original_p)
+    if p > 1 and p % 2:
+        raise Unsupported(f"a {p:g}-norm is not smooth where an entry is zero")
+    return graph.power(_add_up(graph, graph.power(x, p), _fibres(atom)), 1 / p)
+
+
+def _eliminate(graph: Graph, matrix: Forms, n: int, right: Forms) -> tuple[Forms, Forms]:
+    """Pivots d of the symmetric part S = L diag(d) L', and trace(right' inv(S) right)."""
+    if n > _LARGEST_ELIMINATION:
+        raise Unsupported(f"it is read for matrices of up to {_LARGEST_ELIMINATION} rows")
+    symmetric = (matrix + matrix.take(_rows(_positions((n, n)).T))).scale(0.5)
+    work, width = Forms.stack([symmetric, right]), len(right) // n
+    pivots, total = [], Forms.constant(0.0)
+    for size in range(n, 0, -1):
+        at = _positions((size, size + width))
+        pivots.append(work.take(at[0, :1]))
+        ratios = _divide(graph, work.take(at[0]), work.take(np.zeros(size + width, int)))
+        tail = np.arange(size, size + width)
+        total += inner_product(graph, ratios.take(tail), work.take(at[0, size:]))
+        i, j = np.broadcast_arrays(at[0, 1:size, None], np.arange(1, size + width))
+        update = graph.multiply(work.take(_rows(i)), ratios.take(_rows(j)))
+        work = work.take(_rows(at[1:, 1:])) - update
+    return Forms.stack(pivots), total
+
+
+def _log_det(graph: Graph, atom: Any, x: Forms) -> Forms:
+    pivots, _ = _eliminate(graph, x, atom.args[0].shape[0], Forms.stack([]))
+    return graph.apply("log", pivots).group(np.zeros(len(pivots), int), 1)
+
+
+def _tr_inv(graph: Graph, atom: Any, x: Forms) -> Forms:
+    n = atom.args[0].shape[0]
+    return _eliminate(graph, x, n, Forms.constant(np.eye(n)))[1]
+
+
+def _kl_div(graph: Graph, atom: Any, *args: Forms) -> Forms:
+    x, y = _spread(atom, args)
+    return graph.apply("rel_entr", x, y) - x + y
+
+
+def _kernel(name: str) -> Rule:
+    return lambda graph, atom, *args: graph.apply(name, *_spread(atom, args))
+
+
+_MOVES = """index special_index reshape transpose Hstack Vstack Concatenate Promote broadcast_to
+    diag_vec diag_mat upper_tri Wrap real conj"""
+_ENTRYWISE = "exp log log1p entr rel_entr sin cos tan sinh tanh asinh atanh normcdf"
+
+# Keys are class names; a node takes the rule of its nearest base class.
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_MOVES.split(), _rearrange),
+    **{name: _kernel(name) for name in _ENTRYWISE.split()},
+    "AddExpression": lambda g, atom, *args: g.shorten(Forms.total(_spread(atom, args))),
+    "NegExpression": lambda g, atom, x: -x,
+    "imag": lambda g, atom, x: x.scale(0.0),
+    "Sum": lambda g, atom, x: _add_up(g, x, _fibres(atom)),
+    "Trace": _trace,
+    "cumsum": lambda g, atom, x: _scan(g, atom, x, Forms.__add__),
+    "cumprod": lambda g, atom, x: _scan(g, atom, x, g.multiply),
+    "multiply": lambda g, atom, *args: g.multiply(*_spread(atom, args)),
+    "DivExpression": lambda g, atom, *args: _divide(g, *_spread(atom, args)),
+    "MulExpression": _matmul,
+    "kron": _kron,
+    "conv": _convolve,
+    "convolve": _convolve,
+    "Power": lambda g, atom, x, p: g.apply("pow", x, p.take(np.zeros(len(x), int))),
+    "xexp": lambda g, atom, x: g.multiply(x, g.apply("exp", x)),
+    "logistic": lambda g, atom, x: g.apply("logaddexp", x, x.scale(0.0)),
+    "kl_div": _kl_div,
+    "log_sum_exp": lambda g, atom, x: _reduce(g, "logaddexp", x, _fibres(atom)),
+    "Prod": lambda g, atom, x: _reduce(g, "mul", x, _fibres(atom)),
+    "QuadForm": _quad_form,
+    "quad_over_lin": _quad_over_lin,
+    "GeoMean": _geo_mean,
+    "Pnorm": _pnorm,
+    "log_det": _log_det,
+    "tr_inv": _tr_inv,
+    "MatrixFrac": lambda g, atom, x, p: _eliminate(g, p, atom.args[1].shape[0], x)[1],
+}

@@ -1,0 +1,119 @@
+"""Constraints, checked and sorted into linear rows, smooth rows and the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import cvxpy as cp
+import numpy as np
+
+from vicon.errors import ModelError
+from vicon.symbolic import trees
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.reader import Reader, UnsupportedAtom, require_numbers
+
+SHARED = "the game (shared=)"  # the owner of shared constraints
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """A constraint with its owner. Linear and smooth ones are rows g <= 0 or g == 0 of a graph."""
+
+    constraint: cp.Constraint
+    owner: str  # for messages: 'player "a"'
+    kind: Literal["linear", "smooth", "conic"]
+    forms: Forms | None = None
+    is_equality: bool = False
+    weight: float = 1.0  # of its owner's cost, which its dual value does not include
+    implied: bool = False  # by a variable's attributes; no one reads its dual value
+
+
+def implied_by(variable: cp.Variable) -> list[cp.Constraint]:
+    """A variable's attributes as constraints."""
+    attributes = variable.attributes
+    for name in ("integer", "boolean", "complex", "imag", "hermitian"):
+        if attributes[name] is not False and np.size(attributes[name]):
+            raise ModelError(
+                f"the variable {variable.name()} is declared {name}. Equilibria are sought over "
+                "convex sets of real numbers: drop the attribute, or use mixed strategies."
+            )
+    constraints = list(variable.domain)
+    if any(attributes[name] for name in ("symmetric", "PSD", "NSD")) and variable.shape[-1] > 1:
+        constraints.append(cp.upper_tri(variable - cp.swapaxes(variable, -2, -1)) == 0)
+    zeros = np.zeros(variable.shape, bool)
+    if attributes["diag"]:
+        zeros = ~np.eye(variable.shape[-1], dtype=bool)
+    elif variable.sparse_idx is not None:
+        zeros = ~zeros
+        zeros[tuple(variable.sparse_idx)] = False
+    return [*constraints, variable[zeros] == 0] if zeros.any() else constraints
+
+
+def classify(
+    reader: Reader, constraint: cp.Constraint, owner: str, weight: float = 1, implied: bool = False
+) -> Requirement:
+    where = f"a constraint of {owner}"
+    for node in trees.walk([constraint]):
+        if isinstance(node, cp.Variable):
+            reader.read(node, where)
+        elif isinstance(node, cp.Constant):
+            require_numbers(node.value, where, infinite=True)
+    expression, is_equality = trees.standard_form(constraint) or (None, False)
+    try:
+        convex = constraint.is_dcp() and not isinstance(constraint, cp.FiniteSet)
+        linear = expression is not None and expression.is_affine()
+        # An atom with a domain implies constraints of its own, which only CVXPY's cones carry.
+        smooth = expression is not None and (linear or not _has_domain(expression))
+    except RecursionError:
+        convex = linear = smooth = expression is not None and _is_linear(reader, expression, where)
+        if not linear:
+            raise ModelError(f"{where} is nested too deeply for CVXPY. Vectorise it.") from None
+    if not convex:
+        raise ModelError(
+            f"the constraint {trees.describe(constraint)} of {owner} is not convex by CVXPY's "
+            f"rules (DCP).\n  The term at fault is {trees.describe(_culprit(constraint))}.\n"
+            "  Write it as convex <= concave or affine == affine."
+        )
+    if smooth:
+        try:
+            forms = reader.read(expression, where, infinite=True)
+        except UnsupportedAtom:
+            pass
+        else:
+            kind: Literal["linear", "smooth"] = "linear" if linear else "smooth"
+            return Requirement(constraint, owner, kind, forms, is_equality, weight, implied)
+    return Requirement(constraint, owner, "conic", weight=weight, implied=implied)
+
+
+def _is_linear(reader: Reader, expression: cp.Expression, where: str) -> bool:
+    return bool((reader.graph.degrees(reader.read(expression, where, infinite=True)) <= 1).all())
+
+
+def _has_domain(expression: cp.Expression) -> bool:
+    def restricted(node: cp.Expression) -> bool:
+        if isinstance(node, cp.Power):
+            return not (isinstance(node.p, cp.Constant) and node.p.value in (1, 2, 4, 8))
+        if type(node) is cp.quad_over_lin:
+            return not node.args[1].is_constant()
+        return not (node.is_atom_affine() or type(node) in _EVERYWHERE_SMOOTH)
+
+    return any(n.args and restricted(n) and not n.is_constant() for n in trees.walk([expression]))
+
+
+_EVERYWHERE_SMOOTH = (
+    *(cp.exp, cp.logistic, cp.log_sum_exp, cp.QuadForm),
+    *(cp.multiply, cp.MulExpression, type(cp.Constant(1) / cp.Constant(1))),
+)
+
+
+def _culprit(constraint: cp.Constraint) -> cp.Expression:
+    """The smallest term without a curvature, or else the first that curves the wrong way."""
+    for node in trees.walk(constraint.args):
+        if not node.is_dcp():
+            return node
+    expression, is_equality = trees.standard_form(constraint) or (constraint.args[0], True)
+    for term in trees.terms(expression):
+        if not (term.is_affine() if is_equality else term.is_convex()):
+            return term
+    return expression

@@ -1,0 +1,116 @@
+"""Where each variable's entries stand in the vector x, and what they are called."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vicon.arrays import Array, flat
+from vicon.errors import ModelError
+from vicon.symbolic import trees
+
+
+def entry_name(name: str, shape: tuple[int, ...], position: int) -> str:
+    if not shape:
+        return name
+    return f"{name}[{', '.join(map(str, np.unravel_index(position, shape, order='F')))}]"
+
+
+def entries(part: Any) -> tuple[cp.Variable, Array]:
+    if (found := slice_of(part)) is None:
+        raise ModelError(
+            f"{trees.describe(part)} is not a CVXPY variable or a slice of one, such as q[0]."
+        )
+    return found
+
+
+def slice_of(part: Any) -> tuple[cp.Variable, Array] | None:
+    """A variable or a slice of one, as that variable and the positions of the entries."""
+    steps, node = [], part
+    while {"index", "special_index", "reshape", "transpose"} & set(trees.kinds(node)):
+        steps.append(node)
+        node = node.args[0]
+    if not isinstance(node, cp.Variable):
+        return None
+    positions = np.arange(node.size).reshape(node.shape, order="F")
+    for step in reversed(steps):
+        positions = np.asarray(step.numeric([positions]))
+    return node, positions.ravel(order="F")
+
+
+class Layout:
+    """The entries of the declared parts in declaration order, each part in Fortran order."""
+
+    def __init__(self, parts: Iterable[tuple[cp.Variable, Array]]) -> None:
+        self.variables: dict[int, cp.Variable] = {}
+        self.index: dict[int, Array] = {}  # by variable id: each entry's place in x, or -1
+        self.size = 0
+        for variable, positions in parts:
+            if variable.id not in self.variables:
+                self.variables[variable.id] = variable
+                self.index[variable.id] = np.full(variable.size, -1)
+            self.index[variable.id][positions] = self.size + np.arange(len(positions))
+            self.size += len(positions)
+
+    def extended(self, variables: Iterable[cp.Variable]) -> Layout:
+        """This layout, followed by those of the variables that it lacks."""
+        new = Layout((v, np.arange(v.size)) for v in variables if v.id not in self.variables)
+        new.variables = self.variables | new.variables
+        new.index = self.index | {key: index + self.size for key, index in new.index.items()}
+        new.size += self.size
+        return new
+
+    def within(self, other: Layout) -> Array:
+        """The place of each entry in a layout that holds these variables."""
+        place = np.zeros(self.size, int)
+        for key, index in self.index.items():
+            place[index] = other.index[key]
+        return place
+
+    def names(self, places: Iterable[int] | None = None) -> list[str]:
+        """The user's names for places in x; by default for all."""
+        owner, position = np.zeros(self.size, int), np.zeros(self.size, int)
+        for key, index in self.index.items():
+            owner[index], position[index] = key, np.arange(len(index))
+        found = [
+            (self.variables[int(owner[place])], position[place])
+            for place in (range(self.size) if places is None else places)
+        ]
+        return [entry_name(v.name(), v.shape, position) for v, position in found]
+
+    def values(self, x: Array) -> dict[int, Array]:
+        """Each variable's value at x, by id."""
+        return {
+            key: x[self.index[key]].reshape(variable.shape, order="F")
+            for key, variable in self.variables.items()
+        }
+
+    def point(self, x: Array) -> dict[cp.Variable, Array]:
+        return {self.variables[key]: value for key, value in self.values(x).items()}
+
+    def vector(self, point: Mapping[Any, Any], what: str) -> Array:
+        """A user's {variable: value} as x, with NaN for the entries that it leaves out."""
+        if not isinstance(point, Mapping):
+            raise ModelError(f"{what} must be a dict {{variable: value}}.")
+        x = np.full(self.size, np.nan)
+        for part, given in point.items():
+            variable, positions = entries(part)
+            name = trees.describe(part)
+            if variable.id not in self.variables:
+                raise ModelError(f"{what} gives a value for {name}, which is not in the model.")
+            try:
+                value = flat(given)
+            except (TypeError, ValueError):
+                raise ModelError(f"{what} gives {name} a value that is not numeric.") from None
+            if value.size != 1 and np.shape(given) != part.shape:
+                raise ModelError(
+                    f"{what} gives {name}, of shape {part.shape}, "
+                    f"a value of shape {np.shape(given)}."
+                )
+            if not np.isfinite(value).all():
+                raise ModelError(f"{what} gives {name} a value that is not finite.")
+            x[self.index[variable.id][positions]] = value
+        return x

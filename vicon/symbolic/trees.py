@@ -1,0 +1,164 @@
+"""CVXPY's expression trees: the one module that imports from CVXPY's submodules.
+
+CVXPY's own recursive methods fail on deep trees, so the walks here keep their own stack.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.constraints import Equality, Inequality
+
+from vicon.arrays import dense
+from vicon.errors import ModelError
+
+_LONGEST_TEXT = 160
+
+
+def kinds(node: Any) -> list[str]:
+    """The names of a CVXPY node's class and its bases. A user's subclass has none."""
+    if not type(node).__module__.startswith("cvxpy."):
+        return []
+    return [base.__name__ for base in type(node).__mro__]
+
+
+def walk(
+    roots: Iterable[Any], skip: Callable[[Any], bool] = lambda node: False
+) -> Iterator[cp.Expression]:
+    """Each distinct node once, after its arguments. Skipped nodes are not entered."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif id(node) not in seen and not skip(node):
+            seen.add(id(node))
+            stack.append((node, True))
+            if isinstance(node, Atom | cp.Constraint):
+                stack.extend((arg, False) for arg in reversed(node.args))
+
+
+def variables(roots: Iterable[Any]) -> list[cp.Variable]:
+    return list({n.id: n for n in walk(roots) if isinstance(n, cp.Variable)}.values())
+
+
+def parameters(roots: Iterable[Any]) -> list[cp.Parameter]:
+    """Parameters in the trees, in atoms' data (an exponent) and in variables' bounds."""
+    found: dict[int, cp.Parameter] = {}
+    for node in walk(roots):
+        if isinstance(node, cp.Parameter):
+            found[node.id] = node
+            continue
+        held = node.bounds if isinstance(node, cp.Variable) else node.get_data()
+        for item in held or ():
+            if isinstance(item, cp.Expression) and not isinstance(item, cp.Constant):
+                found.update((p.id, p) for p in parameters([item]))
+    return list(found.values())
+
+
+def value_of(leaf: cp.Expression) -> Any:
+    """A leaf's value, read the way CVXPY asks for when it has a sparsity pattern."""
+    return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
+
+
+def evaluate(roots: list[cp.Expression], values: Mapping[int, Any]) -> list[Any]:
+    """The values of expressions by CVXPY's own arithmetic, given leaves' values by id.
+
+    A parameter that is not given has its present value. No variable is touched.
+    """
+    memo: dict[int, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in walk(roots):
+            if isinstance(node, Atom):
+                memo[id(node)] = _numeric(node, [memo[id(arg)] for arg in node.args], values)
+            elif isinstance(node, cp.Variable | cp.Parameter) and node.id in values:
+                memo[id(node)] = values[node.id]
+            elif isinstance(node, cp.Variable):
+                raise ModelError(f"the variable {node.name()} is not part of this model.")
+            elif (value := value_of(node)) is None:
+                raise ModelError(f"{describe(node)} has no value. Set its .value first.")
+            else:
+                memo[id(node)] = value if sparse.issparse(value) else np.asarray(value)
+    return [dense(memo[id(root)]).reshape(root.shape) for root in roots]
+
+
+def _numeric(node: Atom, args: list[Any], values: Mapping[int, Any]) -> Any:
+    if 0 in node.shape:
+        return np.zeros(node.shape)
+    if isinstance(node, cp.Power):  # its exponent may be a parameter, and is not an argument
+        return np.power(dense(args[0]), evaluate([node.p], values)[0].item())
+    if type(node) is not cp.MulExpression:
+        args = [dense(arg) for arg in args]
+    result = node.numeric(args)
+    # Some atoms, such as upper_tri, return an array that lacks their declared shape.
+    return result if sparse.issparse(result) else np.reshape(result, node.shape, order="F")
+
+
+def substitute(roots: list[Any], replace: Callable[[Any], cp.Expression | None]) -> list[Any]:
+    """Copies of expressions or constraints, with each node that `replace` answers swapped."""
+    memo: dict[int, Any] = {}
+
+    def swapped(node: Any) -> bool:
+        if id(node) not in memo and (new := replace(node)) is not None:
+            memo[id(node)] = new
+        return id(node) in memo
+
+    for node in walk(roots, swapped):
+        args = [memo[id(arg)] for arg in node.args]
+        same = not isinstance(node, cp.Constraint) and all(
+            new is old for new, old in zip(args, node.args, strict=True)
+        )
+        memo[id(node)] = node if same else node.copy(args)
+    return [memo[id(root)] for root in roots]
+
+
+def stand_in(variable: cp.Variable, entries: cp.Expression) -> cp.Expression:
+    """A vector, shaped like the variable and with what DCP knows about its attributes."""
+    shaped = cp.reshape(entries, variable.shape, order="F")
+    if variable.ndim == 2 and variable.size > 1 and variable.is_symmetric():
+        shaped = cp.symmetric_wrap(shaped)
+    if variable.is_nonneg():
+        return nonneg_wrap(shaped)
+    return nonpos_wrap(shaped) if variable.is_nonpos() else shaped
+
+
+def standard_form(constraint: cp.Constraint) -> tuple[cp.Expression, bool] | None:
+    """(g, False) for g <= 0, (g, True) for g == 0, and None for a cone."""
+    if isinstance(constraint, cp.NonNeg):
+        return -constraint.expr, False
+    if isinstance(constraint, Inequality | cp.NonPos):
+        return constraint.expr, False
+    if isinstance(constraint, Equality | cp.Zero):
+        return constraint.expr, True
+    return None
+
+
+def terms(expression: cp.Expression) -> list[cp.Expression]:
+    """The summands of an expression, each with its sign."""
+    result, stack = [], [(expression, False)]
+    while stack:
+        node, negated = stack.pop()
+        if isinstance(node, cp.AddExpression):
+            stack.extend((arg, negated) for arg in reversed(node.args))
+        elif "NegExpression" in kinds(node):
+            stack.append((node.args[0], not negated))
+        else:
+            result.append(-node if negated else node)
+    return result
+
+
+def describe(node: Any) -> str:
+    """A node as one short line, for a message."""
+    try:
+        text = " ".join(str(node).split())
+    except RecursionError:
+        return f"{type(node).__name__}(...)"
+    text = text.replace("PowerApprox(", "power(").replace("Approx(", "(")
+    return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 3] + "..."

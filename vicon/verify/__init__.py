@@ -1,0 +1,1 @@
+"""Proofs and checks: monotonicity, convexity, residuals and regrets."""
