@@ -1,0 +1,69 @@
+"""A network's open links as a forward star, with its nodes renumbered 0, 1, 2, ..."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+if TYPE_CHECKING:
+    from vicon.traffic._network import Network
+
+
+class Graph(NamedTuple):
+    tail: np.ndarray  # by link
+    head: np.ndarray
+    out_start: np.ndarray  # node n is left by out_links[out_start[n]:out_start[n + 1]]
+    out_links: np.ndarray
+    first_thru: int  # lower nodes only start or end routes
+    origins: np.ndarray  # distinct
+    origin_start: np.ndarray  # origins[i] has the pairs origin_start[i]:origin_start[i + 1]
+    destination: np.ndarray  # by pair
+    trips: np.ndarray
+
+
+def offsets(counts: np.ndarray) -> np.ndarray:
+    """Where each of consecutive groups of these sizes starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def build_graph(network: Network) -> Graph:
+    nodes = np.union1d(network.links, network.pairs)
+    tail, head = np.ascontiguousarray(np.searchsorted(nodes, network.links.T))
+    origin, destination = np.ascontiguousarray(np.searchsorted(nodes, network.pairs.T))
+    open_links = np.flatnonzero(~network.closed)
+    origins, pair_counts = np.unique(origin, return_counts=True)
+    return Graph(
+        tail=tail,
+        head=head,
+        out_start=offsets(np.bincount(tail[open_links], minlength=len(nodes))),
+        out_links=open_links[np.argsort(tail[open_links], kind="stable")],
+        first_thru=int((nodes < network.first_thru_node).sum()),
+        origins=origins,
+        origin_start=offsets(pair_counts),
+        destination=destination,
+        trips=network.trips.copy(),
+    )
+
+
+def first_unreachable(graph: Graph) -> int | None:
+    """The first pair that no route joins."""
+    # Links leave a copy of each end-only node, which nothing enters, so no route passes through.
+    count = len(graph.out_start) - 1
+    source = np.arange(count)
+    source[: graph.first_thru] += count
+    ends = source[graph.tail[graph.out_links]], graph.head[graph.out_links]
+    size = count + graph.first_thru
+    matrix = sparse.csr_matrix((np.ones(len(graph.out_links)), ends), shape=(size, size))
+    for origin, first, last in zip(
+        graph.origins, graph.origin_start, graph.origin_start[1:], strict=False
+    ):
+        reached = np.zeros(size, bool)
+        reached[origin] = True
+        reached[breadth_first_order(matrix, source[origin], return_predecessors=False)] = True
+        joined = reached[graph.destination[first:last]]
+        if not joined.all():
+            return int(first + np.argmin(joined))
+    return None

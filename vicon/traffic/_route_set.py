@@ -1,0 +1,160 @@
+"""Every route that some equilibrium uses.
+
+All equilibria put the same flow on each link whose cost rises. So, given one, another route is
+used by some equilibrium exactly when it ties for the shortest and flow can move on to it, from
+used routes only, without changing those link flows. The second test is a linear programme whose
+data are 0 and ±1, so that it does not inherit the rounding error of the flows.
+
+Where rounding leaves doubt, a route is kept: a spare route does not change the equilibria of the
+variational inequality, but a missing one would.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from vicon.errors import ModelError
+from vicon.traffic._costs import Costs
+from vicon.traffic._graph import Graph, build_graph
+from vicon.traffic._network import Network
+from vicon.traffic._routes import Route, Routes
+
+if TYPE_CHECKING:
+    from vicon.traffic._solver import Iterate
+
+MAX_ROUTES = 50_000
+_MAX_ITERATIONS = 500
+# Shares of the dearest pair's cost: the excess that used routes are brought under, and a tie.
+_SETTLED, _TIE = 1e-13, 1e-10
+# The share of a pair's trips below which a route's flow is taken for rounding error.
+_TRACE = 1e-11
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RouteSet:
+    """Every route that some equilibrium uses, sorted by origin, destination and links.
+
+    Attributes
+    ----------
+    routes
+        The routes. Their flows, some of them zero, are one equilibrium.
+    link_incidence, pair_incidence
+        Sparse matrices that turn route flows into the flows on `Network.links`, and into the
+        trips of `Network.pairs`.
+    """
+
+    routes: tuple[Route, ...]
+    link_incidence: sparse.csr_array
+    pair_incidence: sparse.csr_array
+
+    def __len__(self) -> int:
+        return len(self.routes)
+
+    def __repr__(self) -> str:
+        return f"<RouteSet: {len(self)} routes for {self.pair_incidence.shape[0]} pairs of zones>"
+
+
+def find_route_set(network: Network, costs: Costs, start: Routes) -> RouteSet:
+    from vicon.traffic._ties import tied_routes, too_many_routes  # imports Numba
+
+    if not len(network.pairs):
+        raise ModelError("the network has no trips, so there are no routes.")
+    if len(network.pairs) > MAX_ROUTES:
+        raise too_many_routes(MAX_ROUTES)
+    graph = build_graph(network)
+    solution = _settle(graph, costs, start)
+    known = solution.routes
+    known = known.select(known.flow > _TRACE * graph.trips[known.pair_of_route()])
+    flows = known.incidence(len(network.links)) @ known.flow
+    tie = _TIE * solution.shortest.max()
+    free = _free_links(costs, flows, 10 * _SETTLED * solution.shortest.max())
+    cost = costs.at(solution.link_flows)
+    ties = tied_routes(graph, cost, free | (flows > 0), tie, known, MAX_ROUTES)
+    routes = ties.select(_can_carry_flow(ties, ~free))
+    count = len(routes.flow)
+    return RouteSet(
+        routes.records(network),
+        routes.incidence(len(network.links)).tocsr(),
+        sparse.csr_array((np.ones(count), np.arange(count), routes.pair_start)),
+    )
+
+
+def _settle(graph: Graph, costs: Costs, start: Routes) -> Iterate:
+    """Solve on until no used route is dearer than rounding explains.
+
+    A small gap is not enough: it says little about routes with few trips.
+    """
+    from vicon.traffic._solver import iterates
+
+    excess = np.inf
+    for current in islice(iterates(graph, costs, start), _MAX_ITERATIONS):
+        routes = current.routes
+        route_costs = routes.incidence(len(costs.fixed)).T @ costs.at(current.link_flows)
+        excess = (route_costs - current.shortest[routes.pair_of_route()])[routes.flow > 0].max()
+        if excess <= _SETTLED * current.shortest.max():
+            return current
+    raise ModelError(
+        f"the routes that equilibria use cannot be told from the rest: after {_MAX_ITERATIONS} "
+        f"more iterations a used route is still {excess:.1e} dearer than the shortest."
+    )
+
+
+def _free_links(costs: Costs, flows: np.ndarray, resolution: float) -> np.ndarray:
+    """The links whose flow may differ between equilibria, for all that rounding can show."""
+    constant = costs.scale == 0
+    faint = ~constant & (costs.delay(flows) <= resolution)
+    # If a used link's delay is lost in rounding, its trips may belong on an unused one.
+    return constant | faint if (faint & (flows > 0)).any() else constant
+
+
+def _can_carry_flow(routes: Routes, pinned: np.ndarray) -> np.ndarray:
+    """Which routes have flow, or can gain some while the `pinned` links keep theirs."""
+    used = routes.flow > 0
+    if used.all():
+        return used
+    # A column is the change on the links when a route takes one trip from a used route of its pair.
+    incidence = routes.incidence(len(pinned))[np.flatnonzero(pinned)].tocsc()
+    donors = np.flatnonzero(used)[np.searchsorted(np.flatnonzero(used), routes.pair_start[:-1])]
+    moves = (incidence - incidence[:, donors[routes.pair_of_route()]]).tocsc()
+    moves.eliminate_zeros()
+    moves.sort_indices()
+    # Many pairs choose between the same two stretches of road: keep one column for each choice.
+    signed = (moves.indices + 1) * moves.data
+    firsts: dict[bytes, int] = {}
+    first_alike = [
+        firsts.setdefault(signed[begin:end].tobytes(), route)
+        for route, (begin, end) in enumerate(zip(moves.indptr, moves.indptr[1:], strict=False))
+    ]
+    distinct, kind = np.unique(first_alike, return_inverse=True)
+    reversible = np.bincount(kind, used) > 0
+    return _can_be_positive(moves[:, distinct], reversible)[kind]
+
+
+def _can_be_positive(matrix: sparse.csc_array, reversible: np.ndarray) -> np.ndarray:
+    """The entries that are `reversible` or positive in some z with matrix @ z = 0.
+
+    Only the `reversible` entries of z may be negative. Such z form a cone, so one of them is at
+    least 1 wherever any is positive. Split z = s + t with 0 <= t <= 1, and maximise the sum of t.
+    """
+    doubtful = np.flatnonzero(~reversible)
+    if not doubtful.size:
+        return reversible
+    is_t = np.arange(len(reversible) + len(doubtful)) >= len(reversible)
+    lower = np.concatenate([np.where(reversible, -np.inf, 0.0), np.zeros(len(doubtful))])
+    result = linprog(
+        -1.0 * is_t,
+        A_eq=sparse.hstack([matrix, matrix[:, doubtful]]),
+        b_eq=np.zeros(matrix.shape[0]),
+        bounds=np.column_stack([lower, np.where(is_t, 1.0, np.inf)]),
+    )
+    if not result.success:
+        raise ModelError(f"the routes that equilibria use could not be found: {result.message}")
+    positive = reversible.copy()
+    positive[doubtful] = result.x[is_t] > 0.5
+    return positive
