@@ -29,9 +29,12 @@ if TYPE_CHECKING:
     from vicon.traffic._solver import Iterate
 
 MAX_ROUTES = 50_000
-_MAX_ITERATIONS = 500
-# Shares of the dearest pair's cost: the excess that used routes are brought under, and a tie.
-_SETTLED, _TIE = 1e-13, 1e-10
+_PATIENCE, _MAX_ITERATIONS = 50, 500
+# The share of its cost by which a used route may stay dearer than the shortest, before and after
+# patience runs out. Costs of very different sizes can put the first out of reach.
+_SETTLED, _STALLED = 1e-13, 1e-11
+# A tie, as a share of the dearest pair's cost: its errors reach the others through shared links.
+_TIE = 1e-10
 # The share of a pair's trips below which a route's flow is taken for rounding error.
 _TRACE = 1e-11
 
@@ -68,12 +71,11 @@ def find_route_set(network: Network, costs: Costs, start: Routes) -> RouteSet:
     if len(network.pairs) > MAX_ROUTES:
         raise too_many_routes(MAX_ROUTES)
     graph = build_graph(network)
-    solution = _settle(graph, costs, start)
+    solution, accuracy = _settle(graph, costs, start)
     known = solution.routes
-    known = known.select(known.flow > _TRACE * graph.trips[known.pair_of_route()])
     flows = known.incidence(len(network.links)) @ known.flow
     tie = _TIE * solution.shortest.max()
-    free = _free_links(costs, flows, 10 * _SETTLED * solution.shortest.max())
+    free = _free_links(costs, flows, 10 * accuracy * solution.shortest.max())
     cost = costs.at(solution.link_flows)
     ties = tied_routes(graph, cost, free | (flows > 0), tie, known, MAX_ROUTES)
     routes = ties.select(_can_carry_flow(ties, ~free))
@@ -85,24 +87,29 @@ def find_route_set(network: Network, costs: Costs, start: Routes) -> RouteSet:
     )
 
 
-def _settle(graph: Graph, costs: Costs, start: Routes) -> Iterate:
-    """Solve on until no used route is dearer than rounding explains.
+def _settle(graph: Graph, costs: Costs, start: Routes) -> tuple[Iterate, float]:
+    """Solve on until no used route is dearer than rounding explains, and say by what share.
 
     A small gap is not enough: it says little about routes with few trips.
     """
     from vicon.traffic._solver import iterates
 
-    excess = np.inf
-    for current in islice(iterates(graph, costs, start), _MAX_ITERATIONS):
-        routes = current.routes
-        route_costs = routes.incidence(len(costs.fixed)).T @ costs.at(current.link_flows)
-        excess = (route_costs - current.shortest[routes.pair_of_route()])[routes.flow > 0].max()
-        if excess <= _SETTLED * current.shortest.max():
-            return current
+    run = islice(iterates(graph, costs, start, thorough=True), _MAX_ITERATIONS)
+    for iteration, current in enumerate(run):
+        used = _without_traces(current.routes, graph)
+        route_costs = used.incidence(len(costs.fixed)).T @ costs.at(current.link_flows)
+        excess = route_costs - current.shortest[used.pair_of_route()]
+        share = _SETTLED if iteration < _PATIENCE else _STALLED
+        if (excess <= share * route_costs).all():
+            return current._replace(routes=used), share
     raise ModelError(
         f"the routes that equilibria use cannot be told from the rest: after {_MAX_ITERATIONS} "
-        f"more iterations a used route is still {excess:.1e} dearer than the shortest."
+        f"more iterations a used route is still {excess.max():.1e} dearer than the shortest."
     )
+
+
+def _without_traces(routes: Routes, graph: Graph) -> Routes:
+    return routes.select(routes.flow > _TRACE * graph.trips[routes.pair_of_route()])
 
 
 def _free_links(costs: Costs, flows: np.ndarray, resolution: float) -> np.ndarray:

@@ -35,9 +35,16 @@ class Iterate(NamedTuple):
 
 
 def iterates(
-    graph: Graph, costs: Costs, start: Routes | None = None, tick: Callable[[], None] = lambda: None
+    graph: Graph,
+    costs: Costs,
+    start: Routes | None = None,
+    tick: Callable[[], None] = lambda: None,
+    thorough: bool = False,
 ) -> Iterator[Iterate]:
-    """Ever better flows, without end. `tick` is called often, and may raise to stop the run."""
+    """Ever better flows, without end. `tick` is called often, and may raise to stop the run.
+
+    `thorough` also balances the pairs that are too small to show in the gap.
+    """
     routes = start
     if routes is None:
         none = np.zeros(0, np.int64)
@@ -52,7 +59,7 @@ def iterates(
         excess = max(total - float(np.sum(graph.trips * shortest)), 0.0)
         yield Iterate(routes, flows, shortest, excess / total if total else 0.0)
         routes = renewed
-        _balance(routes, costs, loads, _BALANCE_TO * excess, tick)
+        _balance(routes, costs, loads, 0.0 if thorough else _BALANCE_TO * excess, tick)
 
 
 @cache
