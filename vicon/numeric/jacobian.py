@@ -19,7 +19,7 @@ ALWAYS_DENSE = 300  # rows; below this, sparse bookkeeping costs more than it sa
 _DENSE_IF_FILLED = 3000
 _MOST_FILL = 2e7
 
-Solver = Callable[[Array], Array]
+LinearSolver = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Jacobian:
         pick = selection(index, self.shape[0])
         return self.between(pick, pick.T)
 
-    def solver(self) -> Solver:
+    def solver(self) -> LinearSolver:
         """A function that solves systems with this matrix. It gives NaN if that is singular."""
         size = self.shape[0]
         if not sparse.issparse(self.base) or size <= ALWAYS_DENSE:
@@ -132,7 +132,7 @@ def assemble(parts: Sequence[tuple[float, Jacobian, Array]], size: int) -> Jacob
     return Jacobian(base, left, sparse.vstack([j.right for j in factored], format="csr"))
 
 
-def _dense_solver(matrix: Array) -> Solver:
+def _dense_solver(matrix: Array) -> LinearSolver:
     if not matrix.size:
         return lambda b: b
     with warnings.catch_warnings():
@@ -141,9 +141,9 @@ def _dense_solver(matrix: Array) -> Solver:
     return lambda b: linalg.lu_solve(factors, b, check_finite=False)
 
 
-def _sparse_solver(matrix: Matrix) -> Solver:
+def _sparse_solver(matrix: Matrix) -> LinearSolver:
     size = matrix.shape[0]
-    fill = _envelope(matrix)
+    fill = envelope(matrix)
     if size <= _DENSE_IF_FILLED and fill > size**2 / 10:
         return _dense_solver(matrix.toarray())
     if fill > min(_MOST_FILL, 300 * size) and size > _DENSE_IF_FILLED:
@@ -151,14 +151,14 @@ def _sparse_solver(matrix: Matrix) -> Solver:
     return _factored_solver(matrix)
 
 
-def _factored_solver(matrix: Matrix) -> Solver:
+def _factored_solver(matrix: Matrix) -> LinearSolver:
     try:
         return splu(sparse.csc_array(matrix)).solve
     except RuntimeError:
         return lambda b: np.full(len(b), np.nan)
 
 
-def _envelope(matrix: Matrix) -> float:
+def envelope(matrix: Matrix) -> float:
     """An upper estimate of a factorisation's size, with the few full rows left for last."""
     size = matrix.shape[0]
     pattern = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(size))
@@ -171,11 +171,11 @@ def _envelope(matrix: Matrix) -> float:
     return float((rank - first).sum() + (size - len(thin)) * size)
 
 
-def _iterative_solver(matrix: Matrix, fallback: bool) -> Solver:
+def _iterative_solver(matrix: Matrix, fallback: bool) -> LinearSolver:
     """GMRES, for patterns such as random networks, whose factors are nearly full."""
     weights = 1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)
     scaled = LinearOperator(matrix.shape, lambda x: weights * (matrix @ x), dtype=float)
-    direct: list[Solver] = []
+    direct: list[LinearSolver] = []
 
     def solve(b: Array) -> Array:
         if not direct:

@@ -60,7 +60,7 @@ def gradient(graph: Graph, costs: Forms, variables: Array, owners: Array | None 
             rows = np.flatnonzero((owner[arg] == who) | (owner[arg] == SEVERAL))
             if len(rows):
                 values = {U: args[0][rows], V: args[-1][rows], W: nodes[rows]}
-                slope = _emit(graph, partial, values)
+                slope = emit(graph, partial, values)
                 push(arg[rows], who[rows], graph.multiply(adjoints.take(rows), slope))
 
     if -1 not in pending:
@@ -109,7 +109,7 @@ def _through_sums(
     return targets // players, targets % players, adjoints.combine(matrix)
 
 
-def _emit(graph: Graph, expression: sp.Expr, values: dict[sp.Symbol, Array]) -> Forms:
+def emit(graph: Graph, expression: sp.Expr, values: dict[sp.Symbol, Array]) -> Forms:
     """A SymPy expression in a kernel's arguments, as graph nodes."""
     if expression in values:
         nodes = values[expression]
@@ -118,7 +118,7 @@ def _emit(graph: Graph, expression: sp.Expr, values: dict[sp.Symbol, Array]) -> 
         return Forms.of(np.where(named, nodes, 0), np.where(named, 1.0, numbers))
     if expression.is_number:
         return Forms.constant(np.full(len(values[W]), float(expression)))
-    parts = [_emit(graph, arg, values) for arg in expression.args]
+    parts = [emit(graph, arg, values) for arg in expression.args]
     if expression.is_Add:
         return Forms.total(parts)
     if expression.is_Mul:
