@@ -1,0 +1,78 @@
+"""The Lipschitz constant and the modulus of strong monotonicity: proved, or else estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import EPS
+from vicon.numeric.instance import Instance
+from vicon.numeric.jacobian import Jacobian
+from vicon.verify.anatomy import Anatomy, anatomy_of
+from vicon.verify.definite import MOST_DENSE, Form, spectral_norm
+from vicon.verify.proof import proof_of
+from vicon.verify.sampling import sampler_of
+
+
+def lipschitz(instance: Instance) -> tuple[float, bool]:
+    """(L, proved). Without a proof, the greatest norm of the Jacobian at feasible samples."""
+    if (bound := proved_lipschitz(instance)) is not None:
+        return bound, True
+    with np.errstate(all="ignore"):
+        norms = [norm_bound(jacobian) for jacobian in _samples(instance)]
+    return max(filter(np.isfinite, norms), default=np.inf), False
+
+
+def modulus(instance: Instance) -> tuple[float, bool]:
+    """(m, proved). Without a proof of monotonicity, the least modulus at feasible samples."""
+    if "modulus" not in instance.cache:
+        with np.errstate(all="ignore"):
+            if (proof := proof_of(instance)) is not None:
+                found = proof.sharpest.modulus(), True
+            else:
+                hull = sampler_of(instance).region.hull
+                moduli = (Form(jacobian, hull).modulus() for jacobian in _samples(instance))
+                found = min(moduli, default=0.0), False
+        instance.cache["modulus"] = found
+    return instance.cache["modulus"]
+
+
+def proved_lipschitz(instance: Instance) -> float | None:
+    if "lipschitz" not in instance.cache:
+        with np.errstate(all="ignore"):
+            anatomy = anatomy_of(instance)
+            bound = np.inf if anatomy is None else _bound(anatomy)
+        instance.cache["lipschitz"] = float(bound) if np.isfinite(bound) else None
+    return instance.cache["lipschitz"]
+
+
+def _bound(anatomy: Anatomy) -> float:
+    return norm_bound(anatomy.linear) if anatomy.is_affine else np.inf
+
+
+def _samples(instance: Instance) -> Iterator[Jacobian]:
+    """Jacobians within the typical distance of the set's centre."""
+    sampler = sampler_of(instance)
+    count = int(np.clip(3000 // sampler.size, 3, 40))
+    for x in sampler.points(count, farthest=0.5):
+        if (jacobian := sampler.jacobian(x)) is not None:
+            yield jacobian
+
+
+def norm_bound(matrix: Jacobian) -> float:
+    """The spectral norm, or for a large sparse matrix a bound on that of its magnitudes."""
+    size = matrix.shape[1]
+    if not sparse.issparse(matrix.base) or size <= MOST_DENSE * 2 // 3:
+        whole = matrix.dense()
+        return spectral_norm(whole) * (1 + 16 * EPS) if np.isfinite(whole).all() else np.inf
+    # Collatz and Wielandt: for A >= 0 and any v > 0, the spectral radius is at most max(Av / v).
+    sizes, v, best = matrix.absolute, np.ones(size), np.inf
+    for _ in range(30):
+        image = sizes.T @ (sizes @ v)
+        best = min(best, (image / v).max())
+        if not image.any():
+            break
+        v = image / image.max() + 1e-12
+    return float(np.sqrt(best) * (1 + 16 * EPS))

@@ -1,0 +1,150 @@
+"""The verdict on monotonicity: a proof, a witness, or an honest "unknown"."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix
+from vicon.numeric.instance import Instance
+from vicon.verify import constants
+from vicon.verify.anatomy import anatomy_of
+from vicon.verify.definite import Form
+from vicon.verify.ledger import Ledger
+from vicon.verify.lifting import NONE, features_of
+from vicon.verify.proof import proof_of
+from vicon.verify.records import Monotonicity, later
+from vicon.verify.weights import reweighted
+from vicon.verify.witness import Search, Witness
+
+__all__ = ["Monotonicity", "Structure", "check_monotonicity", "reweighted", "structure"]
+
+
+class Structure:
+    """What a proof of monotonicity says about the solutions. False and None mean unproved."""
+
+    def __init__(self, proof: Ledger | None) -> None:
+        self._proof, self.monotone = proof, proof is not None
+
+    @cached_property
+    def invariants(self) -> Matrix | None:
+        """Rows a for which a'x is the same at all solutions."""
+        if self._proof is None or not self._proof.strict:
+            return None
+        return self._proof.view.axes[np.unique(self._proof.strict)]
+
+    @cached_property
+    def strict(self) -> bool:
+        """Whether F is strictly monotone along X, which leaves at most one solution."""
+        if (proof := self._proof) is None:
+            return False
+        with np.errstate(all="ignore"):
+            if proof.sharpest.is_definite:
+                return True
+            if self.invariants is None:
+                return False
+            rows = sparse.vstack([proof.view.equalities(True), self.invariants], format="csr")
+            matrix, sizes = proof.bound()
+            return Form(matrix, rows, sizes).is_definite
+
+    @cached_property
+    def affine_given_invariants(self) -> bool:
+        """Whether F is monotone, and affine once the invariants are fixed."""
+        if (proof := self._proof) is None or proof.anatomy.is_affine:
+            return proof is not None
+        axes = proof.view.axis[features_of(proof.anatomy.space, proof.anatomy.terms.nodes)]
+        fixed = np.isin(np.arange(proof.view.axes.shape[0]), proof.strict)
+        size = proof.anatomy.size
+        loose = abs(proof.view.axes) @ (1.0 * ~fixed[:size]) > 0
+        return bool(((axes == NONE) | fixed[axes] | ~loose[axes]).all())
+
+
+def structure(instance: Instance) -> Structure:
+    if "structure" not in instance.cache:
+        instance.cache["structure"] = Structure(proof_of(instance))
+    return instance.cache["structure"]
+
+
+def check_monotonicity(instance: Instance) -> Monotonicity:
+    if "monotonicity" not in instance.cache:
+        with np.errstate(all="ignore"):
+            instance.cache["monotonicity"] = _decide(instance)
+    return instance.cache["monotonicity"]
+
+
+def _decide(instance: Instance) -> Monotonicity:
+    lipschitz = later(lambda: constants.proved_lipschitz(instance))
+    if (proof := proof_of(instance)) is not None:
+        strong = proof.sharpest.is_definite and not proof.sharpest.is_point
+        modulus = later(lambda: constants.modulus(instance)[0]) if strong else 0.0
+        reason = later(lambda: _argument(proof, strong))
+        return Monotonicity(
+            "strongly_monotone" if strong else "monotone", reason, modulus, lipschitz
+        )
+    search = Search(instance)
+    if (witness := search.quick() or search.thorough()) is None:
+        return Monotonicity("unknown", _doubt(instance), None, lipschitz)
+    points = instance.layout.point(witness.x), instance.layout.point(witness.y)
+    return Monotonicity("not_monotone", _refutation(instance, witness), None, lipschitz, points)
+
+
+def _argument(proof: Ledger, strong: bool) -> str:
+    form = proof.sharpest
+    if form.is_point:
+        return "the feasible set is a single point."
+    restricted = form.count < form.size or form.equalities.shape[0] > 0
+    kind = "positive definite" if strong else "positive semidefinite"
+    kind += " along the directions of X" if restricted else ""
+    shown = f" = {_matrix(form.whole.dense())}" if form.size <= 4 else ""
+    if not proof.notes:
+        if form.is_skew:
+            return f"F is affine, and its Jacobian J{shown} is skew-symmetric: v'Jv = 0 for all v."
+        return f"F is affine, and the symmetric part of its Jacobian J{shown} is {kind}."
+    if form.is_skew:
+        ending = "What remains of the Jacobian J is zero or skew-symmetric, so v'J(x)v >= 0 on X."
+    else:
+        ending = (
+            f"With the affine part of F, these bounds give v'J(x)v >= v'Bv on X for a constant "
+            f"matrix B{shown}, whose symmetric part is {kind}."
+        )
+    return " ".join([*proof.notes, ending])
+
+
+def _matrix(matrix: Array) -> str:
+    return (
+        "[" + ", ".join("[" + ", ".join(f"{t + 0:.4g}" for t in row) + "]" for row in matrix) + "]"
+    )
+
+
+def describe_point(instance: Instance, x: Array, places: Array) -> str:
+    """Some entries of x in the user's names."""
+    names = instance.layout.names(places[:6].tolist())
+    shown = [f"{name} = {x[place] + 0:.9g}" for name, place in zip(names, places, strict=False)]
+    return ", ".join(shown + ["..."] * (len(places) > 6))
+
+
+def _refutation(instance: Instance, witness: Witness) -> str:
+    places = np.sort(np.argsort(witness.x == witness.y, kind="stable")[:7])
+    a, b = (describe_point(instance, x, places) for x in (witness.x, witness.y))
+    return (
+        f"(F(a) - F(b))'(a - b) = {witness.gap:.4g} < 0 at the feasible points a: {a} and b: {b}."
+    )
+
+
+def _doubt(instance: Instance) -> str:
+    searched = "and a search found no pair of points that refutes monotonicity"
+    if (anatomy := anatomy_of(instance)) is None:
+        return (
+            f"F is a callable, which has no formula to prove anything from, {searched}. "
+            "Declare F with VI({...}) to get a proof."
+        )
+    if not anatomy.is_regular:
+        return (
+            f"F may have a pole inside X or a domain that is not convex, {searched}. Add "
+            "constraints that keep each divisor, logarithm and root on one side of zero."
+        )
+    return (
+        f"no rule proves that F is monotone, {searched}. Tighter bounds on the variables may help."
+    )

@@ -1,0 +1,77 @@
+"""The reports that users get."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import cvxpy as cp
+
+from vicon.arrays import Array
+
+Point = dict[cp.Variable, Array]
+Verdict = Literal["strongly_monotone", "monotone", "not_monotone", "unknown"]
+
+
+@dataclass(frozen=True)
+class Later:
+    """A field's value, computed when it is first read: every solve checks, and few look."""
+
+    compute: Callable[[], Any]
+
+
+def later(compute: Callable[[], Any]) -> Any:
+    return Later(compute)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Monotonicity:
+    """Whether (F(x) - F(y))'(x - y) >= 0 for all feasible x and y.
+
+    Attributes:
+        verdict: `"strongly_monotone"` or `"monotone"` (proved), `"not_monotone"` (refuted by
+            `witness`), or `"unknown"`.
+        reason: The argument behind the verdict.
+        modulus: A proved m with (F(x) - F(y))'(x - y) >= m |x - y|², or None without a proof.
+        lipschitz: A proved L with |F(x) - F(y)| <= L |x - y|, or None.
+        witness: Beside `"not_monotone"`, two feasible points as `{variable: value}`.
+        weights: Beside `"not_monotone"`, positive multipliers of the players' costs, in order,
+            that make the game monotone; None if none were found.
+    """
+
+    verdict: Verdict
+    reason: str
+    modulus: float | None = None
+    lipschitz: float | None = None
+    witness: tuple[Point, Point] | None = None
+    weights: tuple[float, ...] | None = None
+
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        if isinstance(value, Later):
+            value = value.compute()
+            object.__setattr__(self, name, value)
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        rows = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": self.weights}
+        return _report(f"{self.verdict}: {self.reason}", rows)
+
+
+def _report(heading: str, rows: dict[str, Any]) -> str:
+    lines = textwrap.wrap(heading, 96, subsequent_indent="  ", break_long_words=False)
+    for name, value in rows.items():
+        if value is not None:
+            lines.append(f"  {name}: {_text(value)}")
+    return "\n".join(lines)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join([*map(_text, value[:8]), *["..."] * (len(value) > 8)])
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
