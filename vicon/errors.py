@@ -1,5 +1,9 @@
 """The errors and warnings that users can catch."""
 
+import inspect
+import os
+import warnings
+
 
 class ModelError(ValueError):
     """A fault in a model, or a request that does not fit it."""
@@ -11,3 +15,11 @@ class NotMonotoneError(ModelError):
 
 class ConvergenceWarning(UserWarning):
     """A run stopped short of its tolerance, or its parameters break a theorem's condition."""
+
+
+def warn(message: str) -> None:
+    """A `ConvergenceWarning`, attributed to the first caller outside this package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

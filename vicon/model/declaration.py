@@ -27,6 +27,8 @@ from vicon.symbolic.reader import Reader, Space, require_numbers
 
 Function = Callable[[Array], Any]
 
+OBJECTIVE = "the objective"  # the title of the role that selects
+
 MOST_SYMBOLIC_ROWS = 2000  # of operator()
 MOST_SYMBOLIC_COLUMNS = 200  # of jacobian()
 MOST_SYMBOLIC_TERMS = 100_000
@@ -35,13 +37,14 @@ MOST_SYMBOLIC_TERMS = 100_000
 class Declaration:
     """F is given by exactly one of `roles` (a game), `parts` (a VI) and `functions` (a callable).
 
-    `constraints` holds (constraint, owner, the weight of the owner's cost).
+    `constraints` holds (constraint, owner, the weight of the owner's cost). It is None for an
+    objective, which takes its set from another declaration.
     """
 
     def __init__(
         self,
         layout: Layout,
-        constraints: Iterable[tuple[cp.Constraint, str, float]],
+        constraints: Iterable[tuple[cp.Constraint, str, float]] | None,
         roles: Sequence[Role] = (),
         parts: Sequence[tuple[cp.Expression, Array]] = (),
         functions: tuple[Function, Function | None] | None = None,
@@ -50,16 +53,19 @@ class Declaration:
         self.reader = reader = Reader(layout)
         implied = [
             classify(reader, constraint, f"the attributes of {variable.name()}", implied=True)
-            for variable in layout.variables.values()
+            for variable in (() if constraints is None else layout.variables.values())
             for constraint in implied_by(variable)
         ]
         # Each expression of F with its name in messages.
-        self.sources = [(role.expression, f"the cost of {role.title}") for role in roles]
+        self.sources = [
+            (role.expression, OBJECTIVE if role.title == OBJECTIVE else f"the cost of {role.title}")
+            for role in roles
+        ]
         names = layout.names([index[0] for _, index in parts])
         self.sources += [(e, f"F at {name}") for (e, _), name in zip(parts, names, strict=True)]
         self.rows = Forms.stack([reader.read(*source) for source in self.sources])
         self.costs = self.rows.scale(np.array([role.sign for role in roles])) if roles else None
-        self.requirements = [classify(reader, *item) for item in constraints] + implied
+        self.requirements = [classify(reader, *item) for item in constraints or ()] + implied
         self.parameters = trees.parameters(root for root, _ in self._roots())
         self._instance: Instance | None = None
 
@@ -102,21 +108,23 @@ class Declaration:
     def instance(self) -> Instance:
         """The model at its parameters' present values; the same object while they stay."""
         values, last = self.parameter_values(), self._instance
-        if last is None or any(not np.array_equal(v, last.values[k]) for k, v in values.items()):
+        if last is None or not same_values(values, last.values):
             self._instance = last = self.bind(values, self.layout)
         return last
 
     def bind(self, values: Mapping[int, Any], layout: Layout) -> Instance:
         """The model over a layout that may hold more variables. F is zero in those."""
-        space = Space(layout.size)
-        feasible = ConvexSet(self.requirements, self.reader, space, layout, values)
+        return self.place(self.feasible(values, layout), values)
+
+    def feasible(self, values: Mapping[int, Any], layout: Layout) -> ConvexSet:
+        feasible = ConvexSet(self.requirements, self.reader, Space(layout.size), layout, values)
         if feasible.is_empty:
             raise _empty(feasible)
-        return self.place(feasible)
+        return feasible
 
-    def place(self, feasible: ConvexSet) -> Instance:
+    def place(self, feasible: ConvexSet, values: Mapping[int, Any]) -> Instance:
         """The model's operator over a given set, in that set's space."""
-        space, layout, values = feasible.space, feasible.layout, feasible.values
+        space, layout = feasible.space, feasible.layout
         place = self.layout.within(layout)
         operator: Operator
         if self.functions is None:
@@ -169,6 +177,10 @@ class Declaration:
         return expand.expand(graph, forms, inputs_of), symbols[:size]
 
 
+def same_values(values: Mapping[int, Array], others: Mapping[int, Array]) -> bool:
+    return all(np.array_equal(value, others[key]) for key, value in values.items())
+
+
 def _empty(feasible: ConvexSet) -> ModelError:
     """Name the owners and, where they are few, the smallest group of clashing constraints."""
     suspects: list[Requirement] = list(feasible.requirements)
@@ -186,7 +198,7 @@ def _empty(feasible: ConvexSet) -> ModelError:
     owners = list(dict.fromkeys(r.owner for r in suspects))
     lines = [f"  {trees.describe(r.constraint)}   ({r.owner})" for r in suspects[:8]]
     return ModelError(
-        f"the feasible set is empty: no point meets these constraints of {' and '.join(owners[:4])}."
+        f"the feasible set is empty: no point meets the constraints of {' and '.join(owners[:4])}."
         + "".join(f"\n{line}" for line in lines)
         + ("\n  ..." if len(suspects) > 8 else "")
         + "\n  Relax or remove one of them."

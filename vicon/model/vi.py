@@ -14,8 +14,11 @@ from vicon.arrays import Array
 from vicon.errors import ModelError
 from vicon.model.declaration import MOST_SYMBOLIC_COLUMNS, Declaration, Function
 from vicon.model.player import constraint_list
+from vicon.model.solvable import Solvable
+from vicon.solving.task import Task
 from vicon.symbolic import expand, trees
 from vicon.symbolic.layout import Layout, entries, entry_name
+from vicon.verify.monotonicity import Monotonicity, check_monotonicity
 
 
 def partition(parts: Sequence[tuple[cp.Variable, Array]], owners: Sequence[str]) -> Layout:
@@ -66,7 +69,7 @@ def _paired(part: cp.Expression, value: Any) -> cp.Expression:
     )
 
 
-class VI:
+class VI(Solvable):
     """A variational inequality: find x in X with F(x)'(y - x) >= 0 for all y in X.
 
     Args:
@@ -131,6 +134,14 @@ class VI:
     def __repr__(self) -> str:
         size, count = self._declaration.layout.size, len(self.constraints)
         return f"VI({size} variables, {count} constraints)"
+
+    def _task(self) -> Task:
+        return Task(self._declaration.instance())
+
+    def check_monotonicity(self) -> Monotonicity:
+        """A proof that F is monotone on the feasible set, a counterexample, or "unknown"."""
+        with np.errstate(all="ignore"):
+            return check_monotonicity(self._declaration.instance())
 
     def operator(self) -> sp.Matrix:
         """F as a SymPy column in the user's names, in declaration order."""

@@ -7,21 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import scipy.linalg as linalg
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix
-
-
-class Projector(Protocol):
-    def project(self, v: Array) -> Array: ...
-
-    def slope(self, v: Array) -> Array:
-        """A generalised Jacobian of the projection at v."""
-        ...
 
 
 class Cone:
@@ -37,6 +28,7 @@ class Cone:
         return self.slope(v) @ v
 
     def slope(self, v: Array) -> Array:
+        """A generalised Jacobian of the projection at v."""
         basis, a, b = self.frame(v)
         return basis * _divided(a, b) @ basis.T
 
@@ -53,7 +45,7 @@ class Cone:
         """The cone on the `count` basis vectors that couple two zero eigenvalues."""
         raise NotImplementedError
 
-    def derivative(self, v: Array, zero: float) -> Projector:
+    def derivative(self, v: Array, zero: float) -> Cone:
         """The directional derivative of the projection at v; eigenvalues below `zero` vanish."""
         basis, a, b = self.frame(v)
         a, b = a * (np.abs(a) > zero), b * (np.abs(b) > zero)
@@ -148,13 +140,12 @@ class Semidefinite(Cone):
 
 
 @dataclass(frozen=True, eq=False)
-class _Derivative:
+class _Derivative(Cone):
+    """Takes the place of a cone in the linearised problem, where only its slope is asked for."""
+
     linear: Array
     basis: Array
     cone: Cone
-
-    def project(self, v: Array) -> Array:
-        return self.slope(v) @ v
 
     def slope(self, v: Array) -> Array:
         if not self.basis.size:
@@ -176,19 +167,21 @@ class Domain:
             result[where] = cone.project(v[where])
         return result
 
-    def slope(self, v: Array) -> tuple[Array, Matrix | None]:
-        """The projection's Jacobian, as its diagonal on the box and its blocks on the cones."""
-        diagonal = 1.0 * ((self.lower < v) & (v < self.upper))
-        for _, where in self.cones:
-            diagonal[where] = 0
-        return diagonal, self.blocks([cone.slope(v[where]) for cone, where in self.cones])
+    def slope(self, v: Array) -> Matrix | None:
+        """The Jacobian of the projection on the cones."""
+        return self.blocks([cone.slope(v[where]) for cone, where in self.cones])
+
+    @property
+    def coned(self) -> Array:
+        """The entries that belong to cones."""
+        return np.concatenate([np.zeros(0, int), *(np.r_[where] for _, where in self.cones)])
 
     def blocks(self, matrices: Sequence[Array]) -> Matrix | None:
         """One matrix for each cone, in its place on the diagonal; None without cones."""
         if not self.cones:
             return None
         size = len(self.lower)
-        index = np.concatenate([np.arange(size)[where] for _, where in self.cones])
+        index = self.coned
         packed = sparse.coo_array(sparse.block_diag([sparse.coo_array(m) for m in matrices]))
         return sparse.csr_array((packed.data, (index[packed.row], index[packed.col])), (size, size))
 

@@ -46,7 +46,7 @@ def is_defined(operators: Sequence[Operator], x: Array) -> bool:
 
 
 def defined_point(feasible: ConvexSet, operators: Sequence[Operator], near: Array) -> Array | None:
-    """A feasible point at which every operator is finite, close to `near`; None if none is found."""
+    """A feasible point at which every operator is finite, close to `near`, or else None."""
     x = feasible.project(near)
     if is_defined(operators, x):
         return x

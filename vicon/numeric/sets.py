@@ -132,6 +132,20 @@ class ConvexSet:
             return failure.status == cp.INFEASIBLE
         return False
 
+    @cached_property
+    def diameter(self) -> float:
+        """An upper bound: the diagonal of the smallest box around the set."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        x, direction = cp.Variable(self.size), cp.Parameter(self.size)
+        problem = cp.Problem(cp.Minimize(direction @ x), self.constraints(x))
+        for sign, bound in ((1, lower), (-1, upper)):
+            for entry in np.flatnonzero(~np.isfinite(bound)):
+                direction.value = sign * np.eye(1, self.size, entry)[0]
+                if not problem.constraints or convex.solve(problem) != cp.OPTIMAL:
+                    return np.inf
+                bound[entry] = sign * (problem.value - 1e-8 * abs(problem.value))
+        return float(np.linalg.norm(upper - lower))
+
     def _quadratic_balls(self) -> list[Ball]:
         """The smooth rows, if each is a * |x[index] - centre|² + b in entries of its own."""
         graph, count = self.space.graph, len(self.smooth)

@@ -116,7 +116,8 @@ class Graph:
 
     def _kernels(self, name: str, u: Array, v: Array) -> Array:
         kind, known, first = KIND[name], self._known, self._size
-        nodes, fresh = [], []
+        nodes: list[int] = []
+        fresh: list[int] = []
         for row, pair in enumerate(zip(u.tolist(), v.tolist(), strict=True)):
             nodes.append(known.setdefault((kind, *pair), first + len(fresh)))
             if nodes[-1] == first + len(fresh):

@@ -1,0 +1,26 @@
+"""Korpelevich's extragradient method, which finds any one equilibrium.
+
+    y = project(x - step * F(x)),    x+ = project(x - step * F(y))
+
+The published form returns the last x, and converges for step < 1 / L_F.
+"""
+
+from __future__ import annotations
+
+from vicon.arrays import Array
+from vicon.engines.methods.method import POSITIVE, Job, Method
+from vicon.engines.recursion import Published, Schedule
+from vicon.engines.run import Run
+
+
+def published(problem: Published, run: Run, step: float | None = None) -> Array:
+    step = step or problem.safe_step()
+    problem.require(step * problem.lipschitz_F(), 1 - 1e-8, "step * L_F < 1")
+    return problem.iterate(Schedule(step), run, lambda state: state.x)
+
+
+def accelerated(job: Job) -> Array:
+    return job.solver.find(job.system, job.start, job.monotone)
+
+
+METHOD = Method("eg", "nothing", accelerated, published, {"step": POSITIVE})

@@ -1,0 +1,75 @@
+"""IR-EG for a strongly monotone H or a strongly convex objective (the paper's Algorithm 2).
+
+Extragradient steps on F + eta_k * H. The output is the mean of the y with weights eta_k theta_k,
+where theta_k = theta_{k-1} / (1 - step eta_k mu_H). Over K steps, eta_k is one of
+
+    diminishing:  1 / (step mu_H (k + 5 L_H / mu_H))
+    constant:     (p + 1) ln(K) / (step mu_H K)
+    given:        a constant below the threshold that weak sharpness sets
+
+Accelerated, H is strong enough to need no added pull, so one series of restarts is the rule.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.engines.methods import ir_eg_mm
+from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, Job, Method
+from vicon.engines.recursion import Published, Schedule
+from vicon.engines.run import Run
+from vicon.errors import ModelError
+
+
+def published(
+    problem: Published,
+    run: Run,
+    step: float | None = None,
+    schedule: str | None = None,
+    p: float | None = None,
+    eta: float | None = None,
+) -> Array:
+    if eta is not None and schedule is not None:
+        raise ModelError("ir-eg-sm takes either a schedule or a constant eta, not both.")
+    if p is not None and schedule != "constant":
+        raise ModelError('p belongs to schedule="constant". Add that, or leave p out.')
+    inner, outer, mu = problem.lipschitz_F(), problem.lipschitz_H(), problem.modulus_H()
+    if step is None:
+        step = problem.safe_step()
+        if eta is not None:
+            square, linear = inner**2 + (eta * outer) ** 2, eta * mu
+            step = min(step, 1 / (linear + np.sqrt(linear**2 + 2 * square)))
+    if eta is not None:
+        plan = Schedule(step, eta, modulus=mu)
+    elif schedule == "constant":
+        count, order = problem.iterations, (p or 1) + 1
+        enough = count / np.log(count) if count > 1 else 0.0
+        problem.require(5 * order * outer / mu, enough, "5 (p + 1) L_H / mu_H <= K / ln(K)")
+        plan = Schedule(
+            step, order * np.log(max(count, 1)) / (step * mu * max(count, 1)), modulus=mu
+        )
+    else:
+        plan = Schedule(step, 1 / (step * mu), 1.0, 5 * outer / mu, mu)
+    first = step * plan.eta / plan.shift**plan.decay
+    if first * mu >= 1:
+        raise ModelError(
+            f"step * eta * mu_H is {first * mu:.4g}, and the weights of ir-eg-sm exist only below "
+            "1. Lower eta or step, or raise max_iters for the constant schedule."
+        )
+    problem.require(step * inner, 0.5, "step <= 1 / (2 L_F)")
+    problem.require(
+        (step * inner) ** 2 + first * mu + (first * outer) ** 2,
+        0.5,
+        "step² L_F² + step eta mu_H + step² eta² L_H² <= 1/2",
+    )
+    return problem.iterate(plan, run, lambda state: state.mean)
+
+
+def accelerated(job: Job) -> Array:
+    return ir_eg_mm.accelerated(job, pulls=(0.0,))
+
+
+SCHEDULE = (lambda value: value in ("diminishing", "constant"), '"diminishing" or "constant"')
+OPTIONS = {"step": POSITIVE, "schedule": SCHEDULE, "p": AT_LEAST_ONE, "eta": POSITIVE}
+METHOD = Method("ir-eg-sm", "strongly monotone", accelerated, published, OPTIONS)

@@ -1,0 +1,112 @@
+"""One run's bookkeeping: limits, history, the best point so far, and the observer."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vicon.arrays import Array
+
+COLUMNS = ("iteration", "seconds", "residual", "value", "step_norm")
+
+
+class Stop(Exception):
+    """Ends a run with a status."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
+class Clock:
+    """Where inner work reports. It enforces the time limit, and keeps nothing."""
+
+    def __init__(self, time_limit: float | None = None, started: float | None = None) -> None:
+        self.time_limit = time_limit
+        self.started = time.perf_counter() if started is None else started
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return np.inf if self.time_limit is None else self.time_limit - self.seconds
+
+    def check_time(self) -> None:
+        if self.remaining <= 0:
+            raise Stop("time_limit", f"The time limit of {self.time_limit:g} s was reached.")
+
+    def step(self, z: Array) -> None:
+        self.check_time()
+
+    def inner(self) -> Clock:
+        return Clock(self.time_limit, self.started)
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """Cheap measures of a point for the history. The first `size` entries are the user's."""
+
+    size: int
+    residual: Callable[[Array], float]
+    value: Callable[[Array], float]
+
+
+class Run(Clock):
+    """Counts steps. Recorded ones thin out by about 3% a time, so 10⁸ steps fill 550 rows."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        max_iters: int | None,
+        gauges: Gauges,
+        observer: Callable[[Run, Array], bool],
+        start: Array,
+    ) -> None:
+        super().__init__(clock.time_limit, clock.started)
+        self.max_iters, self.gauges, self.observer = max_iters, gauges, observer
+        self.iterations, self.next_record = 0, 0
+        self.rows: list[tuple[float, ...]] = []
+        self.best, self.last = start, start
+        self._best_residual = np.inf
+
+    def hold(self, z: Array) -> None:
+        """Make z the point to return if the run is stopped, whatever later residuals are."""
+        self.best, self._best_residual = z, -np.inf
+
+    def step(self, z: Array, count: int = 1, previous: Array | None = None) -> None:
+        """Report `count` steps, the last of which led from `previous` to z."""
+        if self.max_iters is not None and self.iterations + count > self.max_iters:
+            raise Stop("iteration_limit", f"The limit of {self.max_iters} iterations was reached.")
+        self.iterations += count
+        previous, self.last = self.last if previous is None else previous, z
+        if self.iterations >= self.next_record:
+            self.next_record = self.iterations + 1 + self.iterations // 32
+            residual = self.gauges.residual(z)
+            if residual <= self._best_residual:
+                self.best, self._best_residual = z, residual
+            self._record(z, previous, residual)
+            if self.observer(self, z):
+                raise Stop("interrupted", "The callback stopped the run.")
+        self.check_time()
+
+    def _record(self, z: Array, previous: Array, residual: float) -> None:
+        size = self.gauges.size
+        moved = float(np.linalg.norm(z[:size] - previous[:size]))
+        self.rows.append((self.iterations, self.seconds, residual, self.gauges.value(z), moved))
+
+    def close(self, z: Array, residual: float) -> None:
+        """End the history with the point that is returned, and its checked residual."""
+        replaced = self.rows.pop() if self.rows and self.rows[-1][0] == self.iterations else None
+        self._record(z, self.last, residual)
+        if replaced is not None:
+            self.rows[-1] = (*self.rows[-1][:-1], replaced[-1])
+
+    def history(self) -> dict[str, Array]:
+        table = np.array(self.rows).reshape(-1, len(COLUMNS))
+        history = dict(zip(COLUMNS, table.T.copy(), strict=True))
+        return history | {"iteration": history["iteration"].astype(int)}

@@ -1,0 +1,173 @@
+"""The optimality conditions of a selection, at a solution z of a monotone system G.
+
+Let C be the critical cone at z: the feasible directions that G(z) does not oppose. The way from z
+to any other solution lies in C, and has e' J d <= 0 for every d in C, where J is G's Jacobian. So if
+
+    H(z) + J d  is in the dual cone of C,  for some d in C,
+
+then H(z)' e >= 0 towards every other solution: z solves the outer problem. Such a d is sought by
+proximal Newton steps. What they cannot remove is H's part along the solution set.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix, largest
+from vicon.engines.equilibrium import Solver
+from vicon.engines.run import Clock
+from vicon.numeric.cones import Domain
+from vicon.numeric.frame import FLOOR, Frame, face_solver, inward, term_sizes
+from vicon.numeric.jacobian import Jacobian, assemble
+from vicon.numeric.kkt import System
+from vicon.numeric.operators import Affine, Operator
+
+# Curvature below this multiple of the Jacobian's own error counts as none.
+_FLAT = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A bilevel problem on one z. Entries from `extras` on serve the outer level's constraints."""
+
+    inner: System
+    outer: Operator
+    extras: int
+    invariants: Matrix | None = None  # rows a for which a' x is the same at all solutions
+
+    def finite(self, z: Array, unit: Array, depth: float = 1e-30) -> Array:
+        """z, or a point just inside if H is undefined on the bounds that z touches."""
+        if np.isfinite(self.outer(z)).all():
+            return z
+        domain = self.inner.domain
+        touching = (z == domain.lower) | (z == domain.upper)
+        return np.where(touching, inward(domain, z, depth * unit), z)
+
+    def frame(self, z: Array) -> tuple[Frame, float]:
+        """G's balanced frame at a solution, and the weight at which H is as strong as G."""
+        frame = Frame.balanced(self.inner, z)
+        domain, size = frame.domain, self.inner.size
+        at = self.finite(z, frame.unit, 1e-2)
+        forces = term_sizes(self.outer, domain, at, frame.unit) / frame.force
+        near = term_sizes(self.outer, domain, at, FLOOR * frame.unit) / frame.force
+        forces = np.where(forces <= 1e12 * near, np.minimum(forces, 1e5 * near), forces)[:size]
+        open_ = (np.abs(self.inner.operator(z)) < 1e-9 * frame.force)[:size] & np.isfinite(forces)
+        weight = 1 / (largest(forces[open_]) or largest(forces[np.isfinite(forces)]) or 1.0)
+        if self.extras < len(z):
+            both = Frame.balanced(self.inner.plus(weight, self.outer), at)
+            unit = np.where(np.arange(len(z)) < self.extras, frame.unit, both.unit)
+            frame = Frame(domain, unit, frame.unit[0] * frame.force[0] / unit)
+        return frame, weight
+
+
+class Tangent:
+    """The conditions at z. `error` is their relative residual, and `slide` a step to lower it."""
+
+    def __init__(self, problem: Selection, z: Array, outer: Operator, clock: Clock) -> None:
+        self.problem, self.z, self.outer = problem, z, outer
+        system = problem.inner
+        self.frame = frame = problem.frame(z)[0]
+        self.cone = _critical_cone(system, frame, z)
+        self.matrix = frame.scale(system.operator.jacobian(z))
+        if problem.invariants is not None and problem.invariants.shape[0]:
+            self.matrix = _stiffened(self.matrix, problem.invariants, frame.unit[: system.size])
+        self.at = problem.finite(z, frame.unit)
+        open_ = self.cone.lower < self.cone.upper
+        sizes = term_sizes(outer, system.domain, self.at, FLOOR * frame.unit) / frame.force
+        self.strength = largest(sizes[open_]) or 1.0
+        self.h = np.where(open_, outer(self.at) / frame.force / self.strength, 0.0)
+        self.sizes = sizes / self.strength
+        self.d = np.zeros(len(z))
+        self.error = self._error(self.d) if np.isfinite(self.h).all() else np.inf
+        flat = _FLAT * system.noise
+        for proximity in [*(p for p in (1e-3, 1e-6, 1e-9) if p > flat), flat, flat]:
+            if not 1e-14 < self.error < np.inf:
+                break
+            self.d = self._proximal(proximity, clock)
+            self.error = self._error(self.d)
+
+    def _gap(self, d: Array, value: Array) -> Array:
+        ones = np.ones(len(d))
+        return Frame(self.cone, ones, ones).gap(d, value)
+
+    def _error(self, d: Array) -> float:
+        """The certificate d, checked by plain arithmetic."""
+        carried = self.matrix.absolute @ np.abs(d)
+        rounding = 16 * self.problem.inner.noise * (largest(carried) + 1)
+        gap = np.maximum(np.abs(self._gap(d, self.h + self.matrix @ d)) - rounding, 0)
+        error = largest(gap / np.minimum(self.sizes + carried + FLOOR, 1.0))
+        return (
+            error
+            if np.isfinite(error) and rounding < 1e-6 + error
+            else max(min(1.0, rounding), 1e-6)
+        )
+
+    def _proximal(self, proximity: float, clock: Clock) -> Array:
+        """The solution of h + J d + proximity * (d - self.d) on the cone."""
+        d = self.d
+
+        def value(d: Array) -> Array:
+            return self.h + self.matrix @ d + proximity * (d - self.d)
+
+        for attempt in range(25):
+            gap = self._gap(d, value(d))
+            if largest(gap) <= 1e-15 * (1 + largest(d)):
+                return d
+            clock.check_time()
+            step = face_solver(self.matrix, self.cone, d, value(d), proximity)(gap)
+            if not np.isfinite(step).all():
+                return self.d
+            d = d + (step if attempt < 12 else 0.7 * step)
+        if self.cone.cones:
+            return d
+        operator = Affine(self.matrix.plus(np.full(len(d), proximity)), self.h - proximity * self.d)
+        return Solver(clock.inner()).solve(System(operator, self.cone, len(d)), self.d, 0)[0]
+
+    def slide(self, weight: float) -> Array:
+        """z after a Newton step for the outer problem, along the solution set.
+
+        `weight` is a level at which G's curvature outweighs H's.
+        """
+        frame, value = self.frame, self.h + self.matrix @ self.d
+        curvature = frame.scale(self.outer.jacobian(self.at))
+        every = np.arange(len(self.z))
+        parts = [(1.0, self.matrix, every), (weight / self.strength, curvature, every)]
+        matrix = assemble(parts, len(every))
+        solve = face_solver(matrix, self.cone, self.d, value, max(1e-7 * weight, 1e-15))
+        step = solve(weight * self._gap(self.d, value)) * frame.unit
+        if not np.isfinite(step).all():
+            return self.z
+        room = np.where(step > 0, frame.domain.upper - self.z, self.z - frame.domain.lower)
+        limiting = (np.abs(step) > 1e-4 * largest(step / frame.unit) * frame.unit) & (room > 0)
+        length = (room[limiting] / np.abs(step[limiting])).min(initial=1.0)
+        return frame.domain.project(
+            self.z + min(length, 10 / (largest(step / frame.unit) or 1)) * step
+        )
+
+
+def _critical_cone(system: System, frame: Frame, z: Array) -> Domain:
+    domain, value = system.domain, system.operator(z)
+    strict = Frame.strict(system, z)
+    # A force is taken to hold an entry on its bound only if it stands well clear of the error.
+    threshold = max(1e-11, 1e3 * largest(strict.gap(z, value)))
+    held = np.abs(value) > threshold * np.maximum(strict.force, 1e-3 * frame.force)
+    touch = 1e-10 * np.maximum(np.abs(z), 1e-2 * frame.unit)
+    low, high = z - domain.lower <= touch, domain.upper - z <= touch
+    held &= low | high
+    v = z / frame.unit - value / frame.force
+    cones = [(cone.derivative(v[at], 1e-9), at) for cone, at in domain.cones]
+    return Domain(np.where(low | held, 0, -np.inf), np.where(high | held, 0, np.inf), cones)
+
+
+def _stiffened(matrix: Jacobian, invariants: Matrix, unit: Array) -> Jacobian:
+    """Add curvature across the invariants, which J lacks where a kernel such as x**3 is flat."""
+    size = matrix.shape[0]
+    rows = sparse.csr_array(invariants @ sparse.diags_array(unit))
+    lengths = np.sqrt(rows.multiply(rows).sum(axis=1))
+    rows = sparse.csr_array(sparse.diags_array(0.1 / np.where(lengths > 0, lengths, 1)) @ rows)
+    rows.resize((rows.shape[0], size))
+    extra = Jacobian(sparse.csr_array((size, size)), sparse.csr_array(rows.T), rows)
+    return assemble([(1.0, matrix, np.arange(size)), (1.0, extra, np.arange(size))], size)

@@ -1,0 +1,181 @@
+"""Scales for a system's unknowns and rows, and the residual and Newton step measured in them.
+
+Every scale comes from the model's own terms, so a change of units changes no scaled number.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import EPS, Array, largest
+from vicon.numeric.cones import Domain
+from vicon.numeric.jacobian import Jacobian, LinearSolver
+from vicon.numeric.kkt import System
+from vicon.numeric.operators import Operator
+
+# In the strict frame an entry counts at its own size, down to this share of its balanced unit.
+FLOOR = 1e-5
+# The strict residual takes the Newton step with this much added to the scaled diagonal. Along a
+# direction without curvature, it therefore asks for a force this much smaller than the tolerance.
+PROXIMITY = 1e-6
+
+
+def _usable(values: Array) -> Array:
+    return np.isfinite(values) & (values > 0)
+
+
+def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array, float]:
+    """Units for z and an energy, with unit * (size of the row's terms) = energy in every row.
+
+    Given the operator's `value`, the units grow until they span the move that it asks for.
+    """
+    operator, domain = system.operator, system.domain
+    slopes, terms = operator.jacobian(z).absolute, operator.magnitude(z)
+    width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
+    default = np.where(z != 0, np.abs(z), 1.0)
+
+    def units(energy: float) -> Array:
+        unit = energy / terms
+        unit = energy / (terms + slopes @ np.where(_usable(unit), np.minimum(unit, default), 0))
+        unit = np.where(_usable(unit), unit, default)
+        for _ in range(10):
+            unit = np.minimum(unit, width)
+            improved = np.sqrt(unit) * np.sqrt(energy / (terms + slopes @ unit))
+            unit = np.where(_usable(improved), improved, unit)
+        return np.minimum(unit, width)
+
+    products = np.abs(z) * terms
+    energy = largest(products[np.isfinite(products)])
+    if energy < 1e-250:
+        energy = largest(terms * np.minimum(default, width)) or 1.0
+    unit = units(energy)
+    if value is not None:
+        room = np.where(value > 0, z - domain.lower, domain.upper - z)
+        for _ in range(3):
+            needed = np.minimum(np.abs(value) / (slopes @ unit), room / unit)
+            growth = largest(needed[np.isfinite(needed)])
+            if not 4 < growth < 1e30:
+                break
+            energy *= growth**2
+            unit = units(energy)
+    return unit, energy
+
+
+def inward(domain: Domain, z: Array, distance: Array) -> Array:
+    """z moved by the distance, towards the farther side of the box."""
+    above, below = domain.upper - z, z - domain.lower
+    step = np.minimum(np.maximum(distance, 2 * EPS * np.abs(z)), (above + below) / 2)
+    return z + np.where(above >= below, step, -step)
+
+
+def term_sizes(operator: Operator, domain: Domain, z: Array, reach: Array) -> Array:
+    """The size of each row's terms at z or a short way off, so that vanishing terms have one.
+
+    A second evaluation does this where a tangent would not: log(x) is steep at 1e-30, not large.
+    """
+    nearby = operator.magnitude(inward(domain, z, reach))
+    return np.fmax(operator.magnitude(z), np.where(nearby < 1e290, nearby, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """z is measured in `unit`, and the rows of G in `force`."""
+
+    domain: Domain
+    unit: Array
+    force: Array
+
+    @staticmethod
+    def balanced(system: System, z: Array, value: Array | None = None) -> Frame:
+        """A frame in which a monotone system stays monotone: unit * force is constant."""
+        unit, energy = balance(system, z, value)
+        unit = system.domain.uniform(unit)
+        return Frame(system.domain, unit, energy / unit)
+
+    @staticmethod
+    def strict(system: System, z: Array) -> Frame:
+        """A frame that measures each entry and each row by its own size."""
+        loose, domain = Frame.balanced(system, z), system.domain
+        unit = domain.uniform(np.maximum(np.abs(z), FLOOR * loose.unit))
+        force = domain.uniform(term_sizes(system.operator, domain, z, FLOOR * loose.unit))
+        return Frame(domain, unit, np.where(_usable(force), force, FLOOR * loose.force))
+
+    def gap(self, z: Array, value: Array) -> Array:
+        """The natural residual z - project(z - G), scaled."""
+        push = value * (self.unit / self.force)
+        gap = np.clip(push, z - self.domain.upper, z - self.domain.lower)
+        for cone, where in self.domain.cones:
+            gap[where] = z[where] - cone.project(z[where] - push[where])
+        return gap / self.unit
+
+    def merit(self, z: Array, value: Array) -> float:
+        return float(np.linalg.norm(self.gap(z, value))) if np.isfinite(value).all() else np.inf
+
+    def scale(self, jacobian: Jacobian) -> Jacobian:
+        return jacobian.scaled(1 / self.force, self.unit)
+
+    def newton(self, z: Array, value: Array, jacobian: Jacobian, proximity: float) -> LinearSolver:
+        """The map from a scaled gap to the scaled semismooth Newton step that closes it."""
+        push = value * (self.unit / self.force)
+        return face_solver(self.scale(jacobian), self.domain, z, push, proximity)
+
+
+def face_solver(
+    matrix: Jacobian, domain: Domain, z: Array, push: Array, proximity: float
+) -> LinearSolver:
+    """Solves (I - D + D (matrix + proximity)) step = -gap; D is project's slope at z - push."""
+    free = (push < z - domain.lower) & (push > z - domain.upper)
+    index = np.flatnonzero(free)
+    if (blocks := domain.slope(z - push)) is None:
+        solve = matrix.part(index).plus(np.full(len(index), proximity)).solver()
+    else:
+        free[domain.coned] = False
+        slope = sparse.diags_array(1.0 * free) + blocks
+        matrix = matrix.between(slope).plus(sparse.eye_array(len(z)) - (1 - proximity) * slope)
+        solve = matrix.part(index).solver()
+
+    def step(gap: Array) -> Array:
+        result = -gap
+        result[index] = 0
+        result[index] = solve(-(gap + matrix @ result)[index])
+        return result
+
+    return step
+
+
+def residual(system: System, z: Array, enough: float = np.inf) -> float:
+    """How far z is from a solution, relative to each entry's size.
+
+    It is the greater of the natural residual and the Newton step. The first alone would pass a
+    wrong point where costs share a large constant; the second alone, one where F is very steep.
+    The step is left out if the natural residual already exceeds `enough`.
+    """
+    value = system.operator(z)
+    if not (np.isfinite(value).all() and np.isfinite(z).all()):
+        return np.inf
+    frame = Frame.strict(system, z)
+    backward = largest(frame.gap(z, value))
+    if backward > enough or backward == 0:
+        return backward
+    rounding = 8 * EPS * system.operator.magnitude(z)
+    certain = np.sign(value) * np.maximum(np.abs(value) - rounding, 0)
+    gap = frame.gap(z, certain)
+    if not gap.any():
+        return backward
+    forward = largest(frame.newton(z, value, system.operator.jacobian(z), PROXIMITY)(gap))
+    return max(backward, min(forward, 1.0)) if np.isfinite(forward) else max(backward, 1.0)
+
+
+def has_faded(operator: Operator, z: Array, origin: Array) -> bool:
+    """Whether a row is zero only by underflow, as exp(-x) is at x = 800."""
+    gone = (operator.magnitude(z) < 1e-200) & (np.abs(z) > np.abs(origin))
+    if not (gone.any() and (operator.magnitude(origin)[gone] >= 1e-200).any()):
+        return False
+    try:
+        with np.errstate(under="raise"):
+            return bool(((size := np.abs(operator(z))[gone]) > 0).any() and size.max() < 1e-200)
+    except FloatingPointError:
+        return True

@@ -1,0 +1,167 @@
+"""VI(X, F) as a system over a box and cones, with X's other constraints in multipliers.
+
+With X = {x : b - A y in K, c(y) <= 0} for y = (x, auxiliaries), the unknown is z = (y, lam, nu) and
+
+    G(z) = (F(x) + A' lam + c'(y)' nu,  b - A y,  -c(y)),    lam in K*,  nu >= 0.
+
+G is monotone when F is. CVXPY supplies the conic form of what is neither linear nor smooth.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import EPS, Array, Matrix, compact
+from vicon.errors import ModelError
+from vicon.numeric.cones import Cone, Domain, SecondOrder, Semidefinite
+from vicon.numeric.jacobian import Jacobian, selection
+from vicon.numeric.operators import Affine, Operator, Sum
+from vicon.numeric.program import Program
+from vicon.numeric.sets import ConvexSet
+from vicon.symbolic.atoms import inner_product
+from vicon.symbolic.derive import gradient
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.reader import Space
+
+Part = tuple[float, Operator, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """VI(domain, operator). The first `size` entries of z are the user's variables."""
+
+    operator: Operator
+    domain: Domain
+    size: int
+    noise: float = EPS  # the relative error of the Jacobian
+
+    def plus(self, weight: float, other: Operator) -> System:
+        every = np.arange(len(self.domain.lower))
+        total = Sum([(1.0, self.operator, every), (weight, other, every)], len(every))
+        return replace(self, operator=total)
+
+
+@dataclass(frozen=True, eq=False)
+class _ConicForm:
+    """rhs - matrix @ y in zeros x orthant x cones x exponential cones x power cones."""
+
+    matrix: Matrix
+    rhs: Array
+    zeros: int = 0
+    orthant: int = 0
+    cones: tuple[Cone, ...] = ()
+    exponentials: int = 0
+    powers: tuple[float, ...] = ()
+
+
+def _conic_form(feasible: ConvexSet) -> _ConicForm:
+    size = feasible.size
+    if not (conic := [r.constraint for r in feasible.of_kind("conic")]):
+        return _ConicForm(sparse.csr_array((0, size)), np.zeros(0))
+    x = cp.Variable(size)
+    # The objective's coefficients tell which columns are x.
+    problem = cp.Problem(cp.Minimize(np.arange(1.0, size + 1) @ x), feasible.copies(conic, x))
+    try:
+        data = problem.get_problem_data(cp.SCS)[0]
+    except (cp.SolverError, cp.DCPError, ValueError) as error:
+        raise ModelError(f"CVXPY cannot put the constraints in conic form: {error}") from error
+    dims, order = (
+        data["dims"],
+        np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable"),
+    )
+    cones = (*map(SecondOrder, dims.soc), *map(Semidefinite, dims.psd))
+    matrix = sparse.csr_array(data["A"])[:, order]
+    return _ConicForm(matrix, data["b"], dims.zero, dims.nonneg, cones, dims.exp, tuple(dims.p3d))
+
+
+class Lift:
+    """The part of G that comes from a feasible set, and the domain of z.
+
+    With `box`, z's domain takes those bounds on x, and the set's tighter ones become rows.
+    """
+
+    def __init__(self, feasible: ConvexSet, box: tuple[Array, Array] | None = None) -> None:
+        self.feasible, n, linear = feasible, feasible.size, feasible.linear
+        lower, upper = box or (linear.lower, linear.upper)
+        below, above = np.flatnonzero(linear.lower > lower), np.flatnonzero(linear.upper < upper)
+        self._bounds = sparse.vstack([-selection(below, n), selection(above, n)], format="csr")
+        rows = sparse.vstack([linear.rows, self._bounds])
+        conic = _conic_form(feasible)
+        # An exponential or power cone becomes three new variables with smooth rows on them.
+        triples = conic.exponentials + len(conic.powers)
+        copied = np.arange(len(conic.rhs) - 3 * triples, len(conic.rhs))
+        auxiliaries = conic.matrix.shape[1] - n
+        matrix = sparse.block_array(
+            [
+                [sparse.hstack([rows, sparse.csr_array((rows.shape[0], auxiliaries))]), None],
+                [conic.matrix, selection(copied, len(conic.rhs)).T],
+            ],
+            format="csr",
+        )
+        rhs = np.concatenate([linear.rhs, -linear.lower[below], linear.upper[above], conic.rhs])
+        count, primal = matrix.shape
+        curved = len(feasible.smooth) + conic.exponentials + 2 * len(conic.powers)
+        self.size = primal + count + curved
+        self._rows = primal + np.arange(rows.shape[0])
+        self._smooth = primal + count + np.arange(len(feasible.smooth))
+
+        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        low[:n], high[:n], low[primal + count :] = lower, upper, 0
+        low[self._rows] = 0
+        low[self._rows[np.flatnonzero(linear.equal)]] = -np.inf
+        start = primal + rows.shape[0] + conic.zeros
+        low[start : (start := start + conic.orthant)] = 0
+        cones = [(cone, slice(start, start := start + len(cone.identity))) for cone in conic.cones]
+        triple = np.arange(n + auxiliaries, primal).reshape(-1, 3)
+        low[triple[: conic.exponentials, 1:]] = low[triple[conic.exponentials :, :2]] = 0
+        self._positive = triple[low[triple] == 0]
+        self.domain = Domain(low, high, cones)
+
+        self.parts: list[Part] = []
+        if count:
+            skew = sparse.block_array([[None, matrix.T], [-matrix, None]], format="csr")
+            operator = Affine(Jacobian(compact(skew)), np.concatenate([np.zeros(primal), rhs]))
+            self.parts.append((1.0, operator, np.arange(primal + count)))
+        if curved:
+            index = np.concatenate([np.arange(primal), np.arange(primal + count, self.size)])
+            self.parts.append((1.0, self._curved(conic, triple, primal, curved), index))
+
+    def _curved(self, conic: _ConicForm, triple: Array, primal: int, count: int) -> Program:
+        """(c'(y)' nu, -c(y)) over (y, nu)."""
+        space, own = Space(primal + count), self.feasible.space
+        graph, x = space.graph, Forms.of(space.inputs[: self.feasible.size])
+        rows = [own.graph.replay(self.feasible.smooth, graph, own.inputs, x)]
+        r, s, t = (Forms.of(space.inputs[at]) for at in triple[: conic.exponentials].T)
+        rows.append(r + graph.apply("rel_entr", s, t))
+        r, s, t = (Forms.of(space.inputs[at]) for at in triple[conic.exponentials :].T)
+        share = np.array(conic.powers)
+        mean = graph.multiply(graph.power(r, share), graph.power(s, 1 - share))
+        c = Forms.stack([*rows, t - mean, -t - mean])
+        lagrangian = inner_product(graph, Forms.of(space.inputs[primal:]), c)
+        return Program(space, Forms.stack([gradient(graph, lagrangian, space.inputs[:primal]), -c]))
+
+    def system(self, operator: Operator, noise: float = EPS) -> System:
+        n = self.feasible.size
+        if self.parts:
+            operator = Sum([(1.0, operator, np.arange(n)), *self.parts], self.size)
+        return System(operator, self.domain, n, noise)
+
+    def extend(self, x: Array) -> Array:
+        """A z for x, at which the constraints' part of G is defined."""
+        z = np.concatenate([x, np.zeros(self.size - len(x))])
+        z[self._positive] = 1.0
+        return z
+
+    def force(self, z: Array) -> Array:
+        """The constraints' part of G in the rows of x."""
+        return Sum(self.parts, self.size)(z)[: self.feasible.size]
+
+    def multipliers(self, z: Array, leftover: Array) -> tuple[Array, Array]:
+        """Those of the declared linear rows and of the smooth ones, given G's rows of x."""
+        rows, count = z[self._rows], len(self.feasible.linear.rhs)
+        pressure = leftover - self._bounds.T @ rows[count:]
+        return self.feasible.linear.duals(rows[:count], pressure), z[self._smooth]

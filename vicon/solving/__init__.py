@@ -1,0 +1,1 @@
+"""One call of `solve`: options, the choice of a method, the run, and what users get back."""

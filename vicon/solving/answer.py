@@ -1,0 +1,88 @@
+"""Writing a solution onto the user's variables and constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, largest
+from vicon.numeric import convex
+from vicon.numeric.kkt import Lift
+from vicon.solving.task import Task
+from vicon.verify.check import lift_of
+
+Dual = tuple[cp.Variable, Any]  # one of a constraint's dual variables, and its value
+
+
+def duals(task: Task, z: Array) -> list[Dual]:
+    """The multipliers in z as dual values, with CVXPY's signs."""
+    x, lift = z[: task.size], lift_of(task.inner)
+    own = z[: lift.size]
+    found = list(_duals(lift, own, task.inner.operator(x) + lift.force(own)))
+    if task.outer_lift is not None:
+        # The bounds that both levels share are the inner level's to pay for.
+        found = [*_duals(task.outer_lift, z[task.outer_index], 0 * x), *found]
+    return found
+
+
+def _duals(lift: Lift, z: Array, leftover: Array) -> Iterator[Dual]:
+    feasible = lift.feasible
+    x = z[: feasible.size]
+    if feasible.of_kind("conic"):
+        yield from _conic_duals(lift, x, leftover - lift.force(z))
+        return
+    # Off the bounds, what is left over is error and not a price.
+    span = np.minimum(feasible.upper - feasible.lower, largest(x))
+    near = np.where(leftover > 0, x - feasible.lower, feasible.upper - x) <= 1e-6 * span
+    for kind, values in zip(
+        ("linear", "smooth"), lift.multipliers(z, leftover * near), strict=True
+    ):
+        for requirement in feasible.of_kind(kind):
+            constraint = requirement.constraint
+            value, values = (
+                values[: constraint.size] / requirement.weight,
+                values[constraint.size :],
+            )
+            if not requirement.implied:
+                yield constraint.dual_variables[0], value.reshape(constraint.shape, order="F")[()]
+
+
+def _conic_duals(lift: Lift, x: Array, gradient: Array) -> Iterator[Dual]:
+    """From CVXPY, by a program that x solves with the same multipliers."""
+    feasible, size, strength = lift.feasible, largest(x) or 1.0, largest(gradient) or 1.0
+    if all(requirement.implied for requirement in feasible.requirements):
+        return
+    y = cp.Variable(len(x))
+    copies = feasible.copies([r.constraint for r in feasible.requirements], y)
+    objective = gradient / strength @ (y - x) / size + cp.sum_squares((y - x) / size)
+    solved = convex.solve(cp.Problem(cp.Minimize(objective), copies)) == cp.OPTIMAL
+    for requirement, copy in zip(feasible.requirements, copies, strict=True):
+        factor = strength * size / requirement.weight
+        for own, other in zip(
+            requirement.constraint.dual_variables, copy.dual_variables, strict=True
+        ):
+            yield own, other.value * factor if solved and other.value is not None else None
+
+
+def assign(task: Task, x: Array | None, prices: list[Dual]) -> None:
+    """Set the variables' values and the dual values. With no point, all become None."""
+    values = {} if x is None else task.inner.layout.values(x)
+    for key, variable in task.inner.layout.variables.items():
+        value: Any = values.get(key)
+        if value is not None and any(variable.attributes[a] for a in ("symmetric", "PSD", "NSD")):
+            value = (value + np.swapaxes(value, -2, -1)) / 2
+        if value is not None and variable.attributes["diag"]:
+            value = sparse.diags_array(np.diag(value))
+        variable.save_value(
+            value if value is None or sparse.issparse(value) else np.array(value + 0.0)
+        )
+    for feasible in filter(None, (task.inner.feasible, task.limits)):
+        for requirement in feasible.requirements:
+            for dual in requirement.constraint.dual_variables:
+                dual.save_value(None)
+    for dual, price in prices:
+        dual.save_value(price)

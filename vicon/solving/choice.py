@@ -1,0 +1,110 @@
+"""What must hold before a run, and which method fits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vicon.arrays import dense
+from vicon.engines.methods import METHODS
+from vicon.engines.methods.method import Method
+from vicon.errors import ModelError, NotMonotoneError
+from vicon.numeric import points
+from vicon.numeric.instance import Instance
+from vicon.solving.task import Task
+from vicon.symbolic.constraints import SHARED
+from vicon.verify.convexity import curvature, require_convex_costs
+from vicon.verify.monotonicity import check_monotonicity, reweighted
+
+CONVEX = ("linear", "convex", "strongly_convex")
+
+
+def monotone_form(task: Task, check: bool) -> Task:
+    """The task, under weights that make its game monotone where those change no equilibrium."""
+    inner, report = task.inner, check_monotonicity(task.inner)
+    coupled = any(r.owner == SHARED for r in inner.feasible.requirements)
+    if report.weights is not None and not coupled:
+        task = replace(task, inner=reweighted(inner, report.weights))
+    elif check:
+        _require_monotone(inner, "F")
+    if check and task.outer is not None and not task.has_objective:
+        _require_monotone(task.outer, "the outer level's operator")
+    return task
+
+
+def _require_monotone(instance: Instance, name: str) -> None:
+    report = check_monotonicity(instance)
+    if report.verdict in ("unknown", "not_monotone") and instance.roles:
+        require_convex_costs(instance)
+    if report.verdict != "not_monotone":
+        return
+    remedy = "check_monotonicity() gives the witness. For an attempt without guarantees, pass check=False."
+    if report.weights is not None:
+        weights = ", ".join(f"{weight:.6g}" for weight in report.weights)
+        remedy += (
+            f"\n  The players' costs times [{weights}] make it monotone, but with shared "
+            "constraints that selects another equilibrium. To accept it, use Game(..., weights=)."
+        )
+    raise NotMonotoneError(f"{name} is not monotone.\n  {report.reason}\n  {remedy}")
+
+
+def choose(task: Task, name: str, published: bool) -> Method:
+    """The named method if it fits the task, or for "auto" the one that fits best."""
+    if task.outer is None:
+        best, kind = "eg", "there is no objective to select by"
+        fits = {"nothing"}
+    else:
+        if task.has_objective:
+            shape = curvature(task.outer)
+            strong, monotone = shape == "strongly_convex", shape in CONVEX
+            refuted = shape in ("concave", "nonconvex")
+            kind = "the objective is " + ("not convex" if refuted else "not strongly convex")
+            if task.outer.roles[0].sign < 0:
+                kind = kind.replace("convex", "concave")
+        else:
+            verdict = check_monotonicity(task.outer).verdict
+            strong, monotone, refuted = verdict == "strongly_monotone", True, False
+            kind = "the outer level is a VI" + ("" if strong else " that is not strongly monotone")
+        best = "ir-eg-sm" if strong else "ir-eg-mm" if monotone else "ipr-eg"
+        fits = {"objective"} if task.has_objective else set()
+        if not refuted:
+            fits.add("monotone")
+            if name == "ir-eg-sm" and (strong or _curves(task.outer, everywhere=published)):
+                fits.add("strongly monotone")
+    if name == "auto":
+        return METHODS[best]
+    if METHODS[name].needs in fits:
+        return METHODS[name]
+    if METHODS[name].needs == "nothing":
+        kind = "it finds any equilibrium, and would ignore the outer level"
+    raise ModelError(f'method="{name}" does not fit this problem: {kind}. Use method="{best}".')
+
+
+def _curves(outer: Instance, everywhere: bool) -> bool:
+    """Whether H looks strongly monotone along X, in the variables that it involves or in all."""
+    feasible = outer.feasible
+    for x in (outer.anchor, *points.scattered(feasible, outer.anchor, 2)):
+        if not np.isfinite(value := outer.operator(x)).all():
+            continue
+        jacobian = outer.operator.jacobian(x)
+        reach = jacobian.absolute @ np.ones(len(x))
+        index = np.flatnonzero(
+            (everywhere | (reach > 0) | (value != 0)) & (feasible.lower < feasible.upper)
+        )
+        if not reach.any():
+            return False
+        if len(index) > 2000:
+            return bool(reach[index].all())
+        matrix, rows = (
+            jacobian.part(index).dense(),
+            dense(feasible.linear.rows[feasible.linear.equal]),
+        )
+        rows = rows[np.count_nonzero(rows, axis=1) == np.count_nonzero(rows[:, index], axis=1)]
+        unit = 1 / np.sqrt(np.where(reach[index] > 0, reach[index], 1.0))
+        rows = rows[:, index] * unit
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        symmetric = unit[:, None] * (matrix + matrix.T) * unit + 1e3 * rows.T @ rows
+        if np.linalg.eigvalsh(symmetric).min(initial=1.0) <= 1e-10:
+            return False
+    return True

@@ -1,0 +1,71 @@
+"""The arguments of `solve`, checked before any work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from vicon.engines.methods import METHODS
+from vicon.engines.methods.method import Method, number
+from vicon.errors import ModelError
+from vicon.result import Result
+
+_COUNT = number(lambda value: value >= 0 and value == int(value), "a whole number, 0 or more")
+_TOLERANCE = number(lambda value: 0 < value < 1, "a number between 0 and 1")
+_SECONDS = number(lambda value: value >= 0, "a number of seconds, 0 or more")
+_PROJECTION = (lambda value: value in ("auto", "cvxpy"), '"auto" or "cvxpy"')
+
+
+def _require(name: str, value: Any, rule: tuple[Callable[[Any], bool], str]) -> None:
+    if not rule[0](value):
+        raise ModelError(f"{name} must be {rule[1]}, not {value!r}.")
+
+
+@dataclass
+class Options:
+    method: str = "auto"
+    tol: float = 1e-8
+    max_iters: int | None = None
+    time_limit: float | None = None
+    start: Mapping[Any, Any] | None = None
+    check: bool = True
+    accelerate: bool = True
+    projection: str = "auto"
+    verbose: bool | None = None
+    callback: Callable[[Result], Any] | None = None
+    method_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        names = ["auto", *METHODS]
+        if not isinstance(self.method, str) or self.method.lower() not in names:
+            raise ModelError(f"method must be one of {', '.join(names)}; not {self.method!r}.")
+        self.method = self.method.lower()
+        _require("tol", self.tol, _TOLERANCE)
+        _require("projection", self.projection, _PROJECTION)
+        if self.max_iters is not None:
+            _require("max_iters", self.max_iters, _COUNT)
+            self.max_iters = int(self.max_iters)
+        elif not self.accelerate:
+            raise ModelError("accelerate=False runs for exactly max_iters steps: give max_iters.")
+        if self.time_limit is not None and self.time_limit != float("inf"):
+            _require("time_limit", self.time_limit, _SECONDS)
+        if self.callback is not None:
+            _require("callback", self.callback, (callable, "a function of a Result"))
+
+    def of(self, method: Method) -> dict[str, Any]:
+        """The method's own options."""
+        given = {k: v for k, v in (self.method_options or {}).items() if v is not None}
+        for name, value in given.items():
+            if name not in method.options:
+                raise ModelError(
+                    f"{method.name} has no option {name!r}. "
+                    f"With accelerate=False it takes {', '.join(method.options)}."
+                )
+            if self.accelerate:
+                raise ModelError(
+                    f"{name} sets the published recursion, and the accelerated one chooses its "
+                    f"own. Add accelerate=False and max_iters, or leave {name} out."
+                )
+            _require(name, value, method.options[name])
+        return given

@@ -1,0 +1,121 @@
+"""What is to be solved, at the parameters' present values, and its form for the engines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.engines.tangent import Selection
+from vicon.errors import ModelError
+from vicon.numeric import points
+from vicon.numeric.instance import Instance
+from vicon.numeric.kkt import Lift, System
+from vicon.numeric.operators import Sum
+from vicon.numeric.program import Program
+from vicon.numeric.sets import ConvexSet
+from vicon.verify.check import lift_of, system_of
+from vicon.verify.monotonicity import structure
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`outer` is an objective, or with `limits` a VI that has those constraints of its own."""
+
+    inner: Instance
+    outer: Instance | None = None  # over the points that both levels allow
+    limits: ConvexSet | None = None
+
+    @property
+    def has_objective(self) -> bool:
+        return self.outer is not None and self.limits is None
+
+    @property
+    def size(self) -> int:
+        return self.inner.layout.size
+
+    @property
+    def feasible(self) -> ConvexSet:
+        return (self.outer or self.inner).feasible
+
+    @cached_property
+    def outer_lift(self) -> Lift | None:
+        box = self.inner.feasible.lower, self.inner.feasible.upper
+        return None if self.limits is None else Lift(self.limits, box)
+
+    @cached_property
+    def system(self) -> System:
+        """The inner level. It is zero in the multipliers of the outer level's constraints."""
+        system = system_of(self.inner)
+        if self.outer_lift is None or self.outer_lift.size == self.size:
+            return system
+        domain = system.domain.joined(self.outer_lift.domain, self.size)
+        own = np.arange(len(system.domain.lower))
+        operator = Sum([(1.0, system.operator, own)], len(domain.lower))
+        return replace(system, operator=operator, domain=domain)
+
+    @property
+    def outer_index(self) -> Array:
+        """Where the outer level's own unknowns stand in z."""
+        return np.r_[: self.size, lift_of(self.inner).size : len(self.system.domain.lower)]
+
+    @cached_property
+    def selection(self) -> Selection | None:
+        if self.outer is None:
+            return None
+        operator = self.outer.operator
+        if self.outer_lift is not None:
+            operator = self.outer_lift.system(operator).operator
+        outer = Sum([(1.0, operator, self.outer_index)], len(self.system.domain.lower))
+        invariants = structure(self.inner).invariants
+        return Selection(self.system, outer, lift_of(self.inner).size, invariants)
+
+    @cached_property
+    def _cost(self) -> Program:
+        assert self.outer is not None and self.outer.costs is not None
+        return Program(self.outer.space, self.outer.costs)
+
+    def cost(self, z: Array) -> float:
+        """The objective, as something to minimise."""
+        return float(self._cost(z[: self.size])[0])
+
+    def value(self, z: Array) -> float:
+        """The objective as declared, or NaN without one."""
+        if self.outer is None or not self.has_objective:
+            return np.nan
+        return self.outer.roles[0].sign * self.cost(z)
+
+    def extend(self, z: Array) -> Array:
+        """A whole z from x, or from the inner level's z."""
+        x, lift = z[: self.size], lift_of(self.inner)
+        inner = lift.extend(x) if len(z) < lift.size else z[: lift.size]
+        if self.outer_lift is None:
+            return inner
+        return np.concatenate([inner, self.outer_lift.extend(x)[self.size :]])
+
+    def start(self, given: Mapping[Any, Any] | None) -> Array:
+        """A feasible x at which both levels are defined, as near to the user's start as can be."""
+        x = (self.outer or self.inner).anchor
+        if given is not None:
+            wanted = self.inner.layout.vector(given, "start")
+            x = np.where(np.isnan(wanted), x, wanted)
+        levels = [level for level in (self.inner, self.outer) if level is not None]
+        needed = [level.operator for level in levels]
+        needed += [Program(at.space, at.costs) for at in levels if at.costs is not None]
+        if given is None and points.is_defined(needed, x):
+            return x
+        if (found := points.defined_point(self.feasible, needed, x)) is None:
+            raise ModelError(
+                "no feasible point was found at which both F and the objective are finite. "
+                "Add constraints that keep them inside their domains, or give start=."
+            )
+        return found
+
+    def values(self, z: Array) -> dict[int, Array]:
+        """The variables' and the parameters' values, by id."""
+        outer = {} if self.outer is None else dict(self.outer.values)
+        return outer | dict(self.inner.values) | self.inner.layout.values(z[: self.size])

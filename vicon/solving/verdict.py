@@ -1,0 +1,99 @@
+"""The status of a point, from a check that knows nothing of how the point was made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vicon.arrays import Array, largest
+from vicon.engines.equilibrium import Solver
+from vicon.engines.restarts import settle
+from vicon.engines.run import Clock, Stop
+from vicon.engines.tangent import Tangent
+from vicon.numeric.frame import has_faded, residual
+from vicon.solving.choice import CONVEX
+from vicon.solving.task import Task
+from vicon.verify.check import certify, disagreement
+from vicon.verify.convexity import curvature, unproved_costs
+from vicon.verify.monotonicity import structure
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: str | None  # None if the point falls short
+    message: str
+    residual: float
+    z: Array  # the point with multipliers
+
+
+def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare: bool) -> Verdict:
+    """`point` is a whole z, or if `bare` an x for which the multipliers must still be found."""
+    x, z, error = point[: task.size], task.extend(point) if bare else point, np.inf
+    try:
+        if bare:
+            near, error = certify(task.inner, x, clock, start)
+            z = task.extend(near)
+        else:
+            error = residual(task.system, z)
+        if has_faded(task.inner.operator, x, task.inner.anchor):
+            error = max(error, 1.0)
+        if not error <= tol:
+            return Verdict(None, f"The residual is {error:.1e}, above tol = {tol:g}.", error, z)
+        for level in (task.inner, task.outer) if tol <= 1e-6 else ():
+            if level is not None and (fault := disagreement(level, x)):
+                return Verdict(None, f"At the point found, {fault}.", error, z)
+        z, outer_error = _selection_error(task, z, tol, clock, bare)
+    except Stop:
+        error = error if np.isfinite(error) else residual(task.system, z)
+        return Verdict(None, "No time was left to check the point in full.", error, z)
+    if not outer_error <= tol:
+        message = f"The point is an equilibrium, but its selection's residual is {outer_error:.1e}."
+        return Verdict(None, message, error, z)
+    if missing := _missing_proofs(task):
+        message = f"The first-order conditions hold, but {'; and '.join(missing)}."
+        return Verdict("stationary", message, error, z)
+    if task.outer is None:
+        return Verdict("optimal", "The point is an equilibrium.", error, z)
+    what = "is optimal" if task.has_objective else "solves the outer VI"
+    return Verdict(
+        "optimal", f"The point is an equilibrium, and {what} over all of them.", error, z
+    )
+
+
+def is_unique(task: Task) -> bool:
+    """Whether it is proved that there is nothing to select from."""
+    return structure(task.inner).strict and len(task.outer_index) == task.size
+
+
+def _selection_error(
+    task: Task, z: Array, tol: float, clock: Clock, bare: bool
+) -> tuple[Array, float]:
+    problem = task.selection
+    if problem is None or is_unique(task):
+        return z, 0.0
+    if has_faded(problem.outer, z, task.extend(task.inner.anchor)):
+        return z, np.inf
+    if not bare:
+        return z, Tangent(problem, z, problem.outer, clock).error
+    found = settle(problem, problem.outer, z, Solver(clock))
+    sizes = np.maximum(np.abs(z), 1e-2 * problem.frame(z)[0].unit)
+    return found.z, max(found.error, largest(((found.z - z) / sizes)[: task.size]))
+
+
+def _missing_proofs(task: Task) -> list[str]:
+    missing = []
+    for level in (task.inner,) if task.has_objective else (task.inner, task.outer):
+        if level is not None and level.roles and (titles := unproved_costs(level)):
+            others = f" and {len(titles) - 1} more" if len(titles) > 1 else ""
+            missing.append(
+                f"the cost of {titles[0]}{others} is not proved convex in its own variables"
+            )
+    if task.outer is None or is_unique(task):
+        return missing
+    if not structure(task.inner).monotone:
+        missing.append("F is not proved monotone, so there may be better equilibria elsewhere")
+    if task.has_objective and curvature(task.outer) not in CONVEX:
+        shape = "convex" if task.outer.roles[0].sign > 0 else "concave"
+        missing.append(f"the objective is not proved {shape}, so the optimum may be only local")
+    return missing

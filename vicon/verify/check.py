@@ -1,0 +1,135 @@
+"""Whether a point is an equilibrium, judged from the model alone.
+
+Multipliers only serve as a certificate. Wrong ones can fail a good point, never pass a bad one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vicon.arrays import EPS, Array, flat, largest
+from vicon.engines.equilibrium import Solver
+from vicon.engines.newton import polish
+from vicon.engines.run import Clock
+from vicon.numeric.cones import Domain
+from vicon.numeric.frame import Frame, has_faded, inward, residual
+from vicon.numeric.instance import Instance
+from vicon.numeric.kkt import Lift, System
+from vicon.numeric.operators import Affine, pull
+from vicon.numeric.program import Program
+from vicon.symbolic import trees
+
+_DIFFERENCE_NOISE = 1e-10
+
+
+def lift_of(instance: Instance) -> Lift:
+    if "lift" not in instance.cache:
+        instance.cache["lift"] = Lift(instance.feasible)
+    return instance.cache["lift"]
+
+
+def system_of(instance: Instance) -> System:
+    exact = isinstance(instance.operator, Program)
+    return lift_of(instance).system(instance.operator, EPS if exact else _DIFFERENCE_NOISE)
+
+
+def with_multipliers(instance: Instance, x: Array, clock: Clock) -> Array:
+    """x, followed by the multipliers of a projected step from it: at an equilibrium, its own."""
+    lift, size = lift_of(instance), len(x)
+    z = lift.extend(x)
+    if lift.size == size:
+        return z
+    frame = Frame.balanced(system_of(instance), z)
+    spring = pull(x, (frame.force / frame.unit)[:size])
+    step = lift.system(Affine(spring.matrix, instance.operator(x), x))
+    return np.concatenate([x, Solver(clock).solve(step, z)[0][size:]])
+
+
+def certify(
+    instance: Instance, x: Array, clock: Clock, reach: Array | float = 0.0
+) -> tuple[Array, float]:
+    """For any point: the z of an equilibrium near it, if there is one, and the relative distance.
+
+    `reach` is the size against which an entry that should be zero is measured, if the model has
+    none.
+    """
+    system, size = system_of(instance), len(x)
+    inside = np.clip(x, instance.feasible.lower, instance.feasible.upper)
+    if not np.isfinite(instance.operator(inside)).all():
+        box = Domain(instance.feasible.lower, instance.feasible.upper)
+        touching = (inside == box.lower) | (inside == box.upper)
+        inside = np.where(touching, inward(box, inside, 1e-30 * np.abs(instance.anchor)), inside)
+        if not np.isfinite(instance.operator(inside)).all():
+            return lift_of(instance).extend(x), np.inf
+    z = with_multipliers(instance, inside, clock)
+    near, error = polish(system, z, clock, 1e-10)
+    if error > 1e-8 or has_faded(instance.operator, near[:size], instance.anchor):
+        rough = max(residual(system, z), largest((x - inside) / _sizes(system, z, reach)))
+        return z, max(rough, error) if error > 1e-8 else 1.0
+    return near, max(error, largest((x - near[:size]) / _sizes(system, near, reach)))
+
+
+def _sizes(system: System, z: Array, reach: Array | float) -> Array:
+    """Each variable's own size or, if greater, the size at which it begins to matter to a row."""
+    slopes, terms = system.operator.jacobian(z).absolute, system.operator.magnitude(z)
+    unit = Frame.balanced(system, z).unit
+    alive = terms > 1e-13 * (slopes @ unit)
+    matters = np.minimum(1 / (slopes.T @ np.where(alive, 1 / terms, 0.0)), unit)
+    sizes = np.maximum(np.abs(z), matters)[: system.size]
+    return sizes if alive.any() else np.where(reach, np.abs(reach), sizes)
+
+
+def residual_at(instance: Instance, x: Array) -> float:
+    """The relative distance from x to an equilibrium, whatever the units."""
+    return certify(instance, x, Clock())[1]
+
+
+def disagreement(instance: Instance, x: Array) -> str | None:
+    """Where the user's own expressions, in CVXPY's arithmetic, contradict the derived model."""
+    values = instance.layout.values(x) | dict(instance.values)
+    pairs = []
+    if instance.costs is not None:
+        found = trees.evaluate([role.expression for role in instance.roles], values)
+        costs = [role.sign * flat(cost) for role, cost in zip(instance.roles, found, strict=True)]
+        pairs.append(
+            ("a cost", np.concatenate(costs), Program(instance.space, instance.costs), slice(None))
+        )
+    if instance.parts:
+        found = trees.evaluate([expression for expression, _ in instance.parts], values)
+        index = np.concatenate([index for _, index in instance.parts])
+        pairs.append(
+            ("F", np.concatenate([flat(part) for part in found]), instance.operator, index)
+        )
+    for name, own, derived, where in pairs:
+        if (np.abs(own - derived(x)[where]) > 1e-7 * derived.magnitude(x)[where] + 1e-290).any():
+            return f"{name} has another value in CVXPY than in the derived model"
+    return _broken_constraint(instance, values, largest(x))
+
+
+def _broken_constraint(instance: Instance, values: dict[int, Array], size: float) -> str | None:
+    forms = [
+        (requirement.constraint, form)
+        for requirement in instance.feasible.requirements
+        if not requirement.implied and (form := trees.standard_form(requirement.constraint))
+    ]
+    sides = [[form[0], *constraint.args] for constraint, form in forms]
+    found = iter(trees.evaluate([side for group in sides for side in group], values))
+    for (constraint, (expression, equal)), group in zip(forms, sides, strict=True):
+        gap, *ends = (next(found) for _ in group)
+        gap = np.abs(gap) if equal else gap
+        if (gap > 1e-6 * (size + sum(np.abs(end) for end in ends))).any():
+            # The terms may be large and cancel. Compare with what a small change of x does.
+            moved = [
+                {
+                    key: value * (1 + 1e-6 * rng.standard_normal(value.shape))
+                    for key, value in values.items()
+                }
+                for rng in map(np.random.default_rng, range(3))
+            ]
+            changes = [np.abs(trees.evaluate([expression], other)[0]) for other in moved]
+            if (
+                gap
+                > np.sum([np.abs(change - np.abs(gap)) for change in changes], axis=0) + 1e-6 * size
+            ).any():
+                return f"the constraint {trees.describe(constraint)} does not hold"
+    return None
