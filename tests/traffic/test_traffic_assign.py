@@ -88,9 +88,10 @@ def test_awkward_networks_reach_equilibrium(powers):
 
 
 def test_a_jammed_grid_reaches_equilibrium():
-    network = grid(side=8, zones=20, load=200, seed=1)
-    ue = traffic.assign(network, tol=1e-13)
-    assert gap(network, ue.link_flows) <= 1.1e-13
+    # Shifts within single pairs crawl here, so the limit holds only if the joint steps work.
+    network = grid(side=20, zones=80, load=40, seed=3)
+    ue = traffic.assign(network, tol=1e-12, max_iters=55)
+    assert gap(network, ue.link_flows) <= 1.01e-12
     np.testing.assert_allclose(ue.link_times, times(network, ue.link_flows), rtol=1e-14)
 
 

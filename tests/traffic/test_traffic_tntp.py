@@ -86,6 +86,7 @@ QUIRKS = {
     "spaces": ([("\t", "  ")], {}),
     "doubled tabs": ([("\t", "\t\t")], {}),
     "other case": ([("FIRST THRU NODE", "First thru node"), ("Origin", "ORIGIN")], {}),
+    "semicolon after a tag": ([("LINKS> 4", "LINKS> 4 ;")], {}),
     "unknown tag": ([("<END", "<LOCATION> 1 2 3\n<END")], {}),
     "text after metadata": ([("METADATA>", "METADATA> made in 2016\nAnd a second line")], {}),
     "header after metadata": ([("METADATA>\n~", "METADATA> ~")], {}),

@@ -1,8 +1,11 @@
-"""A compiled Newton step for all pairs at once.
+"""A Newton step for all pairs at once.
 
 Shifts within one pair crawl when two pairs must trade places on a steep link to even out flat
 ones. Conjugate gradients on the quadratic model of Beckmann's objective find such joint moves.
-The unknowns are the flows that used routes take from their pair's main route.
+
+An unknown is the flow that moves from one stretch of road to another. Many pairs choose between
+the same two stretches. They share one unknown, in proportion to what each can move, or else the
+smallest of them would cut every step short.
 """
 
 import numpy as np
@@ -11,45 +14,67 @@ from vicon.traffic._jit import kernel
 from vicon.traffic._routes import Routes
 
 
+def newton_step(routes: Routes, cost: np.ndarray, slope: np.ndarray, max_steps: int) -> np.ndarray:
+    """A change of the route flows that keeps them feasible."""
+    flow, pair = routes.flow, routes.pair_of_route()
+    # Each pair's other used routes trade flow with its largest, and may take equal parts of it.
+    largest = np.flatnonzero(flow == np.maximum.reduceat(flow, routes.pair_start[:-1])[pair])
+    main = largest[np.searchsorted(largest, routes.pair_start[:-1])][pair]
+    other = np.flatnonzero((flow > 0) & (main != np.arange(len(flow))))
+    main = main[other]
+    can_give, can_take = flow[other], flow[main] / np.bincount(main)[main]
+
+    # Sums of random labels tell the stretches apart. A collision could only spoil the direction,
+    # which the caller's line search judges.
+    labels = np.random.default_rng(0).integers(2**63, size=len(cost))
+    route_label = np.diff(np.concatenate([[0], np.cumsum(labels[routes.links])])[routes.link_start])
+    difference = route_label[other] - route_label[main]
+    _, first, unknown = np.unique(abs(difference), return_index=True, return_inverse=True)
+    along = difference == difference[first][unknown]
+    room_up, room_down = np.where(along, can_take, can_give), np.where(along, can_give, can_take)
+    upper, lower = np.bincount(unknown, room_up), -np.bincount(unknown, room_down)
+
+    move = np.zeros(len(first))
+    if len(move):
+        _minimise(routes, other[first], main[first], cost, slope, lower, upper, max_steps, move)
+    share = np.where(move > 0, move / upper, -move / lower)[unknown]
+    gain = np.where(along, share, -share) * np.where(share > 0, room_up, room_down)
+    change = np.zeros(len(flow))
+    change[other] = gain
+    np.subtract.at(change, main, gain)
+    return change
+
+
 @kernel
-def newton_step(
+def _minimise(
     routes: Routes,
-    pairs: np.ndarray,
+    gains: np.ndarray,
+    loses: np.ndarray,
     cost: np.ndarray,
     slope: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
     max_steps: int,
-    change: np.ndarray,
+    move: np.ndarray,
 ) -> None:
-    """Add to `change`, which starts at zero, a move of the route flows that keeps them feasible."""
-    pair_start, link_start, links, flow = routes
-    # Unknown j moves flow from main[j] to other[j], along the links start[j]:start[j + 1].
-    main = np.empty(len(flow), np.int64)
-    other = np.empty(len(flow), np.int64)
-    count = room = 0
-    for pair in pairs:
-        largest = pair_start[pair]
-        for route in range(pair_start[pair], pair_start[pair + 1]):
-            if flow[route] > flow[largest]:
-                largest = route
-        for route in range(pair_start[pair], pair_start[pair + 1]):
-            if route != largest and flow[route] > 0:
-                main[count], other[count] = largest, route
-                count += 1
-                room += link_start[route + 1] - link_start[route]
-                room += link_start[largest + 1] - link_start[largest]
+    """Improve `move` within its bounds. move[j] goes from route loses[j] to route gains[j]."""
+    link_start, links, count = routes.link_start, routes.links, len(move)
+    room = 0
+    for j in range(count):
+        for side in (gains[j], loses[j]):
+            room += link_start[side + 1] - link_start[side]
+    # Unknown j changes the links moved[start[j]:start[j + 1]], by these signs.
     start = np.zeros(count + 1, np.int64)
-    moved = np.empty(room, np.int32)
-    signs = np.empty(room)
+    moved, signs = np.empty(room, np.int32), np.empty(room)
     residual, weight, direction = np.zeros(count), np.zeros(count), np.zeros(count)
     work = np.zeros(len(cost))
     noise = 0.0
     for j in range(count):
-        for place in range(link_start[other[j]], link_start[other[j] + 1]):
-            work[links[place]] = 1.0
-        for place in range(link_start[main[j]], link_start[main[j] + 1]):
-            work[links[place]] -= 1.0
+        for side, sign in ((gains[j], 1.0), (loses[j], -1.0)):
+            for place in range(link_start[side], link_start[side + 1]):
+                work[links[place]] += sign
         end, curvature, size = start[j], 0.0, 0.0
-        for side in (other[j], main[j]):
+        for side in (gains[j], loses[j]):
             for place in range(link_start[side], link_start[side + 1]):
                 link = links[place]
                 if work[link]:
@@ -60,13 +85,12 @@ def newton_step(
                     work[link] = 0.0
                     end += 1
         start[j + 1] = end
-        # An unknown of weight 0 stays where it is.
-        if curvature * flow[main[j]] > 1e-15 * size:
-            weight[j] = 1 / curvature
+        # The weights precondition, and slow the unknowns near a bound, where conjugate gradients
+        # must start again. An unknown of weight 0 stays where it is.
+        if curvature * (upper[j] - lower[j]) > 1e-15 * size:
+            weight[j] = min(upper[j], -lower[j]) / curvature
             noise += weight[j] * (1e-16 * size) ** 2
 
-    product = np.zeros(count)
-    drain = np.zeros(len(flow))
     previous, goal = np.inf, -1.0
     for _ in range(max_steps):
         norm = 0.0
@@ -78,37 +102,31 @@ def newton_step(
             return
         for link in range(len(work)):
             work[link] = 0.0
-        descent = 0.0
+        descent = curvature = 0.0
         for j in range(count):
             direction[j] = weight[j] * residual[j] + norm / previous * direction[j]
             descent += direction[j] * residual[j]
-            drain[main[j]] = 0.0
             for place in range(start[j], start[j + 1]):
                 work[moved[place]] += signs[place] * direction[j]
-        curvature = 0.0
         for link in range(len(work)):
             curvature += slope[link] * work[link] ** 2
             work[link] *= slope[link]
+        step, blocked = descent / curvature, -1
         for j in range(count):
-            total = 0.0
-            for place in range(start[j], start[j + 1]):
-                total += signs[place] * work[moved[place]]
-            product[j] = total
-            drain[main[j]] += direction[j]
-        step, emptied = descent / curvature, -1
-        for j in range(count):
-            for route, rate in ((other[j], -direction[j]), (main[j], drain[main[j]])):
-                if rate > 0 and rate * step > flow[route] + change[route]:
-                    step, emptied = max(flow[route] + change[route], 0.0) / rate, route
+            if direction[j]:
+                reach = ((upper[j] if direction[j] > 0 else lower[j]) - move[j]) / direction[j]
+                if reach < step:
+                    step, blocked = max(reach, 0.0), j
         if not 0 <= step < np.inf:
             return
         for j in range(count):
-            change[other[j]] += step * direction[j]
-            change[main[j]] -= step * direction[j]
-            residual[j] -= step * product[j]
-            if emptied in (other[j], main[j]):
-                weight[j] = 0.0
+            move[j] = min(max(move[j] + step * direction[j], lower[j]), upper[j])
+            total = 0.0
+            for place in range(start[j], start[j + 1]):
+                total += signs[place] * work[moved[place]]
+            residual[j] -= step * total
         previous = norm
-        if emptied >= 0:
-            change[emptied] = -flow[emptied]
+        if blocked >= 0:
+            move[blocked] = upper[blocked] if direction[blocked] > 0 else lower[blocked]
+            weight[blocked] = 0.0
             previous = np.inf  # start again from the gradient

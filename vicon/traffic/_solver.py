@@ -22,7 +22,7 @@ _LINKS_PER_NEWTON_STEP = 100_000_000
 _BALANCE_TO = 0.01
 _ROUNDS = 5
 _SWEEPS = 6
-_NEWTON_STEPS = 100
+_NEWTON_STEPS = 200
 
 
 class Iterate(NamedTuple):
@@ -69,8 +69,7 @@ def compile_kernels() -> None:
     graph, costs = build_graph(network), link_costs(network)
     run = iterates(graph, costs)
     routes = [next(run) for _ in range(2)][-1].routes
-    none = np.zeros(0, np.int64)
-    newton_step(routes, none, costs.fixed, costs.fixed, 0, np.zeros(0))
+    newton_step(routes, costs.fixed, costs.scale, 1)
 
 
 def _link_flows(routes: Routes, link_count: int) -> np.ndarray:
@@ -128,18 +127,19 @@ def _balance(
     ignore = 0.1 * goal / max(len(pairs), 1)
     for turn in range(_ROUNDS):
         if turn:
-            _move_jointly(choices, pairs, costs, loads)
+            _move_jointly(choices, costs, loads)
         for _ in range(_SWEEPS):
             tick()
-            if sweep(choices, pairs, costs, loads, ignore) <= goal:
+            # A shift hides the excess of later pairs on the same roads, even if another then
+            # undoes it. So a sweep that shifts nothing must confirm that the goal is met.
+            if all(sweep(choices, pairs, costs, loads, skip) <= goal for skip in (ignore, np.inf)):
                 return
 
 
-def _move_jointly(routes: Routes, pairs: np.ndarray, costs: Costs, loads: Loads) -> None:
+def _move_jointly(routes: Routes, costs: Costs, loads: Loads) -> None:
     """Take a Newton step, shortened until Beckmann's objective falls."""
-    change = np.zeros_like(routes.flow)
     steps = min(_NEWTON_STEPS, 1 + _LINKS_PER_NEWTON_STEP // (1 + len(routes.links)))
-    newton_step(routes, pairs, loads.cost, loads.slope, steps, change)
+    change = newton_step(routes, loads.cost, loads.slope, steps)
     direction = _link_flows(routes._replace(flow=change), len(loads.flow))
     descent = -(loads.cost @ direction)
     if not descent > 0:

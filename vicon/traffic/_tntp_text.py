@@ -58,7 +58,8 @@ class TntpFile:
     def _sort(self, line: int, text: str) -> None:
         if tag := _TAG.match(text.strip()):
             name = " ".join(tag[1].replace("_", " ").upper().split()).replace("THROUGH", "THRU")
-            self._tags.setdefault(name, []).append((line, tag[2].partition("~")[0].strip()))
+            value = tag[2].partition("~")[0].strip().removesuffix(";").strip()
+            self._tags.setdefault(name, []).append((line, value))
             if name != "END OF METADATA":
                 return
             text = tag[2]
@@ -120,5 +121,5 @@ def quote(text: str) -> str:
 def _is_data(text: str) -> bool:
     """Tell the first line of data from a title or a header that lacks its '~'."""
     words = re.findall(r"[^\s;,]+", text)
-    numbers = sum(word.strip("\"'+-.")[:1].isdigit() for word in words)
+    numbers = sum(bool(re.match(r"[\"'+.-]*[0-9]", word)) for word in words)
     return bool(_TRIPS.match(text.strip())) or 2 * numbers > len(words)
