@@ -124,14 +124,14 @@ class Solver:
                     trial = polish(system.plus(0.5, spring), trial, self.clock, 1e-6)[0]
             for point, error in self.attempts(system, trial, 0):
                 tame = largest((point / frame.unit)[: system.size]) <= _FAR
-                if error <= self.tol and (tame or _is_isolated(system, point)):
-                    if not has_faded(system.operator, point, z):
-                        return point
+                real = error <= self.tol and not has_faded(system.operator, point, z)
+                if real and (tame or _is_isolated(system, point)):
+                    return point
         return None
 
 
 def _is_isolated(system: System, z: Array) -> bool:
-    """Whether rounding leaves z in place. Far along a ray, rounding can hide a lack of solutions."""
+    """Whether rounding leaves z in place. Far along a ray, it can hide a lack of solutions."""
     frame, value = Frame.strict(system, z), system.operator(z)
     noise = EPS * np.random.default_rng(0).standard_normal(len(z))
     step = frame.newton(z, value, system.operator.jacobian(z), 10 * EPS)(noise)

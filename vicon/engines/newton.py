@@ -50,8 +50,16 @@ def descend(system: System, z: Array, frame: Frame, clock: Clock) -> tuple[Array
         step = frame.newton(z, value, system.operator.jacobian(z), proximity)(gap)
         if not np.isfinite(step).all():
             break
-        z, value = _move(system, frame, z, step)
-        before, merit = merit, frame.merit(z, value)
+        origin, before = z, merit
+        z, value = _move(system, frame, origin, step)
+        merit = frame.merit(z, value)
+        if not system.operator.is_affine and 0.1 * before < merit < 0.5 * before:
+            # Steps fall short on exp(x) and x**3, where each gains only about a factor of e.
+            for factor in (2, 3, 5, 9, 17, 33):
+                point = system.domain.project(origin + factor * step * frame.unit)
+                if not (farther := frame.merit(point, there := system.operator(point))) < merit:
+                    break
+                z, value, merit = point, there, farther
         if merit == np.inf:
             break
         if merit > 0.02 * before and proximity * np.linalg.norm(step) > 0.3 * merit:

@@ -1,7 +1,7 @@
 """The optimality conditions of a selection, at a solution z of a monotone system G.
 
 Let C be the critical cone at z: the feasible directions that G(z) does not oppose. The way from z
-to any other solution lies in C, and has e' J d <= 0 for every d in C, where J is G's Jacobian. So if
+to any other solution lies in C, and has e' J d <= 0 for every d in C, where J is G's Jacobian. If
 
     H(z) + J d  is in the dual cone of C,  for some d in C,
 

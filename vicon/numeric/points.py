@@ -56,4 +56,9 @@ def defined_point(feasible: ConvexSet, operators: Sequence[Operator], near: Arra
         for candidate in (0.99 * x + 0.01 * point, point, total / k):
             if is_defined(operators, candidate):
                 return candidate
+    # The variables' natural size may be far from 1, where exp(x) overflows.
+    for power in range(1, 13):
+        for factor in (10.0**-power, 10.0**power, -(10.0**power)):
+            if is_defined(operators, candidate := feasible.project(factor * (x + (x == 0)))):
+                return candidate
     return None

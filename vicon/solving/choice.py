@@ -39,7 +39,7 @@ def _require_monotone(instance: Instance, name: str) -> None:
         require_convex_costs(instance)
     if report.verdict != "not_monotone":
         return
-    remedy = "check_monotonicity() gives the witness. For an attempt without guarantees, pass check=False."
+    remedy = "check_monotonicity() gives the witness. To try without guarantees, pass check=False."
     if report.weights is not None:
         weights = ", ".join(f"{weight:.6g}" for weight in report.weights)
         remedy += (

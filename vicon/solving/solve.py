@@ -4,28 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
-from vicon.engines.methods.method import Job, Method
-from vicon.engines.recursion import Published
+from vicon.engines.job import Job
+from vicon.engines.methods.method import Method
 from vicon.engines.run import Clock, Gauges, Run, Stop
 from vicon.errors import warn
 from vicon.numeric.convex import ProjectionFailed
 from vicon.numeric.frame import Frame
-from vicon.numeric.instance import Instance
 from vicon.result import Result
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, choose, monotone_form
 from vicon.solving.options import Options
 from vicon.solving.progress import Progress
+from vicon.solving.published import PlainRun
 from vicon.solving.task import Task
 from vicon.solving.verdict import judge
-from vicon.verify import constants
 from vicon.verify.check import certify
 from vicon.verify.convexity import curvature
 from vicon.verify.monotonicity import check_monotonicity, structure
@@ -48,21 +45,20 @@ class _Solve:
         self.start = declared.start(options.start)
         self.task = monotone_form(declared, options.check)
         self.method: Method = choose(self.task, options.method, not options.accelerate)
-        self.method_options = options.of(self.method)
-        feasible = self.task.feasible
-        self.project = feasible.through_cvxpy if options.projection == "cvxpy" else feasible.project
-        self.notes: list[str] = []
+        given = options.of(self.method)
+        plain = not options.accelerate or self.method.accelerated is None
+        self.plain = PlainRun(self.task, self.method, options, given, self.start) if plain else None
 
     def result(self) -> Result:
-        task, options = self.task, self.options
-        first = task.extend(self.start) if options.accelerate else self.start
-        gauges = Gauges(task.size, self._gauge(first), task.value)
+        task, options, plain = self.task, self.options, self.plain
+        first = self.start if plain else task.extend(self.start)
+        gauges = plain.gauges() if plain else self._gauges(first)
         self.progress = Progress(options.verbose, self.method.name, task.size)
         run = Run(self.clock, options.max_iters, gauges, self._observe, first)
         stop = None
         try:
             run.step(first, 0)
-            point = self._accelerated(run, first) if options.accelerate else self._published(run)
+            point = plain.run(run) if plain else self._accelerated(run, first)
         except Stop as caught:
             point, stop = run.best, caught
         except KeyboardInterrupt:
@@ -74,18 +70,16 @@ class _Solve:
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
             answer.assign(self.declared, None, [])
             return self._pointless(run, stop)
-        return self._checked(run, point, stop)
+        result = self._checked(run, point, stop)
+        return plain.finish(result) if plain else result
 
-    def _gauge(self, first: Array) -> Callable[[Array], float]:
-        """A cheap residual for the history, in the scales of the start."""
-        if self.options.accelerate:
-            system = self.task.system
-            frame = Frame.balanced(system, first, system.operator(first))
-            return lambda z: largest(frame.gap(z, system.operator(z)))
-        operator = self.task.inner.operator
-        size = largest(first) or 1.0
-        rate = size / (largest(operator.magnitude(first)) or 1.0)
-        return lambda x: largest(x - self.project(x - rate * operator(x))) / size
+    def _gauges(self, first: Array) -> Gauges:
+        """Cheap measures for the history, in the scales of the start."""
+        system = self.task.system
+        frame = Frame.balanced(system, first, system.operator(first))
+        return Gauges(
+            self.task.size, lambda z: largest(frame.gap(z, system.operator(z))), self.task.value
+        )
 
     def _observe(self, run: Run, point: Array) -> bool:
         self.progress.update(run)
@@ -102,41 +96,14 @@ class _Solve:
         job = Job(task.system, first, run, solver, structure(task.inner).monotone, task.selection)
         if task.outer is not None and task.has_objective:
             job = replace(job, cost=task.cost, convex=curvature(task.outer) in CONVEX)
+        assert self.method.accelerated is not None
         return self.method.accelerated(job)
-
-    def _published(self, run: Run) -> Array:
-        task, outer = self.task, self.task.outer
-
-        def constant(name: str, find: Any, level: Instance | None, share: float = 1.0) -> Any:
-            @cache
-            def value() -> float:
-                found, proved = find(level)
-                if not proved:
-                    self.notes.append(
-                        f"{name} = {share * found:.4g} is an estimate, not a proved bound."
-                    )
-                return float(share * found)
-
-            return value
-
-        problem = Published(
-            task.inner.operator,
-            None if outer is None else outer.operator,
-            self.project,
-            self.start,
-            self.options.max_iters or 0,
-            constant("L_F", constants.lipschitz, task.inner),
-            constant("L_H", constants.lipschitz, outer),
-            constant("mu_H", constants.modulus, outer, 0.5 if task.has_objective else 1.0),
-            lambda: task.feasible.diameter,
-        )
-        return self.method.published(problem, run, **self.method_options)
 
     def _checked(self, run: Run, point: Array, stop: Stop | None) -> Result:
         task, options = self.task, self.options
         hurried = stop is not None and stop.status in ("time_limit", "interrupted")
         clock = Clock(_GRACE_SECONDS if hurried else None)
-        verdict = judge(task, point, options.tol, clock, self.start, bare=not options.accelerate)
+        verdict = judge(task, point, options.tol, clock, self.start, bare=self.plain is not None)
         x, z = point[: task.size], verdict.z
         if task is not self.declared and verdict.status is not None:
             # The weights scaled the multipliers.
@@ -144,15 +111,13 @@ class _Solve:
             z = np.concatenate([own, z[len(own) :]])
         status, message = verdict.status, verdict.message
         if status is None:
-            if stop is None and options.accelerate:
+            if stop is None and self.plain is None:
                 stop = Stop("numerical_error", "The steps stopped making progress.")
             elif stop is None:
                 stop = Stop("iteration_limit", f"The {run.iterations} steps asked for were taken.")
             status, message = stop.status, f"{stop.message} {message}"
         run.close(point, verdict.residual)
-        result = self._record(
-            run, status, " ".join([message, *self.notes]), verdict.residual, point
-        )
+        result = self._record(run, status, message, verdict.residual, point)
         priced = np.isfinite(verdict.residual) and (verdict.status or task is self.declared)
         prices = answer.duals(self.declared, z) if priced else []
         if verdict.status is None and (options.accelerate or status != "iteration_limit"):

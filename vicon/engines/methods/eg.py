@@ -8,7 +8,8 @@ The published form returns the last x, and converges for step < 1 / L_F.
 from __future__ import annotations
 
 from vicon.arrays import Array
-from vicon.engines.methods.method import POSITIVE, Job, Method
+from vicon.engines.job import Job
+from vicon.engines.methods.method import POSITIVE, Method
 from vicon.engines.recursion import Published, Schedule
 from vicon.engines.run import Run
 

@@ -2,9 +2,6 @@
 
 Extragradient steps on F + eta_k * H with eta_k = eta / (k + 1) ** decay; the output is the mean of
 the y. The printed algorithm updates eta one step late. This is the theorems' schedule.
-
-Accelerated, each restart adds to H a weak pull towards the last equilibrium, so that every
-regularised problem has a solution even on an unbounded set. The pull fades from one to the next.
 """
 
 from __future__ import annotations
@@ -12,11 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.engines.methods.method import POSITIVE, Job, Method, number
+from vicon.engines.methods.method import POSITIVE, Method, number
+from vicon.engines.proximal import select
 from vicon.engines.recursion import Published, Schedule
-from vicon.engines.restarts import MARGIN, Candidate, Horizon, regularise, settle, unbounded
 from vicon.engines.run import Run
-from vicon.numeric.operators import blend, pull
 
 
 def published(
@@ -43,33 +39,6 @@ def published(
     return problem.iterate(Schedule(step, eta, decay), run, lambda state: state.mean)
 
 
-def accelerated(job: Job, pulls: tuple[float, ...] = ()) -> Array:
-    """`pulls` are the strengths of the first restarts' pulls, relative to H."""
-    problem, solver = job.selection, job.solver
-    assert problem is not None
-    z = solver.find(job.system, job.start, job.monotone)
-    job.run.hold(z)
-    horizon, best = Horizon(problem, z), Candidate(z, np.inf)
-    selected = (np.arange(len(z)) < job.system.size) | (np.arange(len(z)) >= problem.extras)
-    stale = 0
-    for strength in (*pulls, 1e-1, 1e-2, 1e-3, *[1e-4] * 12):
-        frame, weight = problem.frame(z)
-        spring = pull(z, selected * frame.force / frame.unit / weight)
-        outer = blend(len(z), (1.0, problem.outer), (strength, spring))
-        found = regularise(problem, outer, z, solver)
-        if strength:
-            found = settle(problem, problem.outer, found.z, solver, found.weight)
-        stale += best.error <= solver.tol or np.allclose(found.z, z, rtol=1e-12, atol=0)
-        z = found.z
-        if horizon.has_passed(z):
-            raise unbounded()
-        best = found if best.error > solver.tol or found.error < best.error else best
-        job.run.hold(best.z)
-        if best.error <= MARGIN * solver.tol or stale >= 2:
-            break
-    return best.z
-
-
 DECAY = number(lambda value: 0 <= value < 1, "a number from 0 up to, but not including, 1")
 OPTIONS = {"step": POSITIVE, "eta": POSITIVE, "decay": DECAY}
-METHOD = Method("ir-eg-mm", "monotone", accelerated, published, OPTIONS)
+METHOD = Method("ir-eg-mm", "monotone", select, published, OPTIONS)

@@ -15,8 +15,9 @@ from __future__ import annotations
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.engines.methods import ir_eg_mm
-from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, Job, Method
+from vicon.engines.job import Job
+from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, Method
+from vicon.engines.proximal import select
 from vicon.engines.recursion import Published, Schedule
 from vicon.engines.run import Run
 from vicon.errors import ModelError
@@ -67,7 +68,7 @@ def published(
 
 
 def accelerated(job: Job) -> Array:
-    return ir_eg_mm.accelerated(job, pulls=(0.0,))
+    return select(job, pulls=(0.0,))
 
 
 SCHEDULE = (lambda value: value in ("diminishing", "constant"), '"diminishing" or "constant"')

@@ -1,0 +1,29 @@
+"""What an accelerated method is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from vicon.arrays import Array
+from vicon.engines.equilibrium import Solver
+from vicon.engines.run import Run
+from vicon.engines.tangent import Selection
+from vicon.numeric.kkt import System
+
+
+@dataclass(frozen=True)
+class Job:
+    system: System
+    start: Array
+    run: Run
+    solver: Solver  # reports its steps to the run
+    monotone: bool  # proved
+    selection: Selection | None = None
+    cost: Callable[[Array], float] | None = None  # the objective, to be minimised
+    convex: bool = False  # proved
+
+    @property
+    def quiet(self) -> Solver:
+        """The solver for work that does not count as the method's own steps."""
+        return replace(self.solver, clock=self.run.inner())
