@@ -42,6 +42,10 @@ GENERAL = {
 }
 
 
+def entries(dual):
+    return np.hstack([np.ravel(part) for part in (dual if isinstance(dual, list) else [dual])])
+
+
 def reference(objective, constraints):
     problem = cp.Problem(objective, constraints)
     problem.solve(solver=cp.SCS, eps=1e-11)
@@ -62,20 +66,7 @@ def test_the_nearest_point_and_its_prices_are_cvxpys(name, projection):
     np.testing.assert_allclose(x.value, expected, atol=1e-7)
     for constraint, price in zip(constraints, prices, strict=True):
         if name != "repeated rows":
-            found = (
-                np.hstack(
-                    [
-                        np.ravel(part)
-                        for part in np.atleast_1d(np.array(constraint.dual_value, object))
-                    ]
-                )
-                if isinstance(price, list)
-                else constraint.dual_value
-            )
-            wanted = (
-                np.hstack([np.ravel(part) for part in price]) if isinstance(price, list) else price
-            )
-            np.testing.assert_allclose(np.array(found, float), wanted, atol=1e-5)
+            np.testing.assert_allclose(entries(constraint.dual_value), entries(price), atol=1e-7)
 
 
 @pytest.mark.parametrize("name", CLOSED)

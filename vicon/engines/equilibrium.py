@@ -23,8 +23,6 @@ from vicon.numeric.frame import Frame, has_faded
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import pull
 
-_FAR = 1e5  # units from the start
-
 
 @dataclass(frozen=True)
 class Solver:
@@ -58,7 +56,7 @@ class Solver:
         z, least = start, np.inf
         for round_ in range(6):
             for point, error in self.attempts(system, z, 30 * 3**round_):
-                far = largest(((point - start) / frame.unit)[: system.size]) > _FAR
+                far = _is_far(system, point, start)
                 if has_faded(system.operator, point, start):
                     continue
                 if error <= self.tol and (not far or _is_isolated(system, point)):
@@ -67,18 +65,15 @@ class Solver:
                     z, least = point, error
             if round_ == 0:
                 solvable = _is_feasible(system, frame, start, self.clock)
+            found = None
             if round_ == 1:
-                point, diverges = self._regularised(system, start, frame)
-                if point is not None:
-                    return point
-                if diverges and monotone and not solvable:
-                    break
-            if (
-                round_
-                and not monotone
-                and (point := self._restart(system, z, frame, round_)) is not None
-            ):
-                return point
+                found, diverges = self._regularised(system, start, frame)
+            if found is None and round_ and not monotone:
+                found = self._restart(system, z, frame, round_)
+            if found is not None:
+                return found
+            if round_ and diverges and monotone and not solvable:
+                break
         if diverges and not (monotone and solvable):
             raise Stop("no_equilibrium", "The iterates diverge, so no equilibrium is in reach.")
         raise Stop("numerical_error", "The steps stopped making progress.")
@@ -123,11 +118,15 @@ class Solver:
                     spring = pull(trial, local.force / local.unit)
                     trial = polish(system.plus(0.5, spring), trial, self.clock, 1e-6)[0]
             for point, error in self.attempts(system, trial, 0):
-                tame = largest((point / frame.unit)[: system.size]) <= _FAR
                 real = error <= self.tol and not has_faded(system.operator, point, z)
-                if real and (tame or _is_isolated(system, point)):
+                if real and (not _is_far(system, point, z) or _is_isolated(system, point)):
                     return point
         return None
+
+
+def _is_far(system: System, z: Array, start: Array) -> bool:
+    """Whether the model's terms at the start are negligible in the scales at z."""
+    return largest(system.operator.magnitude(start) / Frame.balanced(system, z).force) < 1e-5
 
 
 def _is_isolated(system: System, z: Array) -> bool:

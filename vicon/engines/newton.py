@@ -94,7 +94,7 @@ def polish(system: System, z: Array, clock: Clock, tol: float) -> tuple[Array, f
 def _tidy(system: System, z: Array, unit: Array, tol: float) -> tuple[Array, float]:
     """Put zero for specks. A solution at the origin has no size for an error to be relative to."""
     enough = max(tol, 1e-6)
-    speck = (z != 0) & (np.abs(z) < 1e-13 * unit)
+    speck = (z != 0) & (np.abs(z) < 1e-13 * np.maximum(unit, largest(z)))
     if speck.any():
         clean = system.domain.project(np.where(speck, 0.0, z))
         if (error := residual(system, clean, enough)) <= tol / 100:

@@ -10,7 +10,7 @@ import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.job import Job
-from vicon.engines.restarts import MARGIN, Horizon, regularise, settle, unbounded
+from vicon.engines.restarts import MARGIN, Horizon, proximal_step, regularise, settle, unbounded
 from vicon.engines.run import Stop
 from vicon.numeric.operators import pull
 
@@ -47,25 +47,26 @@ def descend(job: Job) -> Array:
     for _ in range(_MOST_OUTER_STEPS):
         job.run.hold(z)
         job.run.step(z)
-        if horizon.has_passed(z) and (job.convex or gains[-1] >= max(gains) > 0):
-            raise unbounded()
         settled = settle(problem, problem.outer, z, solver, cost=cost)
-        if settled.error <= MARGIN * solver.tol or length < 1e-9:
-            z = settled.z
-            if job.convex or length < 1e-9:
-                return z
+        if horizon.has_passed(settled, solver.tol) and (job.convex or gains[-1] >= max(gains) > 0):
+            raise unbounded()
+        # Close to a minimum the cost no longer tells steps apart; proximal steps finish.
+        while MARGIN * solver.tol < settled.error < 1e-2:
+            finished = proximal_step(problem, settled.z, 1e-3, solver)
+            level = cost(settled.z) + 1e-9 * abs(cost(settled.z))
+            if not (finished.error < settled.error / 2 and cost(finished.z) <= level):
+                break
+            settled = finished
+        z, after = settled.z, None
+        while settled.error > MARGIN * solver.tol and after is None and length > 1e-9:
+            trial = project(z, descent(z), length)
+            after, length = (trial, 4 * length) if improves(trial) else (None, length / 30)
+        if after is None and not job.convex:
             # A maximum or a saddle is stationary too: try a short step either way.
-            noise = rng.standard_normal(len(z)) / problem.frame(z)[0].unit
-            trials = (project(z, sign * noise, 1e-2) for sign in (1, -1))
-            if (after := next(filter(improves, trials), None)) is None:
-                return z
-        else:
-            z = settled.z
-            while not improves(after := project(z, descent(z), length)) and length >= 1e-9:
-                length /= 8
-            if length < 1e-9:
-                return z
-            length *= 4
+            noise, length = rng.standard_normal(len(z)) / problem.frame(z)[0].unit, 0.1
+            after = next(filter(improves, (project(z, s * noise, 1e-2) for s in (1, -1))), None)
+        if after is None:
+            return z
         gains.append(cost(z) - cost(after))
         z = after
     raise Stop("iteration_limit", f"The limit of {_MOST_OUTER_STEPS} outer steps was reached.")

@@ -10,8 +10,7 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.engines.job import Job
-from vicon.engines.restarts import MARGIN, Candidate, Horizon, regularise, settle, unbounded
-from vicon.numeric.operators import blend, pull
+from vicon.engines.restarts import MARGIN, Candidate, Horizon, proximal_step, unbounded
 
 
 def select(job: Job, pulls: tuple[float, ...] = ()) -> Array:
@@ -21,19 +20,13 @@ def select(job: Job, pulls: tuple[float, ...] = ()) -> Array:
     z = solver.find(job.system, job.start, job.monotone)
     job.run.hold(z)
     horizon, best = Horizon(problem, z), Candidate(z, np.inf)
-    selected = (np.arange(len(z)) < job.system.size) | (np.arange(len(z)) >= problem.extras)
     stale = 0
     for strength in (*pulls, 1e-1, 1e-2, 1e-3, *[1e-4] * 12):
-        frame, weight = problem.frame(z)
-        spring = pull(z, selected * frame.force / frame.unit / weight)
-        outer = blend(len(z), (1.0, problem.outer), (strength, spring))
-        found = regularise(problem, outer, z, solver)
-        if strength:
-            found = settle(problem, problem.outer, found.z, solver, found.weight)
+        found = proximal_step(problem, z, strength, solver)
         stale += best.error <= solver.tol or np.allclose(found.z, z, rtol=1e-12, atol=0)
-        z = found.z
-        if horizon.has_passed(z):
+        if horizon.has_passed(found, solver.tol):
             raise unbounded()
+        z = found.z if found.error <= 1e-4 else horizon.stretch(z, found.z, solver)
         best = found if best.error > solver.tol or found.error < best.error else best
         job.run.hold(best.z)
         if best.error <= MARGIN * solver.tol or stale >= 2:

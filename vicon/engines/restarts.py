@@ -18,7 +18,8 @@ from vicon.engines.newton import polish
 from vicon.engines.run import Stop
 from vicon.engines.tangent import Selection, Tangent
 from vicon.numeric.frame import Frame, has_faded
-from vicon.numeric.operators import Operator
+from vicon.numeric.kkt import System
+from vicon.numeric.operators import Operator, blend, pull
 
 # The stages go on until the outer conditions hold this much better than asked, if they can.
 MARGIN = 1e-4
@@ -63,7 +64,8 @@ def regularise(problem: Selection, outer: Operator, z: Array, solver: Solver) ->
     """The solution of the outer VI with a strongly monotone map, given one solution z of G."""
     inner = problem.inner
     frame, strength = Selection(inner, outer, problem.extras).frame(z)
-    best, point, stages, stale = Candidate(z, np.inf), problem.finite(z, frame.unit, 1e-6), [], 0
+    best, point, stale = Candidate(z, np.inf), problem.finite(z, frame.unit, 1e-6), 0
+    stages: list[Array] = []
     for weight in 10.0 ** -np.arange(2, 14):
         after, error = solver.solve(inner.plus(weight * strength, outer), point)
         if error > 1e-5:
@@ -88,26 +90,51 @@ def regularise(problem: Selection, outer: Operator, z: Array, solver: Solver) ->
     return best
 
 
+def proximal_step(problem: Selection, z: Array, strength: float, solver: Solver) -> Candidate:
+    """The outer VI's solution when a pull towards z, of this strength relative to H, is added."""
+    frame, weight = problem.frame(z)
+    selected = (np.arange(len(z)) < problem.inner.size) | (np.arange(len(z)) >= problem.extras)
+    spring = pull(z, selected * frame.force / frame.unit / weight)
+    found = regularise(problem, blend(len(z), (1.0, problem.outer), (strength, spring)), z, solver)
+    return settle(problem, problem.outer, found.z, solver, found.weight) if strength else found
+
+
 class Horizon:
     """Notices a sequence of ever better equilibria that runs away."""
 
     def __init__(self, problem: Selection, z: Array) -> None:
         self.problem, self.start, self.unit = problem, z, problem.frame(z)[0].unit
 
-    def has_passed(self, z: Array) -> bool:
-        inner = self.problem.inner
+    def stretch(self, origin: Array, z: Array, solver: Solver) -> Array:
+        """Go on from z along the last move, while that stays an equilibrium and goes downhill."""
+        inner, way = self.problem.inner, z - origin
+        way[inner.size :] = 0
+        for factor in 4.0 ** np.arange(5):
+            far = inner.domain.project(z + factor * way)
+            if not self.problem.outer(far) @ (far - z) <= 0 or _strays(inner, far):
+                break
+            far, error = polish(inner, far, solver.clock, solver.tol)
+            z = far if error <= solver.tol else z
+        return z
+
+    def has_passed(self, found: Candidate, tol: float) -> bool:
+        inner, z = self.problem.inner, found.z
         if has_faded(self.problem.outer, z, self.start):
             return True
         way = z - self.start
         extent = largest((way / self.unit)[: inner.size])
-        if extent < 1e7:
+        if extent < 1e7 or found.error <= tol:
             return False
         # It must be a ray: no bound ahead, and no force that would turn it back.
         bound = np.where(way > 0, inner.domain.upper, inner.domain.lower)
         if (np.isfinite(bound) & (np.abs(way) > 1e-6 * extent * self.unit)).any():
             return False
         far = inner.domain.project(z + 1e12 * way * (np.abs(way) > 1e-6 * extent * self.unit))
-        return largest(Frame.strict(inner, far).gap(far, inner.operator(far))) <= 1e-5
+        return not _strays(inner, far)
+
+
+def _strays(system: System, z: Array) -> bool:
+    return not largest(Frame.strict(system, z).gap(z, system.operator(z))) <= 1e-7
 
 
 def unbounded() -> Stop:

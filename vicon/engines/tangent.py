@@ -70,13 +70,17 @@ class Tangent:
         self.problem, self.z, self.outer = problem, z, outer
         system = problem.inner
         self.frame = frame = problem.frame(z)[0]
-        self.cone = _critical_cone(system, frame, z)
+        strict = Frame.strict(system, z)
+        self.cone = _critical_cone(system, frame, strict, z)
         self.matrix = frame.scale(system.operator.jacobian(z))
         if problem.invariants is not None and problem.invariants.shape[0]:
             self.matrix = _stiffened(self.matrix, problem.invariants, frame.unit[: system.size])
         self.at = problem.finite(z, frame.unit)
         open_ = self.cone.lower < self.cone.upper
-        sizes = term_sizes(outer, system.domain, self.at, FLOOR * frame.unit) / frame.force
+        sizes = (
+            term_sizes(outer, system.domain, self.at, np.minimum(strict.unit, FLOOR * frame.unit))
+            / frame.force
+        )
         self.strength = largest(sizes[open_]) or 1.0
         self.h = np.where(open_, outer(self.at) / frame.force / self.strength, 0.0)
         self.sizes = sizes / self.strength
@@ -148,17 +152,17 @@ class Tangent:
         )
 
 
-def _critical_cone(system: System, frame: Frame, z: Array) -> Domain:
+def _critical_cone(system: System, frame: Frame, strict: Frame, z: Array) -> Domain:
     domain, value = system.domain, system.operator(z)
-    strict = Frame.strict(system, z)
     # A force is taken to hold an entry on its bound only if it stands well clear of the error.
     threshold = max(1e-11, 1e3 * largest(strict.gap(z, value)))
     held = np.abs(value) > threshold * np.maximum(strict.force, 1e-3 * frame.force)
-    touch = 1e-10 * np.maximum(np.abs(z), 1e-2 * frame.unit)
+    touch = 1e-10 * np.maximum(np.abs(z), np.minimum(1e3 * strict.unit, 1e-2 * frame.unit))
     low, high = z - domain.lower <= touch, domain.upper - z <= touch
     held &= low | high
     v = z / frame.unit - value / frame.force
-    cones = [(cone.derivative(v[at], 1e-9), at) for cone, at in domain.cones]
+    slack = 1e-10 * np.minimum(strict.force / frame.force, 1.0)
+    cones = [(cone.derivative(v[at], (-slack[at][0], 1e-10)), at) for cone, at in domain.cones]
     return Domain(np.where(low | held, 0, -np.inf), np.where(high | held, 0, np.inf), cones)
 
 

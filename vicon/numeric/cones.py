@@ -45,10 +45,10 @@ class Cone:
         """The cone on the `count` basis vectors that couple two zero eigenvalues."""
         raise NotImplementedError
 
-    def derivative(self, v: Array, zero: float) -> Cone:
-        """The directional derivative of the projection at v; eigenvalues below `zero` vanish."""
+    def derivative(self, v: Array, zero: tuple[float, float]) -> Cone:
+        """The directional derivative of the projection at v; eigenvalues within `zero` vanish."""
         basis, a, b = self.frame(v)
-        a, b = a * (np.abs(a) > zero), b * (np.abs(b) > zero)
+        a, b = (e * ((e < zero[0]) | (e > zero[1])) for e in (a, b))
         null = (a == 0) & (b == 0)
         linear = basis * _divided(a, b) @ basis.T
         return _Derivative(linear, basis[:, null], self.kernel_cone(int(null.sum())))

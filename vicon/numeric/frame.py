@@ -27,6 +27,10 @@ def _usable(values: Array) -> Array:
     return np.isfinite(values) & (values > 0)
 
 
+def _stands_out(values: Array) -> Array:
+    return np.abs(values) > 1e-13 * largest(values[np.abs(values) < 1e290])
+
+
 def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array, float]:
     """Units for z and an energy, with unit * (size of the row's terms) = energy in every row.
 
@@ -35,11 +39,12 @@ def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array
     operator, domain = system.operator, system.domain
     slopes, terms = operator.jacobian(z).absolute, operator.magnitude(z)
     width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
-    default = np.where(z != 0, np.abs(z), 1.0)
+    # Where a multiplier and its rows all vanish, many balances fit. Rounding must not pick one.
+    default, seed = np.where(_stands_out(z), np.abs(z), 1.0), terms * _stands_out(terms)
 
     def units(energy: float) -> Array:
-        unit = energy / terms
-        unit = energy / (terms + slopes @ np.where(_usable(unit), np.minimum(unit, default), 0))
+        unit = energy / seed
+        unit = energy / (seed + slopes @ np.where(_usable(unit), np.minimum(unit, default), 0))
         unit = np.where(_usable(unit), unit, default)
         for _ in range(10):
             unit = np.minimum(unit, width)
@@ -62,6 +67,14 @@ def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array
             energy *= growth**2
             unit = units(energy)
     return unit, energy
+
+
+def sizes(system: System, z: Array, unit: Array) -> Array:
+    """Each entry's own size or, if greater, that at which it begins to matter; at most its unit."""
+    slopes, terms = system.operator.jacobian(z).absolute, system.operator.magnitude(z)
+    alive = _stands_out(terms) & (terms > 1e-13 * (slopes @ np.minimum(unit, largest(z))))
+    matters = 1 / (slopes.T @ np.where(alive, 1 / terms, 0.0))
+    return np.maximum(np.abs(z), np.fmin(matters, unit))
 
 
 def inward(domain: Domain, z: Array, distance: Array) -> Array:
@@ -99,8 +112,9 @@ class Frame:
     def strict(system: System, z: Array) -> Frame:
         """A frame that measures each entry and each row by its own size."""
         loose, domain = Frame.balanced(system, z), system.domain
-        unit = domain.uniform(np.maximum(np.abs(z), FLOOR * loose.unit))
-        force = domain.uniform(term_sizes(system.operator, domain, z, FLOOR * loose.unit))
+        floor = FLOOR * np.clip(1e3 * sizes(system, z, loose.unit), 1e-280, loose.unit)
+        unit = domain.uniform(np.maximum(np.abs(z), floor))
+        force = domain.uniform(term_sizes(system.operator, domain, z, floor))
         return Frame(domain, unit, np.where(_usable(force), force, FLOOR * loose.force))
 
     def gap(self, z: Array, value: Array) -> Array:

@@ -9,7 +9,9 @@ G is monotone when F is. CVXPY supplies the conic form of what is neither linear
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -23,6 +25,7 @@ from vicon.numeric.operators import Affine, Operator, Sum
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
 from vicon.symbolic.atoms import inner_product
+from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Space
@@ -56,6 +59,8 @@ class _ConicForm:
     cones: tuple[Cone, ...] = ()
     exponentials: int = 0
     powers: tuple[float, ...] = ()
+    # From the rows' multipliers to each conic constraint's dual values.
+    duals: Callable[[Array], list[list[Any]]] = lambda multipliers: []
 
 
 def _conic_form(feasible: ConvexSet) -> _ConicForm:
@@ -64,9 +69,10 @@ def _conic_form(feasible: ConvexSet) -> _ConicForm:
         return _ConicForm(sparse.csr_array((0, size)), np.zeros(0))
     x = cp.Variable(size)
     # The objective's coefficients tell which columns are x.
-    problem = cp.Problem(cp.Minimize(np.arange(1.0, size + 1) @ x), feasible.copies(conic, x))
+    copies = feasible.copies(conic, x)
+    problem = cp.Problem(cp.Minimize(np.arange(1.0, size + 1) @ x), copies)
     try:
-        data = problem.get_problem_data(cp.SCS)[0]
+        data, chain, inverse = problem.get_problem_data(cp.SCS)
     except (cp.SolverError, cp.DCPError, ValueError) as error:
         raise ModelError(f"CVXPY cannot put the constraints in conic form: {error}") from error
     dims, order = (
@@ -75,7 +81,16 @@ def _conic_form(feasible: ConvexSet) -> _ConicForm:
     )
     cones = (*map(SecondOrder, dims.soc), *map(Semidefinite, dims.psd))
     matrix = sparse.csr_array(data["A"])[:, order]
-    return _ConicForm(matrix, data["b"], dims.zero, dims.nonneg, cones, dims.exp, tuple(dims.p3d))
+
+    def duals(multipliers: Array) -> list[list[Any]]:
+        """CVXPY undoes its own reductions, given the multipliers as a solver's answer."""
+        info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0}
+        answer = {"x": np.zeros(matrix.shape[1]), "y": multipliers, "info": info}
+        problem.unpack(chain.invert(answer, inverse))
+        return [[dual.value for dual in copy.dual_variables] for copy in copies]
+
+    powers = tuple(dims.p3d)
+    return _ConicForm(matrix, data["b"], dims.zero, dims.nonneg, cones, dims.exp, powers, duals)
 
 
 class Lift:
@@ -90,7 +105,7 @@ class Lift:
         below, above = np.flatnonzero(linear.lower > lower), np.flatnonzero(linear.upper < upper)
         self._bounds = sparse.vstack([-selection(below, n), selection(above, n)], format="csr")
         rows = sparse.vstack([linear.rows, self._bounds])
-        conic = _conic_form(feasible)
+        self._conic = conic = _conic_form(feasible)
         # An exponential or power cone becomes three new variables with smooth rows on them.
         triples = conic.exponentials + len(conic.powers)
         copied = np.arange(len(conic.rhs) - 3 * triples, len(conic.rhs))
@@ -107,6 +122,7 @@ class Lift:
         curved = len(feasible.smooth) + conic.exponentials + 2 * len(conic.powers)
         self.size = primal + count + curved
         self._rows = primal + np.arange(rows.shape[0])
+        self._conic_rows = slice(primal + rows.shape[0], primal + count)
         self._smooth = primal + count + np.arange(len(feasible.smooth))
 
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -160,8 +176,14 @@ class Lift:
         """The constraints' part of G in the rows of x."""
         return Sum(self.parts, self.size)(z)[: self.feasible.size]
 
-    def multipliers(self, z: Array, leftover: Array) -> tuple[Array, Array]:
-        """Those of the declared linear rows and of the smooth ones, given G's rows of x."""
-        rows, count = z[self._rows], len(self.feasible.linear.rhs)
-        pressure = leftover - self._bounds.T @ rows[count:]
-        return self.feasible.linear.duals(rows[:count], pressure), z[self._smooth]
+    def duals(self, z: Array, leftover: Array) -> Iterator[tuple[Requirement, list[Any]]]:
+        """Each constraint's dual values. `leftover` is G's rows of x, which the bounds take up."""
+        feasible, rows, count = self.feasible, z[self._rows], len(self.feasible.linear.rhs)
+        linear = feasible.linear.duals(rows[:count], leftover - self._bounds.T @ rows[count:])
+        for kind, values in (("linear", linear), ("smooth", z[self._smooth])):
+            for requirement in feasible.of_kind(kind):
+                own, values = np.split(values, [requirement.constraint.size])
+                yield requirement, [own.reshape(requirement.constraint.shape, order="F")[()]]
+        yield from zip(
+            feasible.of_kind("conic"), self._conic.duals(z[self._conic_rows]), strict=True
+        )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
 
-from vicon.arrays import EPS, Array, Matrix
+from vicon.arrays import EPS, Array, Matrix, largest
 
 
 class Polyhedron:
@@ -46,6 +47,23 @@ class Polyhedron:
         gap = self.rows @ x - self.rhs
         gap = np.where(self.equal, np.abs(gap), np.maximum(gap, 0))
         return gap / np.maximum(abs(self.rows) @ np.abs(x) + np.abs(self.rhs), 1e-300)
+
+    def excludes_all_near(self, x: Array) -> bool:
+        """Whether a solver's point passed only by its tolerance: magnified, no point is there."""
+        failing = self.violation(x) > 1e-7
+        if not failing.any():
+            return False
+        weights = 1 / abs(self.rows).max(axis=1).toarray().ravel()
+        slack = weights * (self.rhs - self.rows @ x)
+        zoom = 1 / largest(slack[failing])
+        rounding = 1e-12 * weights * (abs(self.rows) @ np.abs(x) + np.abs(self.rhs))
+        low, high = (
+            zoom * np.where(self.equal, slack - rounding, -np.inf),
+            zoom * (slack + rounding),
+        )
+        rows = LinearConstraint(self.rows * weights[:, None], low, high)
+        bounds = Bounds(zoom * (self.lower - x), zoom * (self.upper - x))
+        return bool(milp(np.zeros(len(x)), constraints=rows, bounds=bounds).status == 2)
 
     def duals(self, multipliers: Array, force: Array) -> Array:
         """Each declared row's multiplier, from the general rows' and the force on the bounds.

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, flat
+from vicon.arrays import Array, Matrix, flat, largest
 from vicon.numeric import convex
 from vicon.numeric.closed_forms import Ball, Product
 from vicon.numeric.polyhedron import Polyhedron
@@ -114,7 +114,11 @@ class ConvexSet:
         inside = not self.of_kind("conic") and (self.linear.violation(x) <= 1e-15).all()
         if inside and (self.smooth_rows(x) <= 0).all():
             return x
-        return self.through_cvxpy(p)
+        # Entries that the solver moved only by its own noise stay where they were.
+        x = self.through_cvxpy(p)
+        return np.where(
+            np.abs(x - p) <= 1e-14 * (largest(p) or 1.0), np.clip(p, self.lower, self.upper), x
+        )
 
     @cached_property
     def smooth_rows(self) -> Program:
@@ -127,10 +131,10 @@ class ConvexSet:
         if self.closed_form is not None:
             return any(piece.is_empty for piece in self.closed_form.pieces)
         try:
-            self.project(np.zeros(self.size))
+            x = self.project(np.zeros(self.size))
         except convex.ProjectionFailed as failure:
             return failure.status == cp.INFEASIBLE
-        return False
+        return self.linear.excludes_all_near(x)
 
     @cached_property
     def diameter(self) -> float:
@@ -140,7 +144,7 @@ class ConvexSet:
         problem = cp.Problem(cp.Minimize(direction @ x), self.constraints(x))
         for sign, bound in ((1, lower), (-1, upper)):
             for entry in np.flatnonzero(~np.isfinite(bound)):
-                direction.value = sign * np.eye(1, self.size, entry)[0]
+                direction.value = sign * (np.arange(self.size) == entry)
                 if not problem.constraints or convex.solve(problem) != cp.OPTIMAL:
                     return np.inf
                 bound[entry] = sign * (problem.value - 1e-8 * abs(problem.value))

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, largest
-from vicon.numeric import convex
 from vicon.numeric.kkt import Lift
 from vicon.solving.task import Task
 from vicon.verify.check import lift_of
@@ -32,40 +31,12 @@ def duals(task: Task, z: Array) -> list[Dual]:
 def _duals(lift: Lift, z: Array, leftover: Array) -> Iterator[Dual]:
     feasible = lift.feasible
     x = z[: feasible.size]
-    if feasible.of_kind("conic"):
-        yield from _conic_duals(lift, x, leftover - lift.force(z))
-        return
     # Off the bounds, what is left over is error and not a price.
     span = np.minimum(feasible.upper - feasible.lower, largest(x))
     near = np.where(leftover > 0, x - feasible.lower, feasible.upper - x) <= 1e-6 * span
-    for kind, values in zip(
-        ("linear", "smooth"), lift.multipliers(z, leftover * near), strict=True
-    ):
-        for requirement in feasible.of_kind(kind):
-            constraint = requirement.constraint
-            value, values = (
-                values[: constraint.size] / requirement.weight,
-                values[constraint.size :],
-            )
-            if not requirement.implied:
-                yield constraint.dual_variables[0], value.reshape(constraint.shape, order="F")[()]
-
-
-def _conic_duals(lift: Lift, x: Array, gradient: Array) -> Iterator[Dual]:
-    """From CVXPY, by a program that x solves with the same multipliers."""
-    feasible, size, strength = lift.feasible, largest(x) or 1.0, largest(gradient) or 1.0
-    if all(requirement.implied for requirement in feasible.requirements):
-        return
-    y = cp.Variable(len(x))
-    copies = feasible.copies([r.constraint for r in feasible.requirements], y)
-    objective = gradient / strength @ (y - x) / size + cp.sum_squares((y - x) / size)
-    solved = convex.solve(cp.Problem(cp.Minimize(objective), copies)) == cp.OPTIMAL
-    for requirement, copy in zip(feasible.requirements, copies, strict=True):
-        factor = strength * size / requirement.weight
-        for own, other in zip(
-            requirement.constraint.dual_variables, copy.dual_variables, strict=True
-        ):
-            yield own, other.value * factor if solved and other.value is not None else None
+    for requirement, values in lift.duals(z, leftover * near):
+        for dual, value in zip(requirement.constraint.dual_variables, values, strict=True):
+            yield dual, None if value is None else value / requirement.weight
 
 
 def assign(task: Task, x: Array | None, prices: list[Dual]) -> None:

@@ -67,6 +67,8 @@ class _Solve:
             point, stop = run.best, Stop("numerical_error", f"{failure}.")
         finally:
             self.progress.close()
+        if stop is not None and stop.status == "no_equilibrium" and task.feasible.diameter < np.inf:
+            stop = Stop("numerical_error", "The steps stopped making progress.")
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
             answer.assign(self.declared, None, [])
             return self._pointless(run, stop)

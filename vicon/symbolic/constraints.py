@@ -26,7 +26,7 @@ class Requirement:
     forms: Forms | None = None
     is_equality: bool = False
     weight: float = 1.0  # of its owner's cost, which its dual value does not include
-    implied: bool = False  # by a variable's attributes; no one reads its dual value
+    implied: bool = False  # by a variable's attributes
 
 
 def implied_by(variable: cp.Variable) -> list[cp.Constraint]:

@@ -12,10 +12,10 @@ from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
 from vicon.engines.run import Clock
 from vicon.numeric.cones import Domain
-from vicon.numeric.frame import Frame, has_faded, inward, residual
+from vicon.numeric.frame import Frame, has_faded, inward, residual, sizes
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import Lift, System
-from vicon.numeric.operators import Affine, pull
+from vicon.numeric.operators import Affine, Operator, pull
 from vicon.numeric.program import Program
 from vicon.symbolic import trees
 
@@ -70,13 +70,9 @@ def certify(
 
 
 def _sizes(system: System, z: Array, reach: Array | float) -> Array:
-    """Each variable's own size or, if greater, the size at which it begins to matter to a row."""
-    slopes, terms = system.operator.jacobian(z).absolute, system.operator.magnitude(z)
-    unit = Frame.balanced(system, z).unit
-    alive = terms > 1e-13 * (slopes @ unit)
-    matters = np.minimum(1 / (slopes.T @ np.where(alive, 1 / terms, 0.0)), unit)
-    sizes = np.maximum(np.abs(z), matters)[: system.size]
-    return sizes if alive.any() else np.where(reach, np.abs(reach), sizes)
+    if not system.operator.magnitude(z).any() and np.any(reach):
+        return np.full(system.size, largest(np.asarray(reach)))
+    return sizes(system, z, Frame.balanced(system, z).unit)[: system.size]
 
 
 def residual_at(instance: Instance, x: Array) -> float:
@@ -87,7 +83,7 @@ def residual_at(instance: Instance, x: Array) -> float:
 def disagreement(instance: Instance, x: Array) -> str | None:
     """Where the user's own expressions, in CVXPY's arithmetic, contradict the derived model."""
     values = instance.layout.values(x) | dict(instance.values)
-    pairs = []
+    pairs: list[tuple[str, Array, Operator, Array | slice]] = []
     if instance.costs is not None:
         found = trees.evaluate([role.expression for role in instance.roles], values)
         costs = [role.sign * flat(cost) for role, cost in zip(instance.roles, found, strict=True)]
