@@ -55,6 +55,7 @@ class Anatomy:
                 costs = select(costs, old.graph.degrees(Forms.of(costs.nodes)) > 2)
                 self.costs = costs.scale(np.array([role.weight for role in instance.roles]))
         self.is_affine = not len(terms.nodes)
+        self.hints: list[tuple[Array, Array]] = []  # (features, values) where a proof broke down
         if self.is_affine:
             return
         self.original_costs = self.costs
@@ -124,9 +125,16 @@ class Anatomy:
         low, high = Enclosure(self.space, roots, self.known)(self.low[:, None], self.high[:, None])
         return low[:, 0], high[:, 0]
 
-    def range_of(self, forms: Forms) -> Interval:
-        matrix = forms.matrix(np.arange(len(self.graph)), len(self.graph))
-        return intervals.Sums(matrix)(*self.bounds(forms.nodes))
+    @cached_property
+    def lengths(self) -> Array:
+        """For each feature, a distance over which its kernels' arguments change by about 1."""
+        _, features, slopes, offsets = self.affine_nodes
+        scaled = (slopes != 1) | (offsets != 0)
+        logs = np.log(np.where(offsets != 0, np.abs(offsets), 1.0) / np.abs(slopes))[scaled]
+        counts = np.bincount(features[scaled], minlength=len(self.low))
+        lengths = np.exp(np.bincount(features[scaled], logs, len(self.low)) / np.maximum(counts, 1))
+        width = self.high - self.low
+        return np.where((counts == 0) & np.isfinite(width) & (width > 0), width, lengths)
 
     @property
     def is_regular(self) -> bool:
@@ -214,3 +222,6 @@ class Anatomy:
         if row.nnz > 3:
             parts.insert(2, "...")
         return " + ".join(parts).replace("+ -1 ", "- ").replace("+ -", "- ")
+
+    def span(self, feature: int) -> str:
+        return f"[{self.low[feature] + 0:.6g}, {self.high[feature] + 0:.6g}]"

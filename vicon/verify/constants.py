@@ -10,9 +10,13 @@ import scipy.sparse as sparse
 from vicon.arrays import EPS
 from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import Jacobian
+from vicon.verify import entries
+from vicon.verify.algebra import TooLarge, algebra_of
 from vicon.verify.anatomy import Anatomy, anatomy_of
 from vicon.verify.definite import MOST_DENSE, Form, spectral_norm
+from vicon.verify.ledger import Ledger, View
 from vicon.verify.proof import proof_of
+from vicon.verify.rules import kernels
 from vicon.verify.sampling import sampler_of
 
 
@@ -49,7 +53,39 @@ def proved_lipschitz(instance: Instance) -> float | None:
 
 
 def _bound(anatomy: Anatomy) -> float:
-    return norm_bound(anatomy.linear) if anatomy.is_affine else np.inf
+    """|J| <= |middle of J| + |radius of J|, from bounds on the slopes and on the other entries."""
+    if anatomy.is_affine:
+        return norm_bound(anatomy.linear)
+    anatomy.sharpen()
+    if not anatomy.is_regular:
+        return np.inf
+    view = View(anatomy, whole=True)
+    middle, radius = Ledger(view), Ledger(view)
+    radius.start_over(Jacobian(sparse.csr_array(anatomy.linear.shape)))
+    features, slopes = kernels.take(middle)
+    parts = []
+    if len(features):
+        axes = view.axis[features]
+        parts.append((axes, axes, *kernels.slope_range(anatomy, features, slopes)))
+    if not middle.is_complete:
+        algebra = algebra_of(anatomy)
+        try:
+            found = entries.jacobian(algebra, middle)
+        except TooLarge:
+            return np.inf
+        if found:
+            parts.append((*np.array(list(found)).T, *algebra.bounds(list(found.values()))))
+    if not parts:
+        return norm_bound(anatomy.linear)
+    d, e, low, high = map(np.concatenate, zip(*parts, strict=True))
+    if not np.isfinite(high - low).all():
+        return np.inf
+    middle.enter(d, e, (low + high) / 2)
+    # Between two different axes the terms' signs vary apart, so only magnitudes bound them.
+    left, right = sparse.diags_array((high - low) / 2) @ view.axes[d], view.axes[e]
+    across = bool((d != e).any())
+    radius.add(abs(left) if across else left, abs(right) if across else right)
+    return norm_bound(middle.bound()[0]) + norm_bound(radius.bound()[0])
 
 
 def _samples(instance: Instance) -> Iterator[Jacobian]:

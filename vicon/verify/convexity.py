@@ -20,7 +20,7 @@ from vicon.verify.definite import diagonal
 from vicon.verify.monotonicity import describe_point
 from vicon.verify.proof import proof_of, prove
 from vicon.verify.sampling import sampler_of
-from vicon.verify.witness import Search, Witness
+from vicon.verify.witness import Search, Witness, witness_of
 
 _MOST_SEARCHES = 4  # players for whom a thorough search is made
 _MOST_TERMS = 200
@@ -175,5 +175,4 @@ def _curvature(instance: Instance) -> str:
     )
     if proof_of(opposite) is not None:
         return "concave"
-    search = Search(instance)
-    return "nonconvex" if search.quick() or search.thorough() else "unknown"
+    return "nonconvex" if witness_of(instance) else "unknown"

@@ -20,12 +20,13 @@ class View:
 
     An axis is a feature as seen along them. Features that differ only in what stands still
     share an axis: feature k moves by factor[k] times axis[k], or not at all if that is NONE.
+    With `whole`, the fixed variables count as moving.
     """
 
-    def __init__(self, anatomy: Anatomy, own: Array | None = None) -> None:
+    def __init__(self, anatomy: Anatomy, own: Array | None = None, whole: bool = False) -> None:
         self.anatomy, self.own = anatomy, own
         feasible = anatomy.region.feasible
-        self.moving = feasible.lower < feasible.upper
+        self.moving = (feasible.lower < feasible.upper) | whole
         if own is not None:
             self.moving &= np.isin(np.arange(anatomy.size), own)
         if anatomy.is_affine:
@@ -65,27 +66,42 @@ class Ledger:
             Forms.stack([]) if self.anatomy.is_affine else view.restricted(self.anatomy.terms)
         )
         self.notes: list[str] = []
-        # Axes along which the bound is strict: they take the same value at all solutions.
-        self.strict: list[int] = []
-        self._entries: list[tuple[Array, Array, Array]] = []
+        # Rows along which the bound is strict, so that all solutions agree on them.
+        self.strict: list[Matrix] = []
+        self.is_partial = False  # whether the anatomy lacks terms that were proved apart
+        self._entries: list[tuple[Matrix, Matrix]] = []
 
     @property
     def is_complete(self) -> bool:
         return not len(self.terms.nodes)
 
+    def close(self, note: str) -> None:
+        """All the terms are accounted for."""
+        self.terms = Forms.stack([])
+        self.notes += [note] * bool(note)
+
+    def start_over(self, bound: Jacobian) -> None:
+        """Replace the bound with one that holds for all of F."""
+        self.linear, self._entries, self.strict = bound, [], []
+
+    def add(self, left: Matrix, right: Matrix) -> None:
+        """Add the sum of (left @ v) * (right @ v) to the lower bound."""
+        if left.count_nonzero():
+            self._entries.append((sparse.csr_array(left), sparse.csr_array(right)))
+
     def enter(self, rows: Array, columns: Array, weights: Array) -> None:
         """Add weights * (axis[rows] @ v) * (axis[columns] @ v) to the lower bound."""
-        keep = weights != 0
-        self._entries.append((rows[keep], columns[keep], weights[keep]))
+        if (keep := weights != 0).any():
+            axes = self.view.axes
+            self.add(sparse.diags_array(weights[keep]) @ axes[rows[keep]], axes[columns[keep]])
 
-    def bound(self, *more: tuple[Array, Array, Array]) -> tuple[Jacobian, Jacobian | None]:
+    def bound(self) -> tuple[Jacobian, Jacobian | None]:
         """B, and the sizes of the terms behind its entries."""
-        entries = [*self._entries, *more]
-        if not any(len(weights) for _, _, weights in entries):
+        if not self._entries:
             return self.linear, None
-        rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
-        left = sparse.csr_array(sparse.diags_array(weights) @ self.view.axes[rows])
-        right = self.view.axes[columns]
+        left, right = (
+            sparse.vstack(side, format="csr") for side in zip(*self._entries, strict=True)
+        )
         return _plus(self.linear, left, right), _plus(self.linear.absolute, abs(left), abs(right))
 
     @cached_property

@@ -13,11 +13,11 @@ from vicon.verify import constants
 from vicon.verify.anatomy import anatomy_of
 from vicon.verify.definite import Form
 from vicon.verify.ledger import Ledger
-from vicon.verify.lifting import NONE, features_of
+from vicon.verify.lifting import NONE, features_of, match
 from vicon.verify.proof import proof_of
 from vicon.verify.records import Monotonicity, later
-from vicon.verify.weights import reweighted
-from vicon.verify.witness import Search, Witness
+from vicon.verify.weights import find_weights, reweighted
+from vicon.verify.witness import Witness, witness_of
 
 __all__ = ["Monotonicity", "Structure", "check_monotonicity", "reweighted", "structure"]
 
@@ -31,9 +31,9 @@ class Structure:
     @cached_property
     def invariants(self) -> Matrix | None:
         """Rows a for which a'x is the same at all solutions."""
-        if self._proof is None or not self._proof.strict:
+        if self._proof is None or not any(rows.shape[0] for rows in self._proof.strict):
             return None
-        return self._proof.view.axes[np.unique(self._proof.strict)]
+        return sparse.vstack(self._proof.strict, format="csr")
 
     @cached_property
     def strict(self) -> bool:
@@ -52,13 +52,17 @@ class Structure:
     @cached_property
     def affine_given_invariants(self) -> bool:
         """Whether F is monotone, and affine once the invariants are fixed."""
-        if (proof := self._proof) is None or proof.anatomy.is_affine:
-            return proof is not None
-        axes = proof.view.axis[features_of(proof.anatomy.space, proof.anatomy.terms.nodes)]
-        fixed = np.isin(np.arange(proof.view.axes.shape[0]), proof.strict)
-        size = proof.anatomy.size
-        loose = abs(proof.view.axes) @ (1.0 * ~fixed[:size]) > 0
-        return bool(((axes == NONE) | fixed[axes] | ~loose[axes]).all())
+        if (proof := self._proof) is None or proof.is_partial:
+            return False
+        if (anatomy := proof.anatomy).is_affine:
+            return True
+        axes = proof.view.axis[features_of(anatomy.space, anatomy.terms.nodes)]
+        if not len(axes := axes[axes != NONE]) or self.invariants is None:
+            return not len(axes)
+        rows, known = proof.view.axes[axes], self.invariants
+        loose = np.ones(anatomy.size)
+        loose[known.indices[known.indptr[:-1][np.diff(known.indptr) == 1]]] = 0
+        return bool(((match(rows, known)[0] != NONE) | (abs(rows) @ loose == 0)).all())
 
 
 def structure(instance: Instance) -> Structure:
@@ -83,11 +87,11 @@ def _decide(instance: Instance) -> Monotonicity:
         return Monotonicity(
             "strongly_monotone" if strong else "monotone", reason, modulus, lipschitz
         )
-    search = Search(instance)
-    if (witness := search.quick() or search.thorough()) is None:
+    if (witness := witness_of(instance)) is None:
         return Monotonicity("unknown", _doubt(instance), None, lipschitz)
     points = instance.layout.point(witness.x), instance.layout.point(witness.y)
-    return Monotonicity("not_monotone", _refutation(instance, witness), None, lipschitz, points)
+    reason, weights = _refutation(instance, witness), later(lambda: find_weights(instance))
+    return Monotonicity("not_monotone", reason, None, lipschitz, points, weights)
 
 
 def _argument(proof: Ledger, strong: bool) -> str:
@@ -98,7 +102,7 @@ def _argument(proof: Ledger, strong: bool) -> str:
     kind = "positive definite" if strong else "positive semidefinite"
     kind += " along the directions of X" if restricted else ""
     shown = f" = {_matrix(form.whole.dense())}" if form.size <= 4 else ""
-    if not proof.notes:
+    if not proof.notes and proof.anatomy.is_affine:
         if form.is_skew:
             return f"F is affine, and its Jacobian J{shown} is skew-symmetric: v'Jv = 0 for all v."
         return f"F is affine, and the symmetric part of its Jacobian J{shown} is {kind}."

@@ -2,36 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from vicon.arrays import Array
 from vicon.numeric.instance import Instance
+from vicon.verify.algebra import TooLarge
 from vicon.verify.anatomy import Anatomy, anatomy_of
 from vicon.verify.ledger import Ledger, View
-from vicon.verify.rules import kernels
+from vicon.verify.rules import aggregative, dominance, gradients, kernels, potentials, small
+from vicon.verify.witness import Search, witness_of
 
-Rule = Callable[[Ledger], None]
+Plan = Sequence[Callable[[Ledger], None]]
 
-# Each plan starts afresh. It succeeds if it leaves no term and the bound is semidefinite.
-PLANS: list[list[Rule]] = [[kernels.apply]]
-
-
-def prove(anatomy: Anatomy, own: Array | None = None) -> Ledger | None:
-    """A finished proof that F is monotone, in the variables `own` alone if they are given."""
-    while True:
-        for plan in PLANS if anatomy.is_regular else ():
-            ledger = Ledger(View(anatomy, own))
-            for rule in plan:
-                if not ledger.is_complete:
-                    rule(ledger)
-            if ledger.is_complete and ledger.form is not None:
-                return ledger
-            if anatomy.is_affine:
-                return None
-        if not anatomy.sharpen():
-            return None
+# Each plan starts afresh. It succeeds if it leaves no term, and the bound is semidefinite.
+FIRST: list[Plan] = [
+    [kernels.apply_to_variables, aggregative.apply, kernels.apply],
+]
+FURTHER: list[Plan] = [
+    [
+        kernels.apply_to_variables,
+        aggregative.apply,
+        kernels.apply,
+        gradients.apply,
+        dominance.apply,
+    ],
+    [dominance.apply],
+    [kernels.apply, dominance.apply_to_blocks],
+    [dominance.apply_to_blocks],
+    [kernels.apply, dominance.apply_to_matrices],
+]
+COSTLY: list[Plan] = [[small.by_subdivision], [small.by_minors], [small.by_squares]]
 
 
 def proof_of(instance: Instance) -> Ledger | None:
@@ -40,3 +42,66 @@ def proof_of(instance: Instance) -> Ledger | None:
             anatomy = anatomy_of(instance)
             instance.cache["proof"] = None if anatomy is None else prove(anatomy)
     return instance.cache["proof"]
+
+
+def prove(anatomy: Anatomy, own: Array | None = None) -> Ledger | None:
+    """A finished proof that F is monotone, in the variables `own` alone if they are given."""
+    if (proof := _follow(anatomy, own, FIRST)) or anatomy.is_affine:
+        return proof
+    # A glance for a witness costs less than the rules that cannot then succeed.
+    instance = anatomy.instance
+    if witness_of(instance, thorough=False) if own is None else Search(instance, own).quick(3):
+        return None
+    return _persist(anatomy, own)
+
+
+def _persist(anatomy: Anatomy, own: Array | None) -> Ledger | None:
+    rests = []
+    for rest, note in _remainders(anatomy, own):
+        rests.append((rest, note))
+        if proof := _joined(_follow(rest, own, FIRST + FURTHER), note):
+            return proof
+    proof = _follow(anatomy, own, FURTHER)
+    if not proof and anatomy.sharpen():
+        return _follow(anatomy, own, FIRST) or _persist(anatomy, own)
+    for rest, note in rests[:1] if not proof else ():
+        if proof := _joined(None if rest.is_affine else _persist(rest, own), note):
+            return proof
+    return proof or _follow(anatomy, own, COSTLY)
+
+
+def _remainders(anatomy: Anatomy, own: Array | None) -> Iterator[tuple[Anatomy, str]]:
+    """A game without the terms of its costs that are monotone by themselves."""
+    if anatomy.instance.costs is None:
+        return
+    moving = View(anatomy, own).moving
+    found = potentials.without_matrix_atoms(anatomy.instance, moving)
+    others = potentials.remainders(anatomy, moving) if anatomy.is_regular and not found else ()
+    for instance, note in [found] if found else others:
+        rest = anatomy_of(instance)
+        assert rest is not None
+        yield rest, note
+
+
+def _joined(proof: Ledger | None, note: str) -> Ledger | None:
+    if proof is not None:
+        proof.notes.insert(0, note)
+        proof.is_partial = True
+    return proof
+
+
+def _follow(anatomy: Anatomy, own: Array | None, plans: Sequence[Plan]) -> Ledger | None:
+    view = View(anatomy, own)
+    for plan in plans if anatomy.is_regular else ():
+        ledger = Ledger(view)
+        for rule in plan:
+            try:
+                if not ledger.is_complete:
+                    rule(ledger)
+            except TooLarge:
+                break
+        if ledger.is_complete and ledger.form is not None:
+            return ledger
+        if anatomy.is_affine:
+            break
+    return None

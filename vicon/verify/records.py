@@ -63,6 +63,41 @@ class Monotonicity:
         return _report(f"{self.verdict}: {self.reason}", rows)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification:
+    """How far a point x is from being an equilibrium.
+
+    Attributes:
+        is_equilibrium: Whether `residual` is within the tolerance, and no player can gain more
+            than that by deviating. With shared constraints it means a variational equilibrium.
+        residual: The relative distance from x to an equilibrium, whatever the units.
+        infeasibility: The greatest violation of a constraint, in that constraint's units.
+        dual_gap: The supremum of F(y)'(x - y) over feasible y, or a lower bound on it.
+        dual_gap_is: `"exact"` or `"lower bound"`.
+        regrets: For a game, what each player can gain by deviating alone, in order and without
+            the weights. For a cost that is not proved convex, the most that a search found.
+        best_responses: For a game, each player's deviation as `{variable: value}`, in which the
+            entries that others own keep their values; None where the gain has no bound.
+    """
+
+    is_equilibrium: bool
+    residual: float
+    infeasibility: float
+    dual_gap: float
+    dual_gap_is: Literal["exact", "lower bound"]
+    regrets: tuple[float, ...] | None = None
+    best_responses: tuple[Point | None, ...] | None = None
+
+    def __repr__(self) -> str:
+        rows = {
+            "residual": self.residual,
+            "infeasibility": self.infeasibility,
+            "dual_gap": f"{_text(self.dual_gap)} ({self.dual_gap_is})",
+            "regrets": self.regrets,
+        }
+        return _report("an equilibrium" if self.is_equilibrium else "not an equilibrium", rows)
+
+
 def _report(heading: str, rows: dict[str, Any]) -> str:
     lines = textwrap.wrap(heading, 96, subsequent_indent="  ", break_long_words=False)
     for name, value in rows.items():

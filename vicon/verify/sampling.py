@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import EPS, Array
+from vicon.arrays import EPS, Array, flat
 from vicon.errors import ModelError
 from vicon.numeric import points
 from vicon.numeric.instance import Instance
@@ -62,11 +63,19 @@ class Sampler:
             return False
         if not conic or not self._conic:
             return True
-        self._x.value = x
-        try:
-            return all(np.all(c.residual <= 4 * EPS * np.abs(x).max()) for c in self._conic)
-        except (TypeError, ValueError, cp.SolverError):
-            return False
+        return all((gap <= 4 * EPS * np.abs(x).max()).all() for gap in self.conic_residuals(x))
+
+    def conic_residuals(self, x: Array) -> list[Array]:
+        """By how much each conic constraint, and each domain that it implies, fails."""
+        self._x.value, found = np.nan_to_num(x), []
+        for constraint in self._conic:
+            try:
+                with warnings.catch_warnings():  # some cones' residuals come from a solver
+                    warnings.simplefilter("ignore")
+                    found.append(flat(constraint.residual))
+            except (TypeError, ValueError, cp.SolverError):
+                found.append(np.array([np.nan]))
+        return found
 
     @cached_property
     def _normals(self) -> Array:

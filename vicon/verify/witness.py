@@ -33,6 +33,18 @@ class Witness:
     gap: float  # (F(x) - F(y))'(x - y)
 
 
+def witness_of(instance: Instance, thorough: bool = True) -> Witness | None:
+    """A witness against F, from a glance or from the whole search."""
+    cache = instance.cache
+    if "glance" not in cache:
+        cache["glance"] = Search(instance).quick()
+    if cache["glance"] or not thorough:
+        return cache["glance"]
+    if "witness" not in cache:
+        cache["witness"] = Search(instance).thorough()
+    return cache["witness"]
+
+
 class Search:
     """With `own`, the two points differ only in those variables."""
 
@@ -55,16 +67,18 @@ class Search:
             return int(np.clip(1500 // self.size, 2, 100))
         return int(np.clip(6000 // self.size, 8, 120))
 
-    def quick(self) -> Witness | None:
-        count = 1 if self.operator.is_affine else min(self.budget, 10)
+    def quick(self, count: int = 8) -> Witness | None:
+        count = 1 if self.operator.is_affine else min(self.budget, count)
         return self.visit(self.sampler.points(count, farthest=2))
 
-    def thorough(self, hints: Iterable[tuple[Array, Array]] = ()) -> Witness | None:
-        """`hints` holds (features, values) at which a proof broke down."""
+    def thorough(self) -> Witness | None:
         self._trials = 0
         if self.operator.is_affine:
             return self.visit(self.sampler.points(_MOST_TRIALS))
-        hinted = (self._where(*hint) for hint in hints)
+        anatomy = anatomy_of(self.instance)
+        hinted = (
+            self._where(*hint) for hint in (anatomy.hints[-_MOST_LANDMARKS:] if anatomy else ())
+        )
         found = self.visit(chain(hinted, self.sampler.points(self.budget)))
         return found or self._at_landmarks() or self._descend()
 

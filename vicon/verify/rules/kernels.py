@@ -11,59 +11,122 @@ from vicon.arrays import Array
 from vicon.numeric.program import Program
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
+from vicon.verify import boxes, signs
+from vicon.verify.algebra import TooLarge, algebra_of
 from vicon.verify.anatomy import Anatomy
+from vicon.verify.intervals import Enclosure, Interval, Sums
 from vicon.verify.ledger import Ledger
-from vicon.verify.lifting import NONE, columns, match, select, sole_feature
+from vicon.verify.lifting import NONE, SEVERAL, columns, match, select, sole_feature
+
+_GRID_ENTRIES = 1e6  # pieces times nodes
+_MOST_SYMBOLIC = 2000  # slopes
+_MOST_FAILURES = 5
 
 
-def apply(ledger: Ledger) -> None:
+def apply(ledger: Ledger, only_variables: bool = False) -> None:
+    anatomy, before = ledger.anatomy, ledger.terms
+    features, slopes = take(ledger, only_variables)
+    if not len(features):
+        return
+    least = _sharpened(anatomy, slopes, slope_range(anatomy, features, slopes)[0])
+    if not (bounded := np.isfinite(least)).all():
+        ledger.terms = before
+        take(ledger, only_variables, features[~bounded])
+    strict = bounded & _exceed(anatomy, slopes, least)
+    axes = ledger.view.axis[features]
+    ledger.enter(axes[bounded], axes[bounded], least[bounded])
+    ledger.strict.append(ledger.view.axes[axes[strict]])
+    if bounded.any():
+        ledger.notes.append(_note(anatomy, features[bounded], least[bounded]))
+
+
+def apply_to_variables(ledger: Ledger) -> None:
+    """Only the terms in one entry of x, which leaves a market's total to the aggregative rule."""
+    nodes = ledger.terms.nodes
+    if (sole_feature(ledger.anatomy.space, nodes)[nodes] == SEVERAL).any():
+        apply(ledger, only_variables=True)
+
+
+def take(
+    ledger: Ledger, only_variables: bool = False, excluded: Array | None = None
+) -> tuple[Array, Forms]:
+    """Remove the terms of this kind. Returns their features, and the slopes along their axes."""
     anatomy, view = ledger.anatomy, ledger.view
     nodes, placed = columns(ledger.terms)
     feature = sole_feature(anatomy.space, nodes)[nodes]
     axis = np.where(feature >= 0, view.axis[feature], NONE)
     still = (feature >= 0) & (axis == NONE)
     along, scale = match(placed, view.axes)
-    fits = (axis != NONE) & (along == axis)
-    features, row = np.unique(feature[fits], return_inverse=True)
-    if len(features):
-        coefs = scale[fits] * view.factor[feature[fits]]
-        functions = Forms.collect(row, nodes[fits], coefs, len(features))
-        inputs = anatomy.space.inputs[features]
-        slopes = gradient(anatomy.graph, functions, inputs, np.arange(len(features)))
-        least = anatomy.range_of(slopes)[0]
-        bounded = np.isfinite(least)
-        fits[fits] = bounded[row]
-        strict = bounded & _exceed(anatomy, slopes, least)
-        axes = view.axis[features]
-        ledger.enter(axes[bounded], axes[bounded], least[bounded])
-        ledger.strict += axes[strict].tolist()
-        if bounded.any():
-            ledger.notes.append(_note(anatomy, features[bounded], least[bounded]))
+    fits = (axis != NONE) & (along == axis) & ((feature < anatomy.size) | (not only_variables))
+    if excluded is not None:
+        fits &= ~np.isin(feature, excluded)
     ledger.terms = select(ledger.terms, ~np.isin(ledger.terms.nodes, nodes[fits | still]))
+    features, row = np.unique(feature[fits], return_inverse=True)
+    if not len(features):
+        return features, Forms.stack([])
+    coefs = scale[fits] * view.factor[feature[fits]]
+    functions = Forms.collect(row, nodes[fits], coefs, len(features))
+    inputs = anatomy.space.inputs[features]
+    return features, gradient(anatomy.graph, functions, inputs, np.arange(len(features)))
+
+
+def slope_range(anatomy: Anatomy, features: Array, slopes: Forms) -> Interval:
+    """Interval bounds on a grid. Each slope has a feature of its own, so one grid serves all."""
+    size = len(anatomy.graph)
+    rounds = int(np.clip(np.log2(_GRID_ENTRIES / size), 0, 6))
+    pieces = boxes.grid(anatomy.low, anatomy.high, anatomy.lengths, rounds)
+    nodes = Enclosure(anatomy.space, slopes.nodes, anatomy.known)(*pieces)
+    low, high = Sums(slopes.matrix(np.arange(size), size))(*nodes)
+    for k in np.flatnonzero(low.min(axis=1) < 0)[:3].tolist():
+        ends = (end[features[k], np.argmin(low[k])] for end in pieces)
+        anatomy.hints.append(
+            (features[k : k + 1], boxes.middle(*ends, anatomy.lengths[features[k : k + 1]]))
+        )
+    return low.min(axis=1), high.max(axis=1)
+
+
+def _sharpened(anatomy: Anatomy, slopes: Forms, least: Array) -> Array:
+    """Raise the negative bounds by symbolic arguments."""
+    doubtful, failures = np.flatnonzero(least < 0), 0
+    if len(doubtful) > _MOST_SYMBOLIC:
+        return least
+    for k in doubtful.tolist():
+        algebra, before = algebra_of(anatomy), least[k]
+        try:
+            (slope,) = algebra.rows(slopes.take(np.array([k])))
+            exact = signs.polynomial_least(algebra, algebra.opened(slope))
+        except TooLarge:
+            break
+        if exact is None:
+            exact = 0.0 if signs.is_nonnegative(algebra, slope) else algebra.bounds([slope])[0][0]
+            failures += exact < 0
+        least[k] = max(before, exact)
+        if failures >= _MOST_FAILURES:
+            break
+    return least
 
 
 def _exceed(anatomy: Anatomy, slopes: Forms, least: Array) -> Array:
     """The slopes that are above their bounds somewhere, and so, being analytic, nearly always."""
-    found = np.zeros(len(slopes), bool)
+    found = ~np.isfinite(least)
     if not anatomy.is_analytic:
         return found
     program, anchor = Program(anatomy.space, slopes), anatomy.directions @ anatomy.instance.anchor
     for reach in (0.37, -0.61, 1e3, -1e3, 1e-4, 1e7, -1e7, 1e-8):
         z = np.clip(anchor + reach * (1 + np.abs(anchor)), anatomy.low, anatomy.high)
-        for point in (z, 0.7 * z + 0.3 * anchor):
-            found |= program(point) - least > 1e-10 * (program.magnitude(point) + np.abs(least))
-            if found.all():
-                return found
+        point = 0.7 * z + 0.3 * anchor
+        found |= program(point) - least > 1e-10 * (program.magnitude(point) + np.abs(least))
+        if found.all():
+            break
     return found
 
 
 def _note(anatomy: Anatomy, features: Array, least: Array) -> str:
     k = int(np.argmin(least))
     feature = int(features[k])
-    span = f"[{anatomy.low[feature]:.6g}, {anatomy.high[feature]:.6g}]"
     count = "one term" if len(features) == 1 else f"{len(features)} terms"
     return (
         f"F has {count} of the form a phi(a'x), with the Jacobian phi'(a'x) a a'. Each slope "
         f"phi' is bounded below on the range of a'x over X; the least bound is {least[k] + 0:.6g}, "
-        f"for a'x = {anatomy.name(feature)} in {span}."
+        f"for a'x = {anatomy.name(feature)} in {anatomy.span(feature)}."
     )

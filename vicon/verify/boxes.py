@@ -1,0 +1,109 @@
+"""Subdivision: cover the features' ranges with boxes on each of which a bound holds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.verify.algebra import Algebra, Poly, Table
+from vicon.verify.intervals import Enclosure, Interval, Sums
+from vicon.verify.lifting import features_of
+
+MOST_DIMENSIONS = 6
+_MOST_BOXES = 20_000
+_MOST_ENTRIES = 4e6  # boxes times nodes
+_MOST_ROUNDS = 60
+
+Score = Callable[[Array, Array], Array]  # a lower bound for each box, from the polynomials' bounds
+
+
+def middle(low: Array, high: Array, length: Array) -> Array:
+    """Where to cut: halfway, but by orders of magnitude on a long or endless range."""
+    near, far = np.where(high <= 0, -high, low), np.where(high <= 0, -low, high)
+    start = np.where(near > 0, near, np.minimum(length, far / 2))
+    outward = np.where(near > 0, 8 * near * np.maximum(1, near / length) ** 0.25, start)
+    cut = np.where(np.isinf(far), outward, np.sqrt(start) * np.sqrt(far))
+    cut = np.where(far > 16 * start, cut, (near + far) / 2) * np.where(high <= 0, -1, 1)
+    straddles = (low < 0) & (high > 0)
+    return np.where(straddles, np.where(high - low > 16 * length, 0.0, (low + high) / 2), cut)
+
+
+def grid(low: Array, high: Array, length: Array, rounds: int) -> Interval:
+    """Each range cut into 2**rounds pieces, a column for each."""
+    low, high = low[:, None], high[:, None]
+    for _ in range(rounds):
+        cut = middle(low, high, length[:, None])
+        low, high = np.hstack([low, cut]), np.hstack([cut, high])
+    return low, high
+
+
+class Cover:
+    def __init__(self, algebra: Algebra, polys: Sequence[Poly]) -> None:
+        self.anatomy = anatomy = algebra.anatomy
+        self.table = Table(polys)
+        self.features = features_of(anatomy.space, self.table.atoms)
+        self._rows = anatomy.directions[self.features]
+        variables = np.unique(self._rows.indices)
+        # Features that outnumber their variables are not free of each other.
+        self._by_variables = len(variables) <= len(self.features)
+        self.cut = variables if self._by_variables else self.features
+
+    def least(self, score: Score) -> float:
+        """A lower bound on the score over X, if it is shown not to be negative; else -inf."""
+        anatomy, cut = self.anatomy, self.cut
+        if not 0 < len(cut) <= MOST_DIMENSIONS:
+            return -np.inf
+        self._enclosure = Enclosure(anatomy.space, self.table.atoms, anatomy.known)
+        low, high = anatomy.low[cut, None], anatomy.high[cut, None]
+        length = anatomy.lengths[cut, None]
+        best, budget = np.inf, min(_MOST_BOXES, _MOST_ENTRIES / len(anatomy.graph))
+        depth = np.where(low < high, 0.0, np.inf)
+        for number in range(_MOST_ROUNDS * min(len(cut), 2)):
+            values = self._scores(score, low, high)
+            # A few rounds more than needed make the bound a useful one.
+            open_ = ~(values >= 0) | ((number < 4) & (values < np.inf))
+            best = min(best, values[~open_].min(initial=np.inf))
+            if not open_.any():
+                return float(best) if best < np.inf else -np.inf
+            low, high, depth = low[:, open_], high[:, open_], depth[:, open_]
+            centre = middle(low, high, length)
+            at_centre = np.nan_to_num(self._scores(score, centre, centre), neginf=np.inf)
+            budget -= 2 * low.shape[1]
+            if at_centre.min() < 0 or budget < 0:
+                break
+            boxes, side = np.arange(low.shape[1]), np.argmin(depth, axis=0)
+            depth[side, boxes] += 1
+            inner_high, inner_low = high.copy(), low.copy()
+            inner_high[side, boxes] = inner_low[side, boxes] = centre[side, boxes]
+            low, high = np.hstack([low, inner_low]), np.hstack([inner_high, high])
+            depth = np.hstack([depth, depth])
+        anatomy.hints += [(cut, centre[:, k]) for k in np.argsort(at_centre)[:2]]
+        return -np.inf
+
+    def _scores(self, score: Score, low: Array, high: Array) -> Array:
+        """The score of each box; inf for one that misses X."""
+        anatomy, region, count = self.anatomy, self.anatomy.region, low.shape[1]
+        lows, highs = (
+            np.repeat(end[:, None], count, axis=1) for end in (anatomy.low, anatomy.high)
+        )
+        lows[self.cut], highs[self.cut] = low, high
+        outside = np.zeros(count, bool)
+        if self._by_variables:
+            x = lows[: anatomy.size], highs[: anatomy.size]
+            a, b = Sums(self._rows)(*x)
+            least, most = anatomy.low[self.features, None], anatomy.high[self.features, None]
+            lows[self.features], highs[self.features] = (
+                np.clip(a, least, most),
+                np.clip(b, least, most),
+            )
+            if 0 < region.rows.nnz * count <= _MOST_ENTRIES:
+                a, b = Sums(region.rows)(*x)
+                rhs, slack = region.rhs[:, None], 1e-9 * (np.abs(a) + np.abs(b))
+                outside = ((a > rhs + slack) | (region.equal[:, None] & (b < rhs - slack))).any(
+                    axis=0
+                )
+        lows, highs = self._enclosure(lows, highs)
+        values = score(*self.table(lows[self.table.atoms], highs[self.table.atoms]))
+        return np.where(outside, np.inf, np.minimum(values, 1e300))

@@ -1,0 +1,185 @@
+"""The report on any point: residual, infeasibility, dual gap, regrets and best responses."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import EPS, Array, dense, largest
+from vicon.numeric.instance import Instance, Role
+from vicon.numeric.program import Program
+from vicon.verify.check import residual_at
+from vicon.verify.convexity import unproved_roles
+from vicon.verify.definite import Form
+from vicon.verify.descent import Function, Slice, descend, minimise
+from vicon.verify.proof import proof_of
+from vicon.verify.records import Point, Verification
+from vicon.verify.sampling import sampler_of
+
+__all__ = ["Verification", "verify"]
+
+_MOST_DENSE = 1500  # variables, for steps that write out a Hessian
+
+
+def verify(instance: Instance, x: Array, tol: float = 1e-6) -> Verification:
+    with np.errstate(all="ignore"):
+        residual = float(residual_at(instance, x))
+        inside = sampler_of(instance).settle(instance.feasible.project(x))
+        passes = residual <= tol
+        regrets = responses = None
+        if instance.roles:
+            found = [_response(instance, k, x, inside) for k in range(len(instance.roles))]
+            regrets = tuple(regret for regret, _ in found)
+            responses = tuple(
+                _as_point(instance, role, y)
+                for role, (_, y) in zip(instance.roles, found, strict=True)
+            )
+            passes = passes and not _someone_gains(instance, x, found, tol)
+        gap, side = _dual_gap(instance, x, inside, passes)
+        return Verification(
+            passes, residual, _infeasibility(instance, x), gap, side, regrets, responses
+        )
+
+
+def _infeasibility(instance: Instance, x: Array) -> float:
+    feasible, linear = instance.feasible, instance.feasible.linear
+    gaps = linear.rows @ x - linear.rhs
+    found = [feasible.lower - x, x - feasible.upper, np.where(linear.equal, np.abs(gaps), gaps)]
+    found += [feasible.smooth_rows(x), *sampler_of(instance).conic_residuals(x)]
+    # An atom is undefined outside its domain, whose own constraint then gives the distance.
+    return largest(np.fmax(np.concatenate(found), 0))
+
+
+def _response(
+    instance: Instance, number: int, x: Array, inside: Array
+) -> tuple[float, Array | None]:
+    """A player's regret, and x with their best response in it."""
+    role, operator = instance.roles[number], instance.operator
+    assert instance.costs is not None and isinstance(operator, Program)
+    cost = Program(instance.space, instance.costs.take(np.array([number])))
+    slope = Program(instance.space, operator.forms.take(role.index).scale(1 / role.weight))
+
+    def value(y: Array) -> float:
+        found = float(cost(y)[0])
+        return np.inf if np.isnan(found) else found
+
+    def hessian(y: Array) -> Array:
+        jacobian = slope.jacobian(y)
+        own = dense(jacobian.base[:, role.index])
+        return (
+            own if jacobian.right is None else own + jacobian.left @ jacobian.right[:, role.index]
+        )
+
+    function = Function(value, slope, hessian, operator.is_affine or slope.is_affine)
+    rivals = {other.title for other in instance.roles if other is not role} - {role.title}
+    is_convex = not any(other is role for other in unproved_roles(instance))
+    # Rounded rivals may leave a shared constraint no room at all.
+    for base in (x, inside):
+        if found := minimise(function, Slice(instance, role.index, base, rivals), x, is_convex):
+            least, y = found
+            if least == -np.inf:
+                return np.inf, None
+            if least == np.inf:
+                break
+            return max(value(x) - least, 0.0), y
+    return (0.0, x) if np.isfinite(value(x)) else (np.inf, None)
+
+
+def _as_point(instance: Instance, role: Role, y: Array | None) -> Point | None:
+    if y is None:
+        return None
+    layout, owned = instance.layout, np.zeros(len(y), bool)
+    owned[role.index] = True
+    return {
+        variable: y[layout.index[key]].reshape(variable.shape, order="F")
+        for key, variable in layout.variables.items()
+        if owned[layout.index[key]].any()
+    }
+
+
+def _someone_gains(
+    instance: Instance, x: Array, found: list[tuple[float, Array | None]], tol: float
+) -> bool:
+    """Whether a distant deviation gains more than an error of `tol` in x can explain."""
+    assert instance.costs is not None
+    operator, lengths = instance.operator, sampler_of(instance).lengths
+    inside = np.clip(x, instance.feasible.lower, instance.feasible.upper)
+    error = operator.magnitude(inside) + operator.jacobian(inside).absolute @ (np.abs(x) + lengths)
+    rounding = 64 * EPS * Program(instance.space, instance.costs).magnitude(inside)
+    doubtful = {id(role) for role in unproved_roles(instance)}
+    for role, (regret, y), noise in zip(instance.roles, found, rounding, strict=True):
+        if y is None:  # on a convex cost, a slope within the tolerance can fall without end
+            if id(role) in doubtful:
+                return True
+            continue
+        move = np.abs(y - x)[role.index]
+        distant = (move > np.sqrt(tol) * np.maximum(lengths, np.abs(x))[role.index]).any()
+        if distant and regret > 10 * tol * (error[role.index] @ move) / role.weight + noise:
+            return True
+    return False
+
+
+def _dual_gap(
+    instance: Instance, x: Array, inside: Array, passes: bool
+) -> tuple[float, Literal["exact", "lower bound"]]:
+    """The greatest F(y)'(x - y): a concave program if F is affine and monotone."""
+    sampler, operator, size = sampler_of(instance), instance.operator, len(x)
+
+    def value(y: Array) -> float:
+        found = sampler.value(y)
+        return np.inf if found is None else float(found @ (y - x))
+
+    def gradient(y: Array) -> Array:
+        if (jacobian := sampler.jacobian(y)) is None:
+            return np.full(size, np.nan)
+        return operator(y) + jacobian.T @ (y - x)
+
+    def hessian(y: Array) -> Array:
+        jacobian = sampler.jacobian(y)
+        return (
+            np.full((size, size), np.nan)
+            if jacobian is None
+            else jacobian.dense() + jacobian.dense().T
+        )
+
+    part = Slice(instance, np.arange(size), inside, set())
+    proof = proof_of(instance) if operator.is_affine else None
+    if proof is not None and (size <= _MOST_DENSE or proof.sharpest.is_skew):
+        skew = proof.sharpest.is_skew and proof.sharpest.count == size
+        curvature = sparse.csr_array((size, size)) if skew else _curvature(proof.sharpest)
+        status, y = part.step(inside, gradient(inside), curvature)
+        if status == cp.OPTIMAL:
+            return -min(value(sampler.settle(y)), value(inside)) + 0.0, "exact"
+        # At a rounded equilibrium, a slope of -1e-9 along a ray is no news.
+        if status == cp.UNBOUNDED and not passes:
+            return np.inf, "exact"
+        return -min(
+            value(part.step(inside, gradient(inside), curvature, 1.0)[1]), value(inside)
+        ) + 0.0, "lower bound"
+    starts = [
+        y for y in sampler.points(int(np.clip(2000 // size, 2, 30)), 1) if sampler.contains(y)
+    ]
+    starts += [inside + share * (y - inside) for y in starts[:3] for share in (0.5, 0.1, 1e-3)]
+    function = Function(value, gradient, hessian, False)
+    starts = [inside, min(starts, key=value, default=inside)]
+    if size <= _MOST_DENSE // 3 and not passes:
+        return -min(descend(function, part, y, False)[0] for y in starts) + 0.0, "lower bound"
+    return -min(map(value, starts)) + 0.0, "lower bound"
+
+
+def _curvature(form: Form) -> Array:
+    """J + J' along the directions of X, as a semidefinite matrix."""
+    matrix = np.zeros((form.size, form.size))
+    if form.count:
+        along = form.balanced - form.normals @ form.normals.T
+        values, vectors = np.linalg.eigh(along)
+        root = (
+            vectors
+            * np.sqrt(np.where(values > form.tolerance, 2 * values, 0))
+            / form.units[:, None]
+        )
+        matrix[np.ix_(form.free, form.free)] = root @ root.T
+    return matrix

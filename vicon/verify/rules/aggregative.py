@@ -1,0 +1,249 @@
+"""Aggregative games: F_i = f(Q) + q_i a(Q), with the total Q = sum of q_i and each q_i >= 0.
+
+With b = f' and g = Q a', and s = q / Q in the simplex,
+
+    v'Jv = a |v|² + b (sum of v)² + g (s'v) (sum of v).
+
+This is linear in s, so the simplex's corners decide. For n players it is never negative if
+
+    a >= 0,   a + n b >= 0,   4 a b - g² + (g + 2 a)² / n >= 0:
+
+conditions in the one variable Q. In a Cournot market a = b = -P', and |Q P''| <= 2 |P'| suffices.
+A share q_i may be any part of the sum Q, such as one player's flow on a link.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.csgraph import connected_components
+
+from vicon.arrays import Array, Matrix
+from vicon.symbolic.forms import Forms
+from vicon.verify import entries, signs
+from vicon.verify.algebra import Algebra, Monomial, Poly, algebra_of, combine
+from vicon.verify.definite import diagonal
+from vicon.verify.intervals import Sums
+from vicon.verify.ledger import Ledger
+from vicon.verify.lifting import NONE, SAME, SEVERAL, match, select, sole_feature
+
+_MOST_DENSE = 2e7
+_ONE: Poly = {(): 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    total: int  # the feature Q
+    shares: Matrix  # a row for each q_i that moves
+    is_whole: bool  # whether those add up to Q
+    common: Poly  # f
+    own: Poly  # a
+
+
+def apply(ledger: Ledger) -> None:
+    anatomy, view = ledger.anatomy, ledger.view
+    feature = sole_feature(anatomy.space, ledger.terms.nodes)[ledger.terms.nodes]
+    simple = (feature >= 0) & (feature < anatomy.size)
+    if anatomy.directions.shape[0] == anatomy.size or not (feature == SEVERAL).any():
+        return
+    algebra = algebra_of(anatomy)
+    monomials, placed = entries.expanded(algebra, select(ledger.terms, ~simple))
+    along, scale = match(placed, view.axes)
+    # By total: the monomials g(Q), and by g the monomials z * g(Q) with their features z.
+    alone: dict[int, list[int]] = defaultdict(list)
+    mixed: dict[int, dict[Monomial, list[tuple[int, int]]]] = defaultdict(lambda: defaultdict(list))
+    for k in np.flatnonzero(np.diff(placed.indptr)).tolist():
+        if (found := _classify(algebra, monomials[k])) is not None:
+            total, function, linear = found
+            if linear != NONE:
+                mixed[total][function].append((k, linear))
+            elif along[k] != NONE and along[k] == view.axis[total]:
+                alone[total].append(k)
+    done, proved = [k for k, monomial in enumerate(monomials) if not monomial], []
+    for total, functions in mixed.items():
+        common = {monomials[k]: float(scale[k] / view.factor[total]) for k in alone[total]}
+        market = _market(ledger, algebra, total, common, functions, placed)
+        if market is not None and _enter(ledger, algebra, market):
+            done += alone[total] + [k for found in functions.values() for k, _ in found]
+            proved.append(market)
+    if proved:
+        rest = np.setdiff1d(np.arange(len(monomials)), done)
+        left = algebra.forms([monomials[k] for k in rest]).combine(placed[rest].T)
+        ledger.terms = Forms.total([select(ledger.terms, simple), left])
+        ledger.notes.append(_note(ledger, proved))
+
+
+def _classify(algebra: Algebra, monomial: Monomial) -> tuple[int, Monomial, int] | None:
+    """(Q, g, z) for a monomial z * g(Q), or (Q, g, NONE) for g(Q)."""
+    starts, found = algebra.anatomy.directions.indptr, []
+    splits = [(NONE, monomial)] + [
+        (min(algebra.features(atom)), monomial[:k] + monomial[k + 1 :])
+        for k, (atom, p) in enumerate(monomial)
+        if p == 1 and algebra.is_feature(atom)
+    ]
+    for linear, function in splits:
+        used = frozenset().union(*(algebra.features(atom) for atom, _ in function))
+        if len(used) == 1 and (total := min(used)) >= algebra.anatomy.size:
+            if linear == NONE:
+                return total, function, linear
+            found.append((starts[total + 1] - starts[total], total, function, linear))
+    return max(found)[1:] if found else None
+
+
+def _market(
+    ledger: Ledger,
+    algebra: Algebra,
+    total: int,
+    common: Poly,
+    functions: dict[Monomial, list[tuple[int, int]]],
+    placed: Matrix,
+) -> Market | None:
+    """Recognise f and a, in the units in which Q is a plain sum."""
+    anatomy = ledger.anatomy
+    row = anatomy.directions[[total]]
+    support, weights = row.indices, row.data
+    moving = np.flatnonzero(ledger.view.moving[support])
+    if ledger.view.axis[total] == NONE:
+        return None
+    own, blocks, total_atom = {}, None, ((int(anatomy.space.inputs[total]), 1.0),)
+    for function, found in functions.items():
+        ks, features = np.array(found).T
+        matrix = entries.pruned(placed[ks].T, anatomy.directions[features])
+        inside = sparse.coo_array(matrix[support[moving]][:, support])
+        if inside.nnz != matrix.nnz:
+            return None
+        inside.data /= weights[moving][inside.row] * weights[inside.col]
+        if (split := _split(inside, moving)) is None:
+            return None
+        coef, everywhere, labels = split
+        common = combine((1, common), (everywhere, {algebra.merge(function, total_atom): 1.0}))
+        if coef:
+            if blocks is not None and not np.array_equal(blocks, labels):
+                return None
+            own[function], blocks = coef, labels
+    if blocks is None:
+        blocks = np.zeros(len(support), int)
+    # The last share gathers the players who stand still.
+    active, count = np.unique(blocks[moving]), len(np.unique(blocks[moving]))
+    share = np.where(np.isin(blocks, active), np.searchsorted(active, blocks), count)
+    shares = sparse.csr_array((weights, (share, support)), (count + 1, anatomy.size))
+    least = Sums(shares)(anatomy.low, anatomy.high)[0]
+    if (
+        own
+        and (least < 0).any()
+        and (np.maximum(least, anatomy.region.ranges(shares)[0]) < 0).any()
+    ):
+        return None
+    return Market(total, shares[:count], bool((share < count).all()), common, own)
+
+
+def _split(matrix: Matrix, rows: Array) -> tuple[float, float, Array] | None:
+    """Some rows of a square matrix, as a times blocks of ones on the diagonal plus c everywhere.
+
+    Returns a, c and each column's block.
+    """
+    size = matrix.shape[1]
+    first = matrix.data[(matrix.row == 0) & (matrix.col == rows[0])].sum()
+    other = matrix.data[np.abs(matrix.data - first) > SAME * abs(first)]
+    everywhere = float(other[0]) if len(other) else first * (matrix.nnz == len(rows) * size)
+    if everywhere:
+        if len(rows) * size > _MOST_DENSE:
+            return None
+        rest = matrix.toarray() - everywhere
+        matrix = sparse.coo_array(rest * (np.abs(rest) > SAME * abs(everywhere)))
+    coef = float(first - everywhere) if matrix.nnz else 0.0
+    if (np.abs(matrix.data - coef) > SAME * (abs(first) + abs(everywhere))).any():
+        return None
+    links = sparse.coo_array((np.ones(matrix.nnz), (rows[matrix.row], matrix.col)), (size, size))
+    labels = connected_components(links, directed=False)[1]
+    complete = matrix.nnz == np.bincount(labels)[labels[rows]].sum()
+    return (coef, everywhere, labels) if complete or not coef else None
+
+
+def _enter(ledger: Ledger, algebra: Algebra, market: Market) -> bool:
+    """Check the conditions, if need be with constants in a and b that the affine part lends."""
+    anatomy, total = ledger.anatomy, market.total
+    quantity = {((int(anatomy.space.inputs[total]), 1.0),): 1.0}
+    b = algebra.gradient(market.common).get(total, {})
+    g = algebra.times(quantity, algebra.gradient(market.own).get(total, {}))
+    count = market.shares.shape[0]
+    for extra_a, extra_b in _loans(ledger, algebra, market):
+        algebra = algebra_of(anatomy)
+        own, common = combine((1, market.own), (extra_a, _ONE)), combine((1, b), (extra_b, _ONE))
+        conditions = _conditions(algebra, own, common, g, count, market.is_whole)
+        if all(signs.is_nonnegative(algebra, c, subdivide=extra_a >= 0) for c in conditions):
+            keep = sparse.diags_array(1.0 * ledger.view.moving)
+            rows = sparse.vstack([market.shares, anatomy.directions[[total]]], format="csr") @ keep
+            ledger.add(
+                sparse.diags_array(np.append(np.full(count, -extra_a), -extra_b)) @ rows, rows
+            )
+            if count > 1 and _is_strict(algebra, total, conditions):
+                ledger.strict.append(rows)
+            return True
+    return False
+
+
+def _conditions(algebra: Algebra, a: Poly, b: Poly, g: Poly, count: int, whole: bool) -> list[Poly]:
+    at_origin = combine((1, a), (count, b))
+    if count == 1:
+        return [combine((1, at_origin), (1, g))] + [at_origin] * (not whole)
+    shifted = combine((1, g), (2, a))
+    products = [algebra.times(*pair) for pair in ((a, b), (g, g), (shifted, shifted))]
+    corner = combine(*zip((4.0, -1.0, 1 / count), products, strict=True))
+    # Where a > 0 the last condition alone covers shares that add up to Q.
+    return [a, corner] if whole and _is_alive(algebra, a) else [a, at_origin, corner]
+
+
+def _loans(ledger: Ledger, algebra: Algebra, market: Market) -> list[tuple[float, float]]:
+    """Constants to try in a and b. A negative one is a gift, which proves strong monotonicity."""
+    floor = float(algebra.bounds([market.own])[0][0])
+    loans = [(-floor / 16, 0.0)] * (0 < floor < np.inf) + [(0.0, 0.0)]
+    shares, matrix = market.shares, ledger.bound()[0]
+    moving = shares @ sparse.diags_array(1.0 * ledger.view.moving)
+    moving.eliminate_zeros()
+    places, weights = moving.indices[moving.indptr[:-1]], moving.data[moving.indptr[:-1]]
+    least, common = float((diagonal(matrix)[places] / weights**2).min()), 0.0
+    if len(places) > 1:
+        unit = np.eye(1, matrix.shape[0], places[0])[0]
+        common = float((matrix @ unit + matrix.T @ unit)[places[1]] / 2 / weights[:2].prod())
+    return list(dict.fromkeys([*loans, (common, common), (least - common, common)]))
+
+
+def _is_alive(algebra: Algebra, poly: Poly) -> bool:
+    """Whether an analytic expression is positive somewhere, and so has only isolated zeros."""
+    anatomy = algebra.anatomy
+    return anatomy.is_analytic and algebra.is_clearly_positive(poly, anatomy.instance.anchor)
+
+
+def _is_strict(algebra: Algebra, total: int, conditions: list[Poly]) -> bool:
+    """Along a segment Q either moves, and leaves the conditions' zeros, or needs only a > 0."""
+    own, node = conditions[0], int(algebra.anatomy.space.inputs[total])
+    if not all(_is_alive(algebra, condition) for condition in conditions):
+        return False
+    # At Q = 0 every share is zero, so powers of Q may vanish there.
+    never_zero = [
+        all(
+            a == node or algebra.range(a)[0] > 0 or p < 0 or algebra.is_exponential(a) for a, p in m
+        )
+        for m in own
+    ]
+    lows = algebra.bounds([own, *({m: coef} for m, coef in own.items())])[0]
+    return bool(lows[0] > 0 or ((lows[1:] >= 0).all() and any(never_zero)))
+
+
+def _note(ledger: Ledger, markets: list[Market]) -> str:
+    anatomy, first = ledger.anatomy, markets[0]
+    more = f", and likewise for {len(markets) - 1} more totals" * (len(markets) > 1)
+    algebra = algebra_of(anatomy)
+    formulas = (algebra.text(poly, "Q") for poly in (first.common, first.own))
+    return (
+        "F has aggregative terms f(Q) + q_i a(Q), with f = {} and a = {}, ".format(*formulas)
+        + f"where n = {first.shares.shape[0]} shares q_i >= 0 add up to Q = "
+        f"{anatomy.name(first.total)}{more}. Their part of v'Jv is a |v|^2 + f' (1'v)^2 + "
+        "a' (q'v)(1'v). With any constants that the affine part adds to a and f', it is not "
+        "negative, because a >= 0 and 4 a f' - (Q a')^2 + (Q a' + 2 a)^2 / n >= 0 for all Q in "
+        f"{anatomy.span(first.total)}."
+    )

@@ -1,0 +1,191 @@
+"""Terms of a game's costs whose pseudo-gradient is monotone by itself.
+
+A term that enters the costs of all players it depends on alike is a potential: its gradient is
+monotone if it is convex. A term that some of them pay and the others earn is a saddle function:
+its pseudo-gradient is monotone if it is convex for the payers and concave for the others.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array
+from vicon.numeric.instance import Instance
+from vicon.numeric.jacobian import Jacobian
+from vicon.numeric.program import Program
+from vicon.numeric.sets import linear_map
+from vicon.symbolic import trees
+from vicon.symbolic.derive import gradient
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.graph import LINEAR
+from vicon.symbolic.reader import Reader, Space
+from vicon.verify.anatomy import Anatomy
+from vicon.verify.definite import Form
+from vicon.verify.lifting import SAME, columns, select, separate, sole_feature
+from vicon.verify.shapes import Shapes
+
+_MOST_GROUPS = 50  # ways to split the players into payers and earners
+_MOST_NODES = 50_000
+
+
+def owners_of(instance: Instance) -> Array:
+    owners = np.zeros(instance.feasible.size, int)
+    for number, role in enumerate(instance.roles):
+        owners[role.index] = number
+    return owners
+
+
+def _holders(space: Space, holding: sparse.csr_array, roots: Array) -> list[frozenset[int]]:
+    """For each root, the players it depends on, given a row of them for each input."""
+    graph = space.graph
+    found: dict[int, frozenset[int]] = {0: frozenset()}
+    for node in graph.reachable(roots).tolist():
+        kind, u, v = (int(graph[field][node]) for field in ("kind", "u", "v"))
+        if kind == LINEAR:
+            children = graph.definitions(np.array([node])).nodes.tolist()
+            found[node] = frozenset().union(*(found[child] for child in children))
+        elif kind > LINEAR:
+            found[node] = found[u] if found[v] <= found[u] else found[u] | found[v]
+        elif node:
+            found[node] = frozenset(
+                holding.indices[holding.indptr[u] : holding.indptr[u + 1]].tolist()
+            )
+    return [found[node] for node in roots.tolist()]
+
+
+def _signs(players: frozenset[int], row: dict[int, float]) -> tuple[frozenset[int], bool]:
+    """Those who pay a term, and whether each of the players pays or earns the same amount."""
+    if not players <= row.keys():
+        return frozenset(), False
+    sizes = [abs(row[player]) for player in players]
+    alike = not sizes or max(sizes) - min(sizes) <= SAME * max(sizes)
+    return frozenset(player for player in players if row[player] > 0), alike
+
+
+def _involved(instance: Instance, directions: sparse.csr_array, moving: Array) -> sparse.csr_array:
+    at, shape = np.flatnonzero(moving), (len(moving), len(instance.roles))
+    owned = sparse.csr_array((np.ones(len(at)), (at, owners_of(instance)[at])), shape)
+    return sparse.csr_array(abs(directions) @ owned)
+
+
+def _as_dicts(matrix: sparse.csr_array) -> list[dict[int, float]]:
+    items = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
+    return [dict(items[a:b]) for a, b in zip(matrix.indptr, matrix.indptr[1:], strict=False)]
+
+
+def remainders(anatomy: Anatomy, moving: Array) -> Iterator[tuple[Instance, str]]:
+    """The game without such terms. Those in one feature stay at first, for their slopes' sake."""
+    instance, owners = anatomy.instance, owners_of(anatomy.instance)
+    nodes, paid = columns(anatomy.original_costs)
+    if not 0 < len(nodes) <= _MOST_NODES:
+        return
+    images, scales = anatomy.lifting.image[nodes], anatomy.lifting.scale[nodes]
+    holders = _holders(anatomy.space, _involved(instance, anatomy.directions, moving), images)
+    # For each set of players, the terms that must be convex in their variables, with a sign.
+    demands: dict[frozenset[int], list[tuple[int, float]]] = defaultdict(list)
+    good = np.zeros(len(nodes), bool)
+    for k, (players, row) in enumerate(zip(holders, _as_dicts(paid), strict=True)):
+        payers, good[k] = _signs(players, row)
+        earners = players - payers
+        for group, sign in ((payers, 1.0), (earners, -1.0)) if good[k] else ():
+            if group:
+                demands[group if payers and earners else frozenset()].append((k, sign * scales[k]))
+    saddles = np.zeros(len(nodes), bool)
+    for number, (group, wanted) in enumerate(demands.items()):
+        ks, coefs = np.array([k for k, _ in wanted]), np.array([sign for _, sign in wanted])
+        saddles[ks] |= bool(group)
+        shapes = Shapes(
+            anatomy, moving & np.isin(owners, list(group)) if group else moving, images[ks]
+        )
+        good[ks] &= number < _MOST_GROUPS and shapes.are_convex(images[ks], coefs)
+    coupled = sole_feature(anatomy.space, images)[images] < 0
+    matters = np.array([bool(players) for players in holders])
+    for chosen in [good & coupled] + [good] * bool((good & ~coupled & matters).any()):
+        if (chosen & matters).any():
+            kind = "convex, or convex-concave between those who pay and those who earn them"
+            yield (
+                _without(instance, nodes[chosen]),
+                (
+                    f"{(chosen & matters).sum()} of the costs' terms are shared alike by the players "
+                    "they depend on, and by the rules of composition they are "
+                    f"{kind if saddles[chosen].any() else 'convex'}, so their pseudo-gradient is monotone."
+                ),
+            )
+
+
+def _without(instance: Instance, nodes: Array) -> Instance:
+    assert instance.costs is not None
+    graph = instance.space.graph
+    costs = separate(graph, instance.costs)[1]
+    costs = select(costs, ~np.isin(costs.nodes, nodes))  # affine terms leave the Jacobian alone
+    weighted = costs.scale(np.array([role.weight for role in instance.roles]))
+    forms = gradient(graph, weighted, instance.space.inputs, owners_of(instance))
+    cache = {"region": instance.cache["region"]}
+    return replace(instance, operator=Program(instance.space, forms), costs=costs, cache=cache)
+
+
+def without_matrix_atoms(instance: Instance, moving: Array) -> tuple[Instance, str] | None:
+    """The game without its convex terms in -log_det, tr_inv and matrix_frac of affine arguments.
+
+    The graph holds them as eliminations, in which their convexity can no longer be seen.
+    """
+    assert instance.costs is not None
+    walked = trees.walk(role.expression for role in instance.roles)
+    atoms = [node for node in walked if _MATRIX_ATOMS.keys() & set(trees.kinds(node))]
+    if not atoms:
+        return None
+    space, reader = instance.space, Reader(instance.layout)
+    weights = np.array([role.weight for role in instance.roles])
+    nodes, paid = columns(separate(space.graph, instance.costs)[1].scale(weights))
+    rows = dict(zip(nodes.tolist(), _as_dicts(paid), strict=True))
+    holding = _involved(instance, sparse.eye_array(len(moving), format="csr"), moving)
+
+    def read(expression: cp.Expression) -> Forms:
+        return reader.bind(
+            reader.read(expression, "a cost"), space, instance.layout, instance.values
+        )
+
+    taken: list[int] = []
+    for atom in atoms:
+        sign = _MATRIX_ATOMS[type(atom).__name__]
+        terms = separate(space.graph, read(atom))[1]
+        if any(space.graph.degrees(read(arg)).max() > 1 for arg in atom.args):
+            continue
+        if sign > 0 and not _is_semidefinite(instance, atom.args[-1], read(atom.args[-1])):
+            continue
+        players = frozenset().union(*_holders(space, holding, terms.nodes))
+        ratios = np.array(
+            [
+                sign * rows.get(node, {}).get(player, 0.0) / coef
+                for node, coef in zip(terms.nodes.tolist(), terms.coefs, strict=True)
+                for player in players
+            ]
+        )
+        if len(ratios) and ratios.min() > 0 and np.ptp(ratios) <= SAME * ratios.max():
+            taken += terms.nodes.tolist()
+    note = "The costs' terms in log_det, tr_inv and matrix_frac are convex potentials."
+    return (_without(instance, np.array(taken)), note) if taken else None
+
+
+# The sign under which each is convex. Only log_det is undefined off the definite matrices.
+_MATRIX_ATOMS = {"log_det": -1.0, "tr_inv": 1.0, "MatrixFrac": 1.0}
+
+
+def _is_semidefinite(instance: Instance, matrix: cp.Expression, entries: Forms) -> bool:
+    """Whether a matrix is semidefinite on X: by declaration, or as a nonnegative mix of such."""
+    if matrix.is_psd():
+        return True
+    size, (slopes, offset) = matrix.shape[0], linear_map(instance.space, entries)
+    used, lower = np.unique(slopes.indices), instance.feasible.lower
+    if not np.isfinite(lower[used]).all() or len(used) > 500:
+        return False
+    slopes = slopes[:, used].toarray()
+    parts = [part.reshape((size, size)) for part in (offset + slopes @ lower[used], *slopes.T)]
+    free = sparse.csr_array((0, size))
+    return all(Form(Jacobian(part), free).is_semidefinite for part in parts)

@@ -1,0 +1,83 @@
+"""Composition rules, helped by the Hessian where a node is small or quadratic."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array
+from vicon.numeric.jacobian import Jacobian
+from vicon.numeric.sets import linear_map
+from vicon.symbolic.derive import gradient
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.graph import LINEAR
+from vicon.verify import signs
+from vicon.verify.algebra import TooLarge, algebra_of, combine
+from vicon.verify.anatomy import Anatomy
+from vicon.verify.composition import Composition, Shape
+from vicon.verify.definite import Form
+
+_MOST_FEATURES = 3
+_MOST_HESSIANS = 300
+_MOST_FAILURES = 12
+
+
+class Shapes:
+    """The shapes of a model's nodes as functions of some of its variables."""
+
+    def __init__(self, anatomy: Anatomy, moving: Array, roots: Array) -> None:
+        self.anatomy, self.moving = anatomy, moving
+        self._features = abs(anatomy.directions) @ (1.0 * moving) > 0
+        bounds = anatomy.bounds(roots)
+        self._plain = Composition(anatomy.graph, bounds, self._features)
+        self._helped = Composition(anatomy.graph, bounds, self._features, self._examine)
+        self._left, self._failures = _MOST_HESSIANS, 0
+
+    def are_convex(self, nodes: Array, coefs: Array) -> Array:
+        """Whether each of coefs * nodes is proved convex."""
+
+        def convex(shapes: list[Shape], signs: Array) -> list[bool]:
+            return [shape.times(sign).convex for shape, sign in zip(shapes, signs, strict=True)]
+
+        found = np.array(convex(self._plain.shapes(nodes), coefs), dtype=bool)
+        found[~found] = convex(self._helped.shapes(nodes[~found]), coefs[~found])
+        return found
+
+    def _examine(self, node: int) -> tuple[bool, bool]:
+        graph, row = self.anatomy.graph, Forms.of(np.array([node]))
+        if self._left <= 0 or self._failures >= _MOST_FAILURES:
+            return False, False
+        if graph.degrees(row)[0] == 2:
+            if graph["kind"][node] != LINEAR:  # one product of a quadratic form
+                return False, False
+            found = self._quadratic(row)
+        else:
+            try:
+                found = self._small(row)
+            except TooLarge:
+                found = False, False
+        self._left -= 1
+        self._failures += not any(found)
+        return found
+
+    def _quadratic(self, row: Forms) -> tuple[bool, bool]:
+        anatomy = self.anatomy
+        hessian = linear_map(anatomy.space, gradient(anatomy.graph, row, anatomy.space.inputs))[0]
+        axes = sparse.csr_array(anatomy.directions[:, np.flatnonzero(self.moving)])
+        matrix, sizes = axes.T @ hessian @ axes, abs(axes.T) @ abs(hessian) @ abs(axes)
+        free = sparse.csr_array((0, axes.shape[1]))
+        up, down = (Form(Jacobian(sign * matrix), free, Jacobian(sizes)) for sign in (1, -1))
+        return up.is_semidefinite, down.is_semidefinite
+
+    def _small(self, row: Forms) -> tuple[bool, bool]:
+        algebra = algebra_of(self.anatomy)
+        features = [f for f in sorted(algebra.features(int(row.nodes[0]))) if self._features[f]]
+        if len(features) > _MOST_FEATURES or not self.anatomy.is_analytic:
+            return False, False
+        first = algebra.gradient(algebra.rows(row)[0])
+        seconds = [algebra.gradient(first.get(feature, {})) for feature in features]
+        up, down = (
+            [[combine((sign, second.get(f, {}))) for f in features] for second in seconds]
+            for sign in (1, -1)
+        )
+        return signs.is_semidefinite(algebra, up), signs.is_semidefinite(algebra, down)
