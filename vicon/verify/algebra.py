@@ -74,6 +74,7 @@ class Algebra:
         self.sums: dict[int, Poly] = {}  # what the atoms that are sums stand for
         self._polys: dict[int, Poly] = {ONE: {(): 1.0}}
         self._by_pattern: dict[tuple[Monomial, ...], list[int]] = defaultdict(list)
+        self._functions: dict[tuple[object, ...], int] = {}  # by kind and arguments
         self._gradients: dict[int, dict[int, Poly]] = {}
         self._features: dict[int, frozenset[int]] = {}
         self._exponents: dict[float, float] = {}
@@ -142,7 +143,8 @@ class Algebra:
         if kind == KIND["mul"]:
             return self.times(self._polys[u], self._polys[v])
         if kind != KIND["pow"] or np.isnan(p := self.graph["value"][v]):
-            return {((node, 1.0),): 1.0}
+            key = (kind, *(frozenset(self._polys[arg].items()) for arg in (u, v)))
+            return {((self._functions.setdefault(key, node), 1.0),): 1.0}
         p, base = self.exponent(float(p)), self._polys[u]
         if not base:
             raise TooLarge
@@ -176,6 +178,9 @@ class Algebra:
 
     def is_feature(self, atom: int) -> bool:
         return bool(self.graph["kind"][atom] == VARIABLE)
+
+    def is_linear(self, monomial: Monomial) -> bool:
+        return len(monomial) == 1 and monomial[0][1] == 1 and self.is_feature(monomial[0][0])
 
     def gradient(self, poly: Poly) -> dict[int, Poly]:
         """The derivative in each feature."""
@@ -308,7 +313,7 @@ class Table:
     def __init__(self, polys: Sequence[Poly]) -> None:
         monomials, matrix = coefficients(polys)
         atoms, self._powers = _padded(monomials)
-        self.atoms = np.union1d(atoms, [ONE])
+        self.atoms, self.size = np.union1d(atoms, [ONE]), atoms.size + matrix.nnz
         self._places, self._sums = np.searchsorted(self.atoms, atoms), intervals.Sums(matrix)
 
     def __call__(self, low: Array, high: Array) -> Interval:

@@ -23,6 +23,7 @@ from vicon.verify.intervals import DOMAINS, Enclosure, Interval
 from vicon.verify.lifting import features_of, lift, select, separate
 from vicon.verify.region import MOST_PROGRAMS, region_of
 
+MOST_EFFORT = 2e7  # interval operations in the subdivisions of one proof
 _VANISH_WITH_ARGUMENT = ("pow", "log1p", "sinh", "tanh", "asinh", "atanh")
 
 
@@ -55,6 +56,7 @@ class Anatomy:
                 costs = select(costs, old.graph.degrees(Forms.of(costs.nodes)) > 2)
                 self.costs = costs.scale(np.array([role.weight for role in instance.roles]))
         self.is_affine = not len(terms.nodes)
+        self.effort = MOST_EFFORT
         self.hints: list[tuple[Array, Array]] = []  # (features, values) where a proof broke down
         if self.is_affine:
             return
@@ -97,6 +99,7 @@ class Anatomy:
             if name in ("pow", "rel_entr"):
                 positive = v if name == "rel_entr" else u[graph["value"][v] % 1 != 0]
                 least[positive] = np.maximum(least[positive], 0)
+        most[self._below_a_soft_maximum()] = 0
         self.known = least, most
         nodes, feature, slope, offset = self.affine_nodes
         ends = np.sort([(least[nodes] - offset) / slope, (most[nodes] - offset) / slope], axis=0)
@@ -105,6 +108,19 @@ class Anatomy:
         self.high = np.maximum(self.low, self.high)
         self.node_bounds = self.bounds(self.roots)
         vars(self).pop("_regularity", None)
+
+    def _below_a_soft_maximum(self) -> Array:
+        """The nodes u - log(exp(u) + exp(v)), which intervals do not see to be negative."""
+        graph = self.graph
+        used = graph.reachable(self.roots)
+        if not (graph["kind"][used] == KIND["logaddexp"]).any():
+            return used[:0]
+        sums = used[graph["kind"][used] == LINEAR]
+        rows = graph.definitions(sums)
+        at = (graph["kind"][rows.nodes] == KIND["logaddexp"]) & (rows.coefs == -1)
+        sums, soft = sums[rows.rows[at]], rows.nodes[at]
+        rests = (Forms.of(sums) + Forms.of(soft) - Forms.of(graph[arg][soft]) for arg in "uv")
+        return sums[np.logical_or(*(graph.inline(rest).counts == 0 for rest in rests))]
 
     @cached_property
     def affine_nodes(self) -> tuple[Array, Array, Array, Array]:
@@ -195,6 +211,8 @@ class Anatomy:
                 analytic &= settle(u)
 
         # Where a domain cuts into X, what is left must be convex.
+        most = most.copy()
+        most[self._below_a_soft_maximum()] = np.inf
         cut = np.flatnonzero((np.isfinite(least) | np.isfinite(most)) & ~affine)
         if len(cut := cut[graph["varies"][cut]]):
             for level in np.unique(graph["level"][cut]).tolist():

@@ -13,7 +13,8 @@ from vicon.verify.lifting import features_of
 
 MOST_DIMENSIONS = 6
 _MOST_BOXES = 20_000
-_MOST_ENTRIES = 4e6  # boxes times nodes
+_MOST_ENTRIES = 4e6  # of an array over all the boxes
+_ROUND = 5e4  # the overhead of a round, in interval operations
 _MOST_ROUNDS = 60
 
 Score = Callable[[Array, Array], Array]  # a lower bound for each box, from the polynomials' bounds
@@ -53,12 +54,13 @@ class Cover:
     def least(self, score: Score) -> float:
         """A lower bound on the score over X, if it is shown not to be negative; else -inf."""
         anatomy, cut = self.anatomy, self.cut
-        if not 0 < len(cut) <= MOST_DIMENSIONS:
+        if not 0 < len(cut) <= MOST_DIMENSIONS or anatomy.effort <= 0:
             return -np.inf
         self._enclosure = Enclosure(anatomy.space, self.table.atoms, anatomy.known)
         low, high = anatomy.low[cut, None], anatomy.high[cut, None]
         length = anatomy.lengths[cut, None]
-        best, budget = np.inf, min(_MOST_BOXES, _MOST_ENTRIES / len(anatomy.graph))
+        best, each = np.inf, len(anatomy.graph) + self.table.size
+        budget = min(_MOST_BOXES, _MOST_ENTRIES / each, anatomy.effort / each)
         depth = np.where(low < high, 0.0, np.inf)
         for number in range(_MOST_ROUNDS * min(len(cut), 2)):
             values = self._scores(score, low, high)
@@ -71,6 +73,7 @@ class Cover:
             centre = middle(low, high, length)
             at_centre = np.nan_to_num(self._scores(score, centre, centre), neginf=np.inf)
             budget -= 2 * low.shape[1]
+            anatomy.effort -= 3 * low.shape[1] * each + _ROUND
             if at_centre.min() < 0 or budget < 0:
                 break
             boxes, side = np.arange(low.shape[1]), np.argmin(depth, axis=0)

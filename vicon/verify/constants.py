@@ -12,21 +12,28 @@ from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import Jacobian
 from vicon.verify import entries
 from vicon.verify.algebra import TooLarge, algebra_of
-from vicon.verify.anatomy import Anatomy, anatomy_of
+from vicon.verify.anatomy import MOST_EFFORT, Anatomy, anatomy_of
 from vicon.verify.definite import MOST_DENSE, Form, spectral_norm
 from vicon.verify.ledger import Ledger, View
 from vicon.verify.proof import proof_of
 from vicon.verify.rules import kernels
 from vicon.verify.sampling import sampler_of
 
+_USELESS = 1e6
+
 
 def lipschitz(instance: Instance) -> tuple[float, bool]:
     """(L, proved). Without a proof, the greatest norm of the Jacobian at feasible samples."""
-    if (bound := proved_lipschitz(instance)) is not None:
-        return bound, True
-    with np.errstate(all="ignore"):
-        norms = [norm_bound(jacobian) for jacobian in _samples(instance)]
-    return max(filter(np.isfinite, norms), default=np.inf), False
+    bound = proved_lipschitz(instance)
+    return (_estimate(instance), False) if bound is None else (bound, True)
+
+
+def _estimate(instance: Instance) -> float:
+    if "lipschitz estimate" not in instance.cache:
+        with np.errstate(all="ignore"):
+            norms = [norm_bound(jacobian) for jacobian in _samples(instance)]
+        instance.cache["lipschitz estimate"] = max(filter(np.isfinite, norms), default=np.inf)
+    return instance.cache["lipschitz estimate"]
 
 
 def modulus(instance: Instance) -> tuple[float, bool]:
@@ -48,6 +55,9 @@ def proved_lipschitz(instance: Instance) -> float | None:
         with np.errstate(all="ignore"):
             anatomy = anatomy_of(instance)
             bound = np.inf if anatomy is None else _bound(anatomy)
+        # Intervals can overshoot by many orders, and a step from such a bound goes nowhere.
+        if np.isfinite(bound) and not instance.operator.is_affine:
+            bound = np.inf if bound > _USELESS * _estimate(instance) > 0 else bound
         instance.cache["lipschitz"] = float(bound) if np.isfinite(bound) else None
     return instance.cache["lipschitz"]
 
@@ -56,6 +66,7 @@ def _bound(anatomy: Anatomy) -> float:
     """|J| <= |middle of J| + |radius of J|, from bounds on the slopes and on the other entries."""
     if anatomy.is_affine:
         return norm_bound(anatomy.linear)
+    anatomy.effort = MOST_EFFORT
     anatomy.sharpen()
     if not anatomy.is_regular:
         return np.inf
@@ -66,7 +77,9 @@ def _bound(anatomy: Anatomy) -> float:
     parts = []
     if len(features):
         axes = view.axis[features]
-        parts.append((axes, axes, *kernels.slope_range(anatomy, features, slopes)))
+        low, high = kernels.slope_range(anatomy, features, slopes)
+        low, high = kernels.sharpened(anatomy, slopes, low), kernels.capped(anatomy, slopes, high)
+        parts.append((axes, axes, low, high))
     if not middle.is_complete:
         algebra = algebra_of(anatomy)
         try:
@@ -111,4 +124,6 @@ def norm_bound(matrix: Jacobian) -> float:
         if not image.any():
             break
         v = image / image.max() + 1e-12
-    return float(np.sqrt(best) * (1 + 16 * EPS))
+    base = sparse.coo_array(matrix.base)
+    terms = max(np.bincount(index).max(initial=0) for index in base.coords)
+    return float(np.sqrt(best) * (1 + (16 + terms + size * (matrix.left is not None)) * EPS))

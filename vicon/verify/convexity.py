@@ -47,11 +47,14 @@ def _unproved(instance: Instance) -> list[Role]:
     plain = np.zeros(anatomy.size, bool)
     if anatomy.is_affine:
         plain = diagonal(anatomy.linear) >= 0
-    return [
-        role
-        for role in instance.roles
-        if not (len(role.index) == 1 and plain[role.index[0]]) and not prove(anatomy, role.index)
-    ]
+    found: list[Role] = []
+    for role in instance.roles:
+        if len(role.index) == 1 and plain[role.index[0]]:
+            continue
+        # Once a few are unproved, the costly rules cannot change what is said of the game.
+        if not prove(anatomy, role.index, persist=len(found) < _MOST_SEARCHES):
+            found.append(role)
+    return found
 
 
 def require_convex_costs(instance: Instance) -> None:
@@ -72,10 +75,10 @@ def _complaint(instance: Instance) -> str:
         roles = sorted(roles, key=lambda role: least[role.index].min())
     searches = [(role, Search(instance, role.index)) for role in roles[: 10 * _MOST_SEARCHES]]
     for role, search in searches:
-        if witness := search.quick():
+        if witness := search.glance:
             return _message(instance, role, witness)
     for role, search in searches[:_MOST_SEARCHES]:
-        if witness := search.thorough():
+        if witness := search.result:
             return _message(instance, role, witness)
     return ""
 

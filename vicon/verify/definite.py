@@ -186,10 +186,12 @@ class Form:
             q = self.normals
             back = np.diag(self.units) - q @ (q.T * self.units)
             return 1 / spectral_norm(linalg.solve_triangular(factor, back, lower=True)) ** 2
-        own = diagonal(self.matrix)
-        low = self.tolerance * float((self.units**-2).min())
-        high = float(own.min() if own.min() > 0 else own.max())
-        for trial in (high * (1 - 1e-13), *(None,) * 14):
+        low, own = self.tolerance * float((self.units**-2).min()), diagonal(self.matrix)
+        sizes = self.matrix.absolute @ np.ones(self.count) + self.matrix.absolute.T @ np.ones(
+            self.count
+        )
+        high = float(sizes.max() if self.equalities.shape[0] else own.min())
+        for trial in (high * (1 - 1e-13), high * (1 - 1e-9), *(None,) * 14):
             middle = trial or float(np.sqrt(low * high))
             holds = self._exceeds(middle * self.units**2 + self.tolerance / 4)
             low, high = (middle, high) if holds else (low, middle)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -74,6 +75,14 @@ class Ledger:
     @property
     def is_complete(self) -> bool:
         return not len(self.terms.nodes)
+
+    def copy(self) -> Ledger:
+        twin = copy(self)
+        twin.notes, twin.strict, twin._entries = [*self.notes], [*self.strict], [*self._entries]
+        return twin
+
+    def adopt(self, other: Ledger) -> None:
+        vars(self).update(vars(other))
 
     def close(self, note: str) -> None:
         """All the terms are accounted for."""

@@ -106,8 +106,10 @@ def _argument(proof: Ledger, strong: bool) -> str:
         if form.is_skew:
             return f"F is affine, and its Jacobian J{shown} is skew-symmetric: v'Jv = 0 for all v."
         return f"F is affine, and the symmetric part of its Jacobian J{shown} is {kind}."
-    if form.is_skew:
-        ending = "What remains of the Jacobian J is zero or skew-symmetric, so v'J(x)v >= 0 on X."
+    if form.is_skew and not abs(form.whole.base).sum():
+        ending = "So the Jacobian has v'J(x)v >= 0 on X."
+    elif form.is_skew:
+        ending = "The rest of the Jacobian is skew-symmetric, so v'J(x)v >= 0 on X."
     else:
         ending = (
             f"With the affine part of F, these bounds give v'J(x)v >= v'Bv on X for a constant "

@@ -9,9 +9,9 @@ import numpy as np
 from vicon.arrays import Array
 from vicon.numeric.instance import Instance
 from vicon.verify.algebra import TooLarge
-from vicon.verify.anatomy import Anatomy, anatomy_of
+from vicon.verify.anatomy import MOST_EFFORT, Anatomy, anatomy_of
 from vicon.verify.ledger import Ledger, View
-from vicon.verify.rules import aggregative, dominance, gradients, kernels, potentials, small
+from vicon.verify.rules import aggregative, dominance, gradients, kernels, potentials, ratios, small
 from vicon.verify.witness import Search, witness_of
 
 Plan = Sequence[Callable[[Ledger], None]]
@@ -44,9 +44,10 @@ def proof_of(instance: Instance) -> Ledger | None:
     return instance.cache["proof"]
 
 
-def prove(anatomy: Anatomy, own: Array | None = None) -> Ledger | None:
+def prove(anatomy: Anatomy, own: Array | None = None, persist: bool = True) -> Ledger | None:
     """A finished proof that F is monotone, in the variables `own` alone if they are given."""
-    if (proof := _follow(anatomy, own, FIRST)) or anatomy.is_affine:
+    anatomy.effort = MOST_EFFORT
+    if (proof := _follow(anatomy, own, FIRST)) or anatomy.is_affine or not persist:
         return proof
     # A glance for a witness costs less than the rules that cannot then succeed.
     instance = anatomy.instance
@@ -76,6 +77,8 @@ def _remainders(anatomy: Anatomy, own: Array | None) -> Iterator[tuple[Anatomy, 
         return
     moving = View(anatomy, own).moving
     found = potentials.without_matrix_atoms(anatomy.instance, moving)
+    if found is None and anatomy.is_regular:
+        found = ratios.split(anatomy)
     others = potentials.remainders(anatomy, moving) if anatomy.is_regular and not found else ()
     for instance, note in [found] if found else others:
         rest = anatomy_of(instance)
@@ -94,12 +97,12 @@ def _follow(anatomy: Anatomy, own: Array | None, plans: Sequence[Plan]) -> Ledge
     view = View(anatomy, own)
     for plan in plans if anatomy.is_regular else ():
         ledger = Ledger(view)
-        for rule in plan:
-            try:
+        try:
+            for rule in plan:
                 if not ledger.is_complete:
                     rule(ledger)
-            except TooLarge:
-                break
+        except TooLarge:
+            continue
         if ledger.is_complete and ledger.form is not None:
             return ledger
         if anatomy.is_affine:

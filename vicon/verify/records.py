@@ -99,7 +99,7 @@ class Verification:
 
 
 def _report(heading: str, rows: dict[str, Any]) -> str:
-    lines = textwrap.wrap(heading, 96, subsequent_indent="  ", break_long_words=False)
+    lines = textwrap.wrap(heading, 96, subsequent_indent="  ", break_on_hyphens=False)
     for name, value in rows.items():
         if value is not None:
             lines.append(f"  {name}: {_text(value)}")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -35,14 +36,9 @@ class Witness:
 
 def witness_of(instance: Instance, thorough: bool = True) -> Witness | None:
     """A witness against F, from a glance or from the whole search."""
-    cache = instance.cache
-    if "glance" not in cache:
-        cache["glance"] = Search(instance).quick()
-    if cache["glance"] or not thorough:
-        return cache["glance"]
-    if "witness" not in cache:
-        cache["witness"] = Search(instance).thorough()
-    return cache["witness"]
+    if "search" not in instance.cache:
+        instance.cache["search"] = Search(instance)
+    return instance.cache["search"].result if thorough else instance.cache["search"].glance
 
 
 class Search:
@@ -58,6 +54,7 @@ class Search:
             still = selection(np.flatnonzero(~self.moving), self.size)
             self.equalities = sparse.vstack([self.equalities, still], format="csr")
         self._trials = 0
+        self._lowest: tuple[float, float, Array] | None = None
         self._visited: list[tuple[float, Array]] = []
 
     @property
@@ -67,6 +64,14 @@ class Search:
             return int(np.clip(1500 // self.size, 2, 100))
         return int(np.clip(6000 // self.size, 8, 120))
 
+    @cached_property
+    def glance(self) -> Witness | None:
+        return self.quick()
+
+    @cached_property
+    def result(self) -> Witness | None:
+        return self.glance or self.thorough()
+
     def quick(self, count: int = 8) -> Witness | None:
         count = 1 if self.operator.is_affine else min(self.budget, count)
         return self.visit(self.sampler.points(count, farthest=2))
@@ -74,7 +79,7 @@ class Search:
     def thorough(self) -> Witness | None:
         self._trials = 0
         if self.operator.is_affine:
-            return self.visit(self.sampler.points(_MOST_TRIALS))
+            return self.visit(self.sampler.points(min(self.budget, _MOST_TRIALS)))
         anatomy = anatomy_of(self.instance)
         hinted = (
             self._where(*hint) for hint in (anatomy.hints[-_MOST_LANDMARKS:] if anatomy else ())
@@ -88,10 +93,12 @@ class Search:
     def _examine(self, x: Array) -> tuple[float, Witness | None]:
         if (jacobian := self.sampler.jacobian(x)) is None:
             return np.inf, None
-        form = Form(jacobian, self.equalities)
-        value, direction = form.lowest()
+        if self._lowest is None or not self.operator.is_affine:
+            form = Form(jacobian, self.equalities)
+            self._lowest = form.tolerance, *form.lowest()
+        tolerance, value, direction = self._lowest
         found = None
-        if value < -form.tolerance and self._trials < _MOST_TRIALS:
+        if value < -tolerance and self._trials < _MOST_TRIALS:
             record = min((seen for seen, _ in self._visited), default=0.0)
             if self._trials < _MOST_TRIALS / 2 or value < 2 * record or value < -1e-3:
                 self._trials += 1

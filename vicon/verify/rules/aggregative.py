@@ -56,20 +56,26 @@ def apply(ledger: Ledger) -> None:
     alone: dict[int, list[int]] = defaultdict(list)
     mixed: dict[int, dict[Monomial, list[tuple[int, int]]]] = defaultdict(lambda: defaultdict(list))
     for k in np.flatnonzero(np.diff(placed.indptr)).tolist():
-        if (found := _classify(algebra, monomials[k])) is not None:
+        if not algebra.is_linear(monomials[k]) and (found := _classify(algebra, monomials[k])):
             total, function, linear = found
             if linear != NONE:
                 mixed[total][function].append((k, linear))
             elif along[k] != NONE and along[k] == view.axis[total]:
                 alone[total].append(k)
-    done, proved = [k for k, monomial in enumerate(monomials) if not monomial], []
+    # Multiplying out can leave affine terms, from which the conditions may need to borrow.
+    trial, proved = ledger.copy(), []
+    done = [k for k, m in enumerate(monomials) if algebra.is_linear(m)]
+    features = [min(algebra.features(monomials[k][0][0])) for k in done]
+    trial.add(placed[np.array(done, int)], anatomy.directions[np.array(features, int)])
+    done += [k for k, monomial in enumerate(monomials) if not monomial]
     for total, functions in mixed.items():
         common = {monomials[k]: float(scale[k] / view.factor[total]) for k in alone[total]}
         market = _market(ledger, algebra, total, common, functions, placed)
-        if market is not None and _enter(ledger, algebra, market):
+        if market is not None and _enter(trial, algebra, market):
             done += alone[total] + [k for found in functions.values() for k, _ in found]
             proved.append(market)
     if proved:
+        ledger.adopt(trial)
         rest = np.setdiff1d(np.arange(len(monomials)), done)
         left = algebra.forms([monomials[k] for k in rest]).combine(placed[rest].T)
         ledger.terms = Forms.total([select(ledger.terms, simple), left])

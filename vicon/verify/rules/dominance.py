@@ -109,8 +109,8 @@ def _without_blocks(
         dropped += 1
     if dropped:
         ledger.notes.append(
-            f"The symmetric Jacobian of the coupled terms has {dropped} small block{'s' * (dropped > 1)} "
-            "in which no principal minor is negative on X."
+            f"The symmetric Jacobian of the nonlinear terms has small blocks ({dropped} in all) in "
+            "which no principal minor is negative on X."
         )
     return {pair: poly for block in blocks.values() for pair, poly in block.items()}
 

@@ -10,7 +10,6 @@ from collections import Counter, defaultdict
 from functools import reduce
 
 import numpy as np
-import scipy.sparse as sparse
 
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KIND, LINEAR, Graph
@@ -93,33 +92,21 @@ def _enter(ledger: Ledger, algebra: Algebra, outer: int, cofactors: dict[int, Po
     shapes = Shapes(anatomy, ledger.view.moving, np.append(potential.nodes, inner))
     if not shapes.are_convex(potential.nodes, scale * potential.coefs).all():
         return False
-    # With g rising and h affine, the Hessian is at least (the least g) times that of c s.
-    affine = all(
-        not m or (len(m) == 1 and m[0][1] == 1 and algebra.is_feature(m[0][0]))
-        for poly in cofactors.values()
-        for m in poly
-    )
-    floor = algebra.range(outer)[0]
-    if (
-        affine
-        and p > 0
-        and scale > 0
-        and floor > 0
-        and (p == 1 or algebra.range(inner)[0] >= 0)
-        and shapes.are_convex(s.nodes, s.coefs).all()
-    ):
-        found = [
-            (row, graph["u"][m[0][0]], coef)
-            for row, poly in cofactors.items()
-            for m, coef in poly.items()
-            if m
-        ]
-        rows, variables, coefs = np.array(found).reshape((-1, 3)).T
-        slopes = sparse.csr_array(
-            (floor * coefs, (rows.astype(int), variables.astype(int))), (anatomy.size,) * 2
-        )
-        ledger.add(sparse.eye_array(anatomy.size), slopes)
+    # With g rising, the Hessian is at least g's least value times that of c s.
+    floor, rising = algebra.range(outer)[0], p == 1 or (p > 0 and algebra.range(inner)[0] >= 0)
+    if rising and scale > 0 and floor > 0 and shapes.are_convex(s.nodes, s.coefs).all():
+        _enter_if_affine(ledger, algebra, cofactors, floor)
     return True
+
+
+def _enter_if_affine(
+    ledger: Ledger, algebra: Algebra, cofactors: dict[int, Poly], floor: float
+) -> None:
+    terms = [(row, m, coef) for row, poly in cofactors.items() for m, coef in poly.items() if m]
+    if terms and all(algebra.is_linear(m) for _, m, _ in terms):
+        rows, monomials, coefs = zip(*terms, strict=True)
+        variables = [min(algebra.features(monomial[0][0])) for monomial in monomials]
+        ledger.enter(np.array(rows), np.array(variables), floor * np.array(coefs))
 
 
 def _plain(algebra: Algebra, poly: Poly) -> Poly:

@@ -12,7 +12,7 @@ from vicon.numeric.program import Program
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.verify import boxes, signs
-from vicon.verify.algebra import TooLarge, algebra_of
+from vicon.verify.algebra import TooLarge, algebra_of, combine
 from vicon.verify.anatomy import Anatomy
 from vicon.verify.intervals import Enclosure, Interval, Sums
 from vicon.verify.ledger import Ledger
@@ -28,7 +28,7 @@ def apply(ledger: Ledger, only_variables: bool = False) -> None:
     features, slopes = take(ledger, only_variables)
     if not len(features):
         return
-    least = _sharpened(anatomy, slopes, slope_range(anatomy, features, slopes)[0])
+    least = sharpened(anatomy, slopes, slope_range(anatomy, features, slopes)[0])
     if not (bounded := np.isfinite(least)).all():
         ledger.terms = before
         take(ledger, only_variables, features[~bounded])
@@ -85,7 +85,7 @@ def slope_range(anatomy: Anatomy, features: Array, slopes: Forms) -> Interval:
     return low.min(axis=1), high.max(axis=1)
 
 
-def _sharpened(anatomy: Anatomy, slopes: Forms, least: Array) -> Array:
+def sharpened(anatomy: Anatomy, slopes: Forms, least: Array) -> Array:
     """Raise the negative bounds by symbolic arguments."""
     doubtful, failures = np.flatnonzero(least < 0), 0
     if len(doubtful) > _MOST_SYMBOLIC:
@@ -104,6 +104,33 @@ def _sharpened(anatomy: Anatomy, slopes: Forms, least: Array) -> Array:
         if failures >= _MOST_FAILURES:
             break
     return least
+
+
+def capped(anatomy: Anatomy, slopes: Forms, most: Array) -> Array:
+    """Lower the upper bounds that are far above the slopes' values, where a proof allows it."""
+    if len(anatomy.graph) * 64 > _GRID_ENTRIES:
+        return most
+    program, seen = Program(anatomy.space, slopes), np.zeros(len(slopes))
+    for z in np.hstack(boxes.grid(anatomy.low, anatomy.high, anatomy.lengths, 5)).T:
+        seen = np.fmax(seen, program(np.where(np.isfinite(z), z, np.nan)))
+    most, failures = most.copy(), 0
+    for k in np.flatnonzero((most > 2 * seen) & (seen > 0))[:_MOST_SYMBOLIC].tolist():
+        algebra = algebra_of(anatomy)
+        try:
+            (slope,) = algebra.rows(slopes.take(np.array([k])))
+            caps = (seen[k] * factor for factor in (1, 1.25, 2, 8))
+            holds = (
+                c
+                for c in caps
+                if signs.is_nonnegative(algebra, combine((c, {(): 1.0}), (-1, slope)))
+            )
+            cap = next(holds, np.inf)
+        except TooLarge:
+            break
+        most[k] = min(most[k], cap)
+        if np.isinf(most[k]) or (failures := failures + np.isinf(cap)) >= _MOST_FAILURES:
+            break
+    return most
 
 
 def _exceed(anatomy: Anatomy, slopes: Forms, least: Array) -> Array:

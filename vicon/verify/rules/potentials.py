@@ -108,22 +108,25 @@ def remainders(anatomy: Anatomy, moving: Array) -> Iterator[tuple[Instance, str]
     matters = np.array([bool(players) for players in holders])
     for chosen in [good & coupled] + [good] * bool((good & ~coupled & matters).any()):
         if (chosen & matters).any():
-            kind = "convex, or convex-concave between those who pay and those who earn them"
-            yield (
-                _without(instance, nodes[chosen]),
-                (
-                    f"{(chosen & matters).sum()} of the costs' terms are shared alike by the players "
-                    "they depend on, and by the rules of composition they are "
-                    f"{kind if saddles[chosen].any() else 'convex'}, so their pseudo-gradient is monotone."
-                ),
+            shape = "convex"
+            if saddles[chosen].any():
+                shape += " for those who pay them and concave for those who earn them"
+            note = (
+                f"Some terms of the costs ({(chosen & matters).sum()} in all) have the same size "
+                "for all the players they depend on. By the rules of composition they are "
+                f"{shape}, so their pseudo-gradient is monotone."
             )
+            yield _without(instance, nodes[chosen]), note
 
 
 def _without(instance: Instance, nodes: Array) -> Instance:
     assert instance.costs is not None
+    costs = separate(instance.space.graph, instance.costs)[1]  # affine terms leave J alone
+    return with_costs(instance, select(costs, ~np.isin(costs.nodes, nodes)))
+
+
+def with_costs(instance: Instance, costs: Forms) -> Instance:
     graph = instance.space.graph
-    costs = separate(graph, instance.costs)[1]
-    costs = select(costs, ~np.isin(costs.nodes, nodes))  # affine terms leave the Jacobian alone
     weighted = costs.scale(np.array([role.weight for role in instance.roles]))
     forms = gradient(graph, weighted, instance.space.inputs, owners_of(instance))
     cache = {"region": instance.cache["region"]}
