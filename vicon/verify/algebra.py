@@ -138,6 +138,8 @@ class Algebra:
         return [self._polys[node] for node in nodes.tolist()]
 
     def _convert(self, node: int, kind: int, u: int, v: int) -> Poly:
+        if kind == VARIABLE:
+            return {((node, 1.0),): 1.0}
         if kind == LINEAR:
             return self._rows(self.graph.definitions(np.array([node])))[0]
         if kind == KIND["mul"]:
