@@ -100,7 +100,9 @@ class Graph:
         result = nodes.copy()
         rows = np.flatnonzero(coefs != 1)
         if len(rows):
-            keys, inverse = np.unique(nodes[rows] + 1j * coefs[rows], return_inverse=True)
+            pairs = nodes[rows].astype(complex)
+            pairs.imag = coefs[rows]  # 1j * inf has the real part NaN
+            keys, inverse = np.unique(pairs, return_inverse=True, equal_nan=False)
             forms = Forms.of(keys.real.astype(int), keys.imag)
             result[rows] = np.array(self._intern(forms, np.arange(len(keys))))[inverse]
         return result
