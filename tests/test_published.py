@@ -89,7 +89,7 @@ def test_ipr_eg_follows_the_printed_loops(sharpness):
     for k in range(4):
         count, eta = 151, 6 * math.log(151) / (151 * STEP)
         if sharpness:
-            eta = sharpness / (2 * diameter + 50 + diameter)
+            eta = sharpness / (2 * diameter + math.hypot(60, 50))
             count = max(1, math.ceil(-2 / math.log(1 - STEP * eta / 2) * math.log(k + 1)))
         target = x + 0.05 * x
         x = literal(x, lambda y, target=target: y - target, [eta] * count, 0.5)[1]

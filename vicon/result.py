@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from vicon.arrays import Array
+from vicon.engines.bounds import Guarantee
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 from vicon.verify.monotonicity import Monotonicity
@@ -25,11 +26,16 @@ class Result:
         message: The status in words.
         value: The objective's value, or None without an objective.
         residual: The point's relative distance from an equilibrium.
-        iterations: The steps taken; the outer steps for `ipr-eg`.
+        iterations: The steps taken; the outer steps for `ipr-eg` and the baselines.
         method: The method that ran.
         monotonicity: The report of `check_monotonicity`.
-        history: Equally long arrays: `iteration`, `seconds`, `residual`, `value`, `step_norm`.
-        guarantee: The theorems' bounds for a published run, or None.
+        history: Equally long arrays: `iteration`, `seconds`, `residual`, `value`, `step_norm`,
+            and any `measures` that a published run was asked for.
+        guarantee: The theorems' bounds for a published run: `inner_gap`, `outer_gap`, `distance`,
+            `residual_mapping`, with `theorem` and `constants`. None if an assumption is not
+            proved; `message` then names it.
+        best_iterate: For a published `ipr-eg` run, the iterate of the second half from which the
+            shortest step was taken, as `{variable: value}`. Otherwise None.
     """
 
     status: str
@@ -40,7 +46,9 @@ class Result:
     method: str
     monotonicity: Monotonicity
     history: dict[str, Array]
-    guarantee: Any = None
+    guarantee: Guarantee | None = None
+    best_iterate: dict[cp.Variable, Array] | None = None
+    _unproved: str | None = None  # why a published run has no guarantee
     # The values of variables and parameters by id, or None where there is no point.
     _values: Mapping[int, Array] | None = field(default=None)
 
@@ -56,7 +64,8 @@ class Result:
 
     def __repr__(self) -> str:
         value = "" if self.value is None else f", value={self.value:.10g}"
+        lack = "" if self._unproved is None else f", guarantee=None ({self._unproved})"
         return (
             f"Result(status={self.status!r}{value}, residual={self.residual:.1e}, "
-            f"iterations={self.iterations}, method={self.method!r})"
+            f"iterations={self.iterations}, method={self.method!r}{lack})"
         )

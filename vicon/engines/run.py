@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from vicon.arrays import Array
 
 COLUMNS = ("iteration", "seconds", "residual", "value", "step_norm")
+_PULSE_SECONDS = 0.2
 
 
 class Stop(Exception):
@@ -54,10 +55,15 @@ class Gauges:
     size: int
     residual: Callable[[Array], float]
     value: Callable[[Array], float]
+    extra: Mapping[str, Callable[[Array], float]] = field(default_factory=dict)
 
 
 class Run(Clock):
-    """Counts steps. Recorded ones thin out by about 3% a time, so 10⁸ steps fill 550 rows."""
+    """Counts steps. Recorded ones thin out by about 3% a time, so 10⁸ steps fill 550 rows.
+
+    Where they are far apart in time, the observer is also called between them. It then sees a
+    provisional last row, which the next row replaces.
+    """
 
     def __init__(
         self,
@@ -72,7 +78,8 @@ class Run(Clock):
         self.iterations, self.next_record = 0, 0
         self.rows: list[tuple[float, ...]] = []
         self.best, self.last = start, start
-        self._best_residual = np.inf
+        self.is_provisional = False
+        self._best_residual, self._previous, self._observed = np.inf, start, self.seconds
 
     def hold(self, z: Array) -> None:
         """Make z the point to return if the run is stopped, whatever later residuals are."""
@@ -83,30 +90,47 @@ class Run(Clock):
         if self.max_iters is not None and self.iterations + count > self.max_iters:
             raise Stop("iteration_limit", f"The limit of {self.max_iters} iterations was reached.")
         self.iterations += count
-        previous, self.last = self.last if previous is None else previous, z
+        self._previous, self.last = self.last if previous is None else previous, z
         if self.iterations >= self.next_record:
             self.next_record = self.iterations + 1 + self.iterations // 32
             residual = self.gauges.residual(z)
             if residual <= self._best_residual:
                 self.best, self._best_residual = z, residual
-            self._record(z, previous, residual)
-            if self.observer(self, z):
-                raise Stop("interrupted", "The callback stopped the run.")
+            self._record(z, self._previous, residual)
+            self._observe()
+        self.pulse()
+
+    def pulse(self) -> None:
+        """Give the time limit and the observer their turn, in the midst of long work."""
         self.check_time()
+        if self.rows and self.seconds - self._observed > _PULSE_SECONDS:
+            if self.rows[-1][0] < self.iterations:
+                self._record(self.last, self._previous, self.gauges.residual(self.last))
+                self.is_provisional = True
+            self._observe()
+
+    def _observe(self) -> None:
+        if self.observer(self, self.last):
+            raise Stop("interrupted", "The callback stopped the run.")
+        self._observed = self.seconds
 
     def _record(self, z: Array, previous: Array, residual: float) -> None:
         size = self.gauges.size
         moved = float(np.linalg.norm(z[:size] - previous[:size]))
-        self.rows.append((self.iterations, self.seconds, residual, self.gauges.value(z), moved))
+        row = (self.iterations, self.seconds, residual, self.gauges.value(z), moved)
+        extra = [measure(z) for measure in self.gauges.extra.values()]
+        self.rows[len(self.rows) - self.is_provisional :] = [(*row, *extra)]
+        self.is_provisional = False
 
     def close(self, z: Array, residual: float) -> None:
         """End the history with the point that is returned, and its checked residual."""
-        replaced = self.rows.pop() if self.rows and self.rows[-1][0] == self.iterations else None
-        self._record(z, self.last, residual)
-        if replaced is not None:
-            self.rows[-1] = (*self.rows[-1][:-1], replaced[-1])
+        if self.rows and (last := self.rows[-1])[0] == self.iterations:
+            self.rows[-1] = (last[0], self.seconds, residual, self.gauges.value(z), *last[4:])
+        else:
+            self._record(z, self._previous if z is self.last else self.last, residual)
 
     def history(self) -> dict[str, Array]:
-        table = np.array(self.rows).reshape(-1, len(COLUMNS))
-        history = dict(zip(COLUMNS, table.T.copy(), strict=True))
+        names = (*COLUMNS, *self.gauges.extra)
+        table = np.array(self.rows).reshape(-1, len(names))
+        history = dict(zip(names, table.T.copy(), strict=True))
         return history | {"iteration": history["iteration"].astype(int)}

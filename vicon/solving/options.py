@@ -10,11 +10,16 @@ from vicon.engines.methods import METHODS
 from vicon.engines.methods.method import Method, number
 from vicon.errors import ModelError
 from vicon.result import Result
+from vicon.solving.measures import NAMES
 
 _COUNT = number(lambda value: value >= 0 and value == int(value), "a whole number, 0 or more")
 _TOLERANCE = number(lambda value: 0 < value < 1, "a number between 0 and 1")
 _SECONDS = number(lambda value: value >= 0, "a number of seconds, 0 or more")
 _PROJECTION = (lambda value: value in ("auto", "cvxpy"), '"auto" or "cvxpy"')
+_MEASURES = (
+    lambda value: isinstance(value, list | tuple) and all(name in NAMES for name in value),
+    f"a list of names from {', '.join(NAMES)}",
+)
 
 
 def _require(name: str, value: Any, rule: tuple[Callable[[Any], bool], str]) -> None:
@@ -56,16 +61,18 @@ class Options:
     def of(self, method: Method) -> dict[str, Any]:
         """The method's own options."""
         given = {k: v for k, v in (self.method_options or {}).items() if v is not None}
+        rules = {**method.options, "measures": _MEASURES}
         for name, value in given.items():
-            if name not in method.options:
+            if name not in rules:
                 raise ModelError(
                     f"{method.name} has no option {name!r}. "
-                    f"With accelerate=False it takes {', '.join(method.options)}."
+                    f"{'With accelerate=False it' if method.accelerated else 'It'} takes "
+                    f"{', '.join(rules)}."
                 )
-            if self.accelerate:
+            if self.accelerate and method.accelerated is not None:
                 raise ModelError(
                     f"{name} sets the published recursion, and the accelerated one chooses its "
                     f"own. Add accelerate=False and max_iters, or leave {name} out."
                 )
-            _require(name, value, method.options[name])
+            _require(name, value, rules[name])
         return given

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
+
 from vicon.arrays import Array, largest
+from vicon.engines.bounds import Guarantee
 from vicon.engines.methods.method import Method
-from vicon.engines.recursion import Published
-from vicon.engines.run import Gauges, Run
+from vicon.engines.published import Published
+from vicon.engines.recursion import Maps
+from vicon.engines.run import Clock, Gauges, Run
 from vicon.numeric.instance import Instance
 from vicon.result import Result
+from vicon.solving import guarantee
+from vicon.solving.extent import Extent, extent
+from vicon.solving.measures import Measures
 from vicon.solving.options import Options
 from vicon.solving.task import Task
 from vicon.verify import constants
@@ -22,20 +29,31 @@ class PlainRun:
     def __init__(
         self, task: Task, method: Method, options: Options, given: Mapping[str, Any], start: Array
     ) -> None:
-        self.task, self.method, self.given = task, method, given
+        self.task, self.method, self.options, self.given = task, method, options, dict(given)
         self.notes: list[str] = []
-        feasible, outer = task.feasible, task.outer
-        self.problem = Published(
-            task.inner.operator,
-            None if outer is None else outer.operator,
-            feasible.through_cvxpy if options.projection == "cvxpy" else feasible.project,
-            start,
-            options.max_iters or 0,
-            self._constant("L_F", constants.lipschitz, task.inner),
-            self._constant("L_H", constants.lipschitz, outer),
-            self._constant("mu_H", constants.modulus, outer, 0.5 if task.has_objective else 1.0),
-            lambda: feasible.diameter,
+        self._run: Run | None = None
+        feasible, outer, forced = task.feasible, task.outer, options.projection == "cvxpy"
+        self.problem: Published = Published(
+            maps=Maps(
+                task.inner.operator,
+                None if outer is None else outer.operator,
+                feasible.through_cvxpy if forced else feasible.project,
+            ),
+            product=None if forced else feasible.closed_form,
+            cost=task.cost,
+            start=start,
+            iterations=options.max_iters or 0,
+            is_settled=self._is_settled,
+            lipschitz_F=self._constant("L_F", constants.lipschitz, task.inner),
+            lipschitz_H=self._constant("L_H", constants.lipschitz, outer),
+            modulus_H=self._constant(
+                "mu_H", constants.modulus, outer, 0.5 if task.has_objective else 1.0
+            ),
+            diameter=lambda: self._extent.diameter,
+            steepest=lambda: guarantee.steepest(task, self.problem, self._extent),
         )
+        measures = Measures(task, self.problem, given.get("outer_step"), Clock(options.time_limit))
+        self._columns = measures.columns(self.given.pop("measures", ()))
 
     def _constant(
         self,
@@ -54,23 +72,62 @@ class PlainRun:
 
         return value
 
-    def gauges(self) -> Gauges:
-        """Cheap measures for the history, in the scales of the start."""
-        operator, start, project = (
-            self.task.inner.operator,
-            self.problem.start,
-            self.problem.project,
-        )
-        size = largest(start) or 1.0
+    @cached_property
+    def _extent(self) -> Extent:
+        return extent(self.task.feasible, self.problem.start)
+
+    @cached_property
+    def _residual(self) -> Callable[[Array], float]:
+        """In the scales of the start."""
+        operator, start = self.task.inner.operator, self.problem.start
+        project, size = self.problem.maps.project, largest(start) or 1.0
         rate = size / (largest(operator.magnitude(start)) or 1.0)
-        return Gauges(
-            len(start),
-            lambda x: largest(x - project(x - rate * operator(x))) / size,
-            self.task.value,
-        )
+        return lambda x: largest(x - project(x - rate * operator(x))) / size
+
+    def _is_settled(self, previous: Array, x: Array) -> bool:
+        margin = 1e-4 * self.options.tol
+        still = (np.abs(x - previous) <= margin * np.abs(x)).all()
+        return bool(self.options.accelerate and still and self._residual(x) <= self.options.tol)
+
+    def gauges(self) -> Gauges:
+        return Gauges(self.task.size, self._residual, self.task.value, self._columns)
 
     def run(self, run: Run) -> Array:
+        self._run = run
         return self.method.published(self.problem, run, **self.given)
 
     def finish(self, result: Result) -> Result:
-        return replace(result, message=" ".join([result.message, *self.notes]))
+        best, found = self.problem.best_iterate, self._guarantee(result)
+        if isinstance(found, Guarantee):
+            result = replace(result, guarantee=found)
+        else:
+            result = replace(result, _unproved=found)
+            self.notes.append(f"There is no guarantee: {found}.")
+        return replace(
+            result,
+            message=" ".join([result.message, *self.notes]),
+            best_iterate=None if best is None else self.task.inner.layout.point(best),
+        )
+
+    def _guarantee(self, result: Result) -> Guarantee | str:
+        """The bounds, or why there are none."""
+        task, problem, output = self.task, self.problem, self.problem.output
+        if output is None or self._run is None or self._run.best is not output.x:
+            return "no step was completed"
+        if problem.theorem is None and self.method.name != "ipr-eg":
+            return f"no theorem is stated for {self.method.name}"
+        missing = guarantee.unproved(task, result.monotonicity, self.method.needs)
+        missing += [f"the condition {condition} does not hold" for condition in problem.broken]
+        if problem.theorem is None:
+            missing.append("weak sharpness is not known (give sharpness=)")
+        # Without a closed form, the set's width may take a convex program for each variable.
+        at_sight, hurried = (
+            task.feasible.closed_form,
+            result.status in ("time_limit", "interrupted"),
+        )
+        box = extent(task.feasible, problem.start, may_solve=not (missing or hurried))
+        if box.diameter == np.inf and (at_sight or not missing):
+            missing.insert(0, "X is unbounded" if at_sight else "X is not proved bounded")
+        if missing or problem.theorem is None:
+            return "; ".join(missing)
+        return problem.theorem(guarantee.facts(task, problem, box, output))

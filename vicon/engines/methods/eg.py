@@ -10,7 +10,8 @@ from __future__ import annotations
 from vicon.arrays import Array
 from vicon.engines.job import Job
 from vicon.engines.methods.method import POSITIVE, Method
-from vicon.engines.recursion import Published, Schedule
+from vicon.engines.published import Published
+from vicon.engines.recursion import Schedule
 from vicon.engines.run import Run
 
 

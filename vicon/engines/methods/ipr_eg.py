@@ -12,16 +12,19 @@ sharpness alpha of order M = 1, it takes tau ln(k + 1) steps at a constant eta.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, Method
+from vicon.engines import bounds
+from vicon.engines.loop import State
+from vicon.engines.methods.method import POSITIVE, SHARPNESS, Method
 from vicon.engines.projected import descend
-from vicon.engines.recursion import Published, Schedule, State
+from vicon.engines.published import Output, Published
+from vicon.engines.recursion import Schedule
 from vicon.engines.run import Run
 from vicon.errors import ModelError
-from vicon.numeric.operators import pull
 
 
 def published(
@@ -32,23 +35,28 @@ def published(
     sharpness: float | None = None,
     order: float = 1,
 ) -> Array:
-    assert problem.H is not None
+    steps, sharp = problem.iterations, bounds.Sharpness(sharpness, order)
     step = step or problem.safe_step()
-    outer_step = outer_step or 1 / math.sqrt(max(problem.iterations, 1))
+    outer_step = outer_step or 1 / math.sqrt(max(steps, 1))
     problem.require(step * problem.lipschitz_F(), 0.5, "step <= 1 / (2 L_F)")
     problem.require(outer_step * problem.lipschitz_H(), 0.5, "outer_step <= 1 / (2 L)")
-    sharp_eta = _sharp_eta(problem, step, outer_step, sharpness) if sharpness and order == 1 else 0
-    x = problem.start
-    for k in range(problem.iterations):
-        if eta := sharp_eta:
-            count = max(math.ceil(-2 / math.log1p(-step * eta / 2) * math.log(k + 1)), 1)
-        else:
-            count = max(math.ceil(k ** (1.5 * order)), 151)
-            eta = 6 * math.log(count) / (step * count)
-        distance = pull(x - outer_step * problem.H(x), np.ones(len(x)))
-        x = problem.chunks(distance, Schedule(step, eta, modulus=0.5), State(x, x), count, run).mean
-        run.hold(x)
-        run.step(x)
+    constant = _sharp_eta(problem, step, outer_step, sharp.linear) if sharp.linear else 0.0
+    plan = bounds.Projections(step, outer_step, order, constant)
+    if sharpness:
+        problem.promise(partial(bounds.nonconvex, plan, sharp, steps), step)
+    loop = problem.open(run, 2 * steps * plan.at(steps // 2)[0], with_H=False)
+    x, best, shortest = problem.start, None, math.inf
+    for k in range(steps):
+        count, eta = plan.at(k)
+        inner = Schedule(step, eta, modulus=0.5, spring=eta)
+        state = loop.take(inner, State(x, x), count, x - outer_step * problem.H(x))
+        # The step is outer_step times the residual mapping, up to the projection's error.
+        if k >= steps // 2 and (length := float(np.linalg.norm(state.mean - x))) < shortest:
+            best, shortest = x, length
+        x = state.mean
+        if k + 1 == steps:
+            problem.best_iterate = best
+        problem.report(run, Output(x, k + 1, state.ratio))
     return x
 
 
@@ -57,18 +65,16 @@ def _sharp_eta(problem: Published, step: float, outer_step: float, sharpness: fl
 
     They are eta <= alpha L / (2 sqrt(2) D_X L + C_f) and step eta / 2 + (step eta)² <= 1/4.
     """
-    assert problem.H is not None
     diameter = problem.diameter()  # sqrt(2) D_X
-    if diameter == np.inf:
+    if diameter == np.inf or problem.lipschitz_H() == np.inf:
         raise ModelError(
-            "sharpness= sets eta from the diameter of the feasible set, which is unbounded here. "
-            "Bound the variables, or leave sharpness out."
+            "sharpness= sets eta from the diameter of the feasible set and the objective's "
+            "smoothness, and one is unbounded here. Bound the variables, or leave sharpness out."
         )
     smoothness = problem.lipschitz_H() or 1 / (2 * outer_step)
-    steepest = float(np.linalg.norm(problem.H(problem.start))) + problem.lipschitz_H() * diameter
-    threshold = sharpness * smoothness / (2 * diameter * smoothness + steepest or 1.0)
+    threshold = sharpness * smoothness / (2 * diameter * smoothness + problem.steepest() or 1.0)
     return min(threshold, (math.sqrt(5) - 1) / (4 * step))
 
 
-OPTIONS = {"step": POSITIVE, "outer_step": POSITIVE, "sharpness": POSITIVE, "order": AT_LEAST_ONE}
+OPTIONS = {"step": POSITIVE, "outer_step": POSITIVE} | SHARPNESS
 METHOD = Method("ipr-eg", "objective", descend, published, OPTIONS)

@@ -12,13 +12,16 @@ Accelerated, H is strong enough to need no added pull, so one series of restarts
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from functools import partial
 
 from vicon.arrays import Array
+from vicon.engines import bounds
 from vicon.engines.job import Job
-from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, Method
+from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, SHARPNESS, Method
 from vicon.engines.proximal import select
-from vicon.engines.recursion import Published, Schedule
+from vicon.engines.published import Published, finite
+from vicon.engines.recursion import Schedule
 from vicon.engines.run import Run
 from vicon.errors import ModelError
 
@@ -30,28 +33,35 @@ def published(
     schedule: str | None = None,
     p: float | None = None,
     eta: float | None = None,
+    sharpness: float | None = None,
+    order: float = 1,
 ) -> Array:
     if eta is not None and schedule is not None:
         raise ModelError("ir-eg-sm takes either a schedule or a constant eta, not both.")
     if p is not None and schedule != "constant":
         raise ModelError('p belongs to schedule="constant". Add that, or leave p out.')
     inner, outer, mu = problem.lipschitz_F(), problem.lipschitz_H(), problem.modulus_H()
+    if not 0 < mu < math.inf:
+        raise ModelError(
+            "the weights of ir-eg-sm need a modulus of strong convexity or monotonicity that holds "
+            'on the whole feasible set, and none was found. Use method="ir-eg-mm".'
+        )
     if step is None:
         step = problem.safe_step()
         if eta is not None:
-            square, linear = inner**2 + (eta * outer) ** 2, eta * mu
-            step = min(step, 1 / (linear + np.sqrt(linear**2 + 2 * square)))
+            square, linear = inner**2 + (eta * finite(outer, "L_H", "step")) ** 2, eta * mu
+            step = min(step, 1 / (linear + math.sqrt(linear**2 + 2 * square)))
     if eta is not None:
         plan = Schedule(step, eta, modulus=mu)
     elif schedule == "constant":
-        count, order = problem.iterations, (p or 1) + 1
-        enough = count / np.log(count) if count > 1 else 0.0
-        problem.require(5 * order * outer / mu, enough, "5 (p + 1) L_H / mu_H <= K / ln(K)")
+        count, p = problem.iterations, p or 1
+        enough = count / math.log(count) if count > 1 else 0.0
+        problem.require(5 * (p + 1) * outer / mu, enough, "5 (p + 1) L_H / mu_H <= K / ln(K)")
         plan = Schedule(
-            step, order * np.log(max(count, 1)) / (step * mu * max(count, 1)), modulus=mu
+            step, (p + 1) * math.log(max(count, 1)) / (step * mu * max(count, 1)), modulus=mu
         )
     else:
-        plan = Schedule(step, 1 / (step * mu), 1.0, 5 * outer / mu, mu)
+        plan = Schedule(step, 1 / (step * mu), 1.0, 5 * finite(outer, "L_H", "eta") / mu, mu)
     first = step * plan.eta / plan.shift**plan.decay
     if first * mu >= 1:
         raise ModelError(
@@ -64,6 +74,8 @@ def published(
         0.5,
         "step² L_F² + step eta mu_H + step² eta² L_H² <= 1/2",
     )
+    sharp = bounds.Sharpness(sharpness, order)
+    problem.promise(partial(bounds.strongly_monotone, plan, sharp, p, problem.iterations), step)
     return problem.iterate(plan, run, lambda state: state.mean)
 
 
@@ -72,5 +84,5 @@ def accelerated(job: Job) -> Array:
 
 
 SCHEDULE = (lambda value: value in ("diminishing", "constant"), '"diminishing" or "constant"')
-OPTIONS = {"step": POSITIVE, "schedule": SCHEDULE, "p": AT_LEAST_ONE, "eta": POSITIVE}
+OPTIONS = {"step": POSITIVE, "schedule": SCHEDULE, "p": AT_LEAST_ONE, "eta": POSITIVE} | SHARPNESS
 METHOD = Method("ir-eg-sm", "strongly monotone", accelerated, published, OPTIONS)

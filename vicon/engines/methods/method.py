@@ -35,3 +35,4 @@ def number(test: Callable[[float], bool], words: str) -> tuple[Callable[[object]
 
 POSITIVE = number(lambda value: value > 0, "a positive number")
 AT_LEAST_ONE = number(lambda value: value >= 1, "a number of at least 1")
+SHARPNESS = {"sharpness": POSITIVE, "order": AT_LEAST_ONE}

@@ -1,0 +1,73 @@
+"""Compilation with Numba. Importing this module imports Numba, so do it only when it will pay.
+
+Kernels return only numbers, and write arrays in place: a Ctrl-C that arrives while Numba wraps a
+returned array surfaces as a SystemError. Numba's cache watches only a kernel's own file. A kernel
+that calls into other files must hold their `fingerprint` in its closure, which is part of the key.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F, cache: bool = True) -> F:
+    """Compile on first call, and keep the code on disk if any cache folder can be written."""
+    try:
+        return numba.njit(function, cache=cache, nogil=True, error_model="numpy")
+    except RuntimeError:
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def fingerprint(*modules: ModuleType) -> int:
+    """A number that changes with the modules' files."""
+    text = b"".join(module.__loader__.get_data(module.__file__) for module in modules)  # type: ignore[union-attr]
+    return int.from_bytes(hashlib.sha256(text).digest()[:7])
+
+
+class _Abandon(BaseException):
+    """Carries an exception out of the compiler, which would rewrap an `Exception`."""
+
+
+class _Pauses(event.Listener):
+    def __init__(self, pause: Callable[[], None]) -> None:
+        self.pause, self.thread = pause, threading.get_ident()
+
+    def on_start(self, _: Any) -> None:
+        if threading.get_ident() == self.thread:
+            try:
+                self.pause()
+            except Exception as error:
+                raise _Abandon(error) from None
+
+    on_end = on_start
+
+
+def prepare(function: F, example: tuple[Any, ...], pause: Callable[[], None]) -> F:
+    """The kernel for arguments like `example`, from the cache or else compiled now.
+
+    `pause` is called between the compiler's passes, and what it raises abandons the work.
+    """
+    signature = tuple(map(numba.typeof, example))
+
+    def build(cache: bool) -> F:
+        compiled: Any = kernel(function, cache)
+        compiled.compile(signature)
+        return compiled
+
+    try:
+        with event.install_listener("numba:run_pass", _Pauses(pause)):
+            try:
+                return build(cache=True)
+            except Exception:  # a full disk or a damaged file; any other fault will recur
+                return build(cache=False)
+    except _Abandon as abandoned:
+        raise abandoned.args[0] from None
