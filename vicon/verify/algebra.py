@@ -9,7 +9,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -27,7 +29,7 @@ from vicon.verify.intervals import Interval
 from vicon.verify.lifting import SAME
 
 Monomial = tuple[tuple[int, float], ...]  # (atom, exponent), by ascending atom
-Poly = dict[Monomial, float]
+Poly = dict[Monomial, Any]  # the coefficients are all floats, or all fractions
 
 _MOST_PRODUCTS = 3000  # of terms, in one multiplication
 _MOST_WORK = 40_000  # products, beyond an allowance for each node of the model
@@ -39,18 +41,23 @@ class TooLarge(Exception):
 
 
 def collect(terms: Iterable[tuple[Monomial, float]]) -> Poly:
-    """Add up terms. A coefficient that cancels to rounding is zero."""
+    """Add up terms. A float that cancels to rounding is zero; fractions stay exact."""
     sums: Poly = {}
     sizes: Poly = {}
     for monomial, coef in terms:
-        sums[monomial] = sums.get(monomial, 0.0) + coef
-        sizes[monomial] = sizes.get(monomial, 0.0) + abs(coef)
+        sums[monomial] = sums.get(monomial, 0) + coef
+        if not isinstance(coef, Fraction):
+            sizes[monomial] = sizes.get(monomial, 0.0) + abs(coef)
     if not all(size == 0 or 1e-290 < size < 1e290 for size in sizes.values()):
         raise TooLarge
-    return {m: coef for m, coef in sums.items() if abs(coef) > SAME * sizes[m]}
+    return {m: c for m, c in sums.items() if c and (m not in sizes or abs(c) > SAME * sizes[m])}
 
 
-def combine(*parts: tuple[float, Poly]) -> Poly:
+def exact(poly: Poly) -> Poly:
+    return {monomial: Fraction(coef) for monomial, coef in poly.items()}
+
+
+def combine(*parts: tuple[Any, Poly]) -> Poly:
     """A linear combination."""
     return collect((m, weight * coef) for weight, poly in parts for m, coef in poly.items())
 
@@ -105,7 +112,7 @@ class Algebra:
     def raised(self, poly: Poly, count: int) -> Poly:
         if count > _HIGHEST_EXPANDED:
             raise TooLarge
-        return reduce(self.times, [poly] * count, {(): 1.0})
+        return reduce(self.times, [poly] * count, {(): 1})
 
     def range(self, atom: int) -> tuple[float, float]:
         if self._ranges_from is not self.anatomy.node_bounds:
@@ -220,7 +227,9 @@ class Algebra:
             kept, factors = [], []
             for atom, p in monomial:
                 if p >= 1 and (new := image(atom, p)) is not None:
-                    factors.append(self.raised(new, int(p)))
+                    factors.append(
+                        self.raised(exact(new) if isinstance(coef, Fraction) else new, int(p))
+                    )
                     p = self.exponent(p % 1)
                 if p:
                     kept.append((atom, p))

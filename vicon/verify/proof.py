@@ -12,7 +12,7 @@ from vicon.verify.algebra import TooLarge
 from vicon.verify.anatomy import MOST_EFFORT, Anatomy, anatomy_of
 from vicon.verify.ledger import Ledger, View
 from vicon.verify.rules import aggregative, dominance, gradients, kernels, potentials, ratios, small
-from vicon.verify.witness import Search, witness_of
+from vicon.verify.witness import Search, landmarks, witness_of
 
 Plan = Sequence[Callable[[Ledger], None]]
 
@@ -47,13 +47,22 @@ def proof_of(instance: Instance) -> Ledger | None:
 def prove(anatomy: Anatomy, own: Array | None = None, persist: bool = True) -> Ledger | None:
     """A finished proof that F is monotone, in the variables `own` alone if they are given."""
     anatomy.effort = MOST_EFFORT
-    if (proof := _follow(anatomy, own, FIRST)) or anatomy.is_affine or not persist:
+    instance, proof = anatomy.instance, _follow(anatomy, own, FIRST)
+    if anatomy.is_affine:
         return proof
     # A glance for a witness costs less than the rules that cannot then succeed.
-    instance = anatomy.instance
-    if witness_of(instance, thorough=False) if own is None else Search(instance, own).quick(3):
+    if proof is None and persist:
+        seen = (
+            witness_of(instance, thorough=False) if own is None else Search(instance, own).quick(3)
+        )
+        proof = None if seen else _persist(anatomy, own)
+    # Multiplying out a product such as (x - a)(x - b) rounds away detail near a and b.
+    at_risk = (
+        proof and "algebra" in proof.anatomy.instance.cache and len(landmarks(anatomy, True)[0])
+    )
+    if at_risk and Search(instance, own).at_landmarks(shifted_only=True):
         return None
-    return _persist(anatomy, own)
+    return proof
 
 
 def _persist(anatomy: Anatomy, own: Array | None) -> Ledger | None:

@@ -38,13 +38,15 @@ class Sampler:
     def value(self, x: Array) -> Array | None:
         """F(x), or None outside the domain of F or of a cost."""
         try:
-            value = self.instance.operator(x)
+            operator = self.instance.operator
+            values = operator.values(x) if isinstance(operator, Program) else operator(x)
         except ModelError:
             raise
         except (ArithmeticError, ValueError):  # from a callable, such as math.exp(1e3)
             return None
-        defined = self._costs is None or np.isfinite(self._costs(x)).all()
-        return value if defined and np.isfinite(value).all() else None
+        # Every term counts: tanh would hide the inf that entr has outside its domain.
+        defined = self._costs is None or np.isfinite(self._costs.values(x)).all()
+        return values[-self.size :] if defined and np.isfinite(values).all() else None
 
     def jacobian(self, x: Array) -> Jacobian | None:
         try:

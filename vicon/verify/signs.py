@@ -1,15 +1,29 @@
-"""Proofs that one expression is not negative on X, where plain interval bounds fall short."""
+"""Proofs that one expression is not negative on X, where plain interval bounds fall short.
+
+Each term is first raised by its own rounding error. All that follows is in exact fractions:
+multiplying out (x - 1e4)**4 makes terms whose rounding would hide a dip of depth 1.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from fractions import Fraction
 from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
 import sympy as sp
 
-from vicon.verify.algebra import Algebra, Monomial, Poly, TooLarge, atoms_of, collect, combine
+from vicon.verify.algebra import (
+    Algebra,
+    Monomial,
+    Poly,
+    TooLarge,
+    atoms_of,
+    collect,
+    combine,
+    exact,
+)
 from vicon.verify.boxes import Cover
 from vicon.verify.lifting import SAME
 
@@ -21,21 +35,33 @@ MOST_MINOR_ROWS = 5
 def is_nonnegative(algebra: Algebra, poly: Poly, subdivide: bool = True) -> bool:
     if not poly or algebra.bounds([poly])[0][0] >= 0:
         return True
-    tried = [poly]
     try:
-        for form in _rewritten(algebra, poly):
-            tried.append(form)
-            if not form or algebra.bounds([form])[0][0] >= 0:
+        for form in _rewritten(algebra, _raised_by_rounding(algebra, poly)):
+            if all(_sign(algebra, monomial) * coef > 0 for monomial, coef in form.items()):
                 return True
-            if (least := polynomial_least(algebra, form)) is not None:
-                if least >= 0:
+            if (coefs := _ordinary(form)) is not None:
+                if _has_no_root(
+                    coefs, *algebra.range(atoms_of([form])[0] if len(coefs) > 1 else 0)
+                ):
                     return True
             elif _has_positive_coefficients(algebra, form):
                 return True
     except TooLarge:
         pass
-    forms = [poly] if len(tried) == 1 or tried[1] == poly else tried[1::-1]
-    return subdivide and any(Cover(algebra, [p]).least(lambda a, _: a[0]) >= 0 for p in forms)
+    return subdivide and Cover(algebra, [poly]).least(lambda low, _: low[0]) >= 0
+
+
+def _sign(algebra: Algebra, monomial: Monomial) -> int:
+    """1 or -1 if the monomial keeps that sign on X; else 0."""
+    sign = 1
+    for atom, p in monomial:
+        low, high = algebra.range(atom)
+        sign *= 1 if low >= 0 or p % 2 != 1 else -1 if high <= 0 else 0
+    return sign
+
+
+def _raised_by_rounding(algebra: Algebra, poly: Poly) -> Poly:
+    return exact({m: coef + SAME * abs(coef) * _sign(algebra, m) for m, coef in poly.items()})
 
 
 def _rewritten(algebra: Algebra, poly: Poly) -> Iterator[Poly]:
@@ -53,12 +79,12 @@ def _rewritten(algebra: Algebra, poly: Poly) -> Iterator[Poly]:
 
 def _cleared(algebra: Algebra, poly: Poly) -> Poly:
     """Divided by the greatest common factor whose sign is known."""
-    common, sign, powers = [], 1.0, [dict(monomial) for monomial in poly]
+    common, sign, powers = [], 1, [dict(monomial) for monomial in poly]
     for atom in atoms_of([poly]) if len(poly) <= 200 else ():
         p, (low, high) = min(found.get(atom, 0.0) for found in powers), algebra.range(atom)
         if low < 0:
             p = float(np.floor(p)) if high <= 0 else 2 * float(np.floor(p / 2))
-            sign *= (-1) ** p
+            sign *= -1 if p % 2 else 1
         if p:
             common.append((atom, -p))
     return algebra.times(poly, {tuple(common): sign}) if common else poly
@@ -76,17 +102,16 @@ def _has_positive_coefficients(algebra: Algebra, poly: Poly) -> bool:
         low, high = algebra.range(atom)
         if len(poly) > _MOST_TERMS:
             return False
-        t, s = {((-2 * atom, 1.0),): 1.0}, {((-2 * atom - 1, 1.0),): 1.0}
+        t, s = {((-2 * atom, 1.0),): 1}, {((-2 * atom - 1, 1.0),): 1}
         wholes = [int(max(dict(monomial).get(atom, 0), 0)) for monomial in poly]
-        one: Poly = {(): 1.0}
+        one: Poly = {(): Fraction(1)}
         if np.isfinite(high - low):
-            image, one = combine((low, s), (high, t)), combine((1, s), (1, t))
+            image, one = combine((Fraction(low), s), (Fraction(high), t)), exact(s | t)
         elif np.isfinite(low) or np.isfinite(high):
-            image = (
-                combine((low, one), (1, t)) if np.isfinite(low) else combine((high, one), (-1, t))
-            )
+            end, side = (low, 1) if np.isfinite(low) else (high, -1)
+            image = combine((Fraction(end), one), (Fraction(side), t))
         else:
-            image = {((atom, 1.0),): 1.0}
+            image = {((atom, 1.0),): Fraction(1)}
         if low < 0:
             free.add(atom)
         terms: list[tuple[Monomial, float]] = []
@@ -104,40 +129,47 @@ def _has_positive_coefficients(algebra: Algebra, poly: Poly) -> bool:
     )
 
 
-def polynomial_least(algebra: Algebra, poly: Poly) -> float | None:
-    """The least value of an ordinary polynomial in one atom; None for any other expression."""
-    powers = [monomial[0][1] if monomial else 0.0 for monomial in poly]
-    atoms = atoms_of([poly])
-    if len(atoms) != 1 or any(p % 1 or not 0 <= p <= _HIGHEST_DEGREE for p in powers):
+def _ordinary(poly: Poly) -> tuple[Fraction, ...] | None:
+    """The coefficients of an ordinary polynomial in one atom, from the constant up."""
+    powers = {monomial[0][1] if monomial else 0.0: coef for monomial, coef in poly.items()}
+    if len(atoms_of([poly])) > 1 or any(p % 1 or not 0 <= p <= _HIGHEST_DEGREE for p in powers):
         return None
-    coefs = np.bincount(np.array(powers, dtype=int), list(poly.values()))
-    return _least(tuple(coefs.tolist()), *algebra.range(atoms[0]))
+    return tuple(Fraction(powers.get(k, 0)) for k in range(int(max(powers, default=0)) + 1))
+
+
+def polynomial_least(algebra: Algebra, poly: Poly) -> float | None:
+    """The least value of an ordinary polynomial in one atom; None for any other expression.
+
+    It is read off the ends and the critical points, and confirmed by Sturm's theorem.
+    """
+    plain, raised = (algebra.opened(p) for p in (exact(poly), _raised_by_rounding(algebra, poly)))
+    coefs, safe, atoms = _ordinary(plain), _ordinary(raised), atoms_of([plain, raised])
+    if coefs is None or safe is None or len(atoms) != 1:
+        return None
+    low, high = algebra.range(atoms[0])
+    try:
+        roots = np.polynomial.Polynomial(np.array(coefs, dtype=float)).deriv().roots().real
+        points = [Fraction(t) for t in np.clip([low, high, 0, *roots], low, high) if np.isfinite(t)]
+        least = float(min(sum(coef * t**k for k, coef in enumerate(coefs)) for t in points))
+    except (np.linalg.LinAlgError, OverflowError):
+        return -np.inf
+    for trial in [0.0] * (least < 0) + [least, least - SAME * abs(least)]:
+        if _has_no_root((safe[0] - Fraction(trial), *safe[1:]), low, high):
+            return trial
+    return -np.inf
 
 
 @lru_cache(maxsize=256)
-def _least(coefs: tuple[float, ...], low: float, high: float) -> float:
-    """The least value at the ends and the critical points, confirmed by Sturm's theorem."""
-    p, sizes = np.polynomial.Polynomial(coefs), np.polynomial.Polynomial(np.abs(coefs))
-    if any(np.isinf(end) and coefs[-1] * end ** p.degree() < 0 for end in np.array([low, high])):
-        return -np.inf
-    try:
-        points = np.clip([low, high, 0, *p.deriv().roots().real], low, high)
-    except np.linalg.LinAlgError:
-        return -np.inf
-    points = points[np.isfinite(points)]
-    values = np.where(np.abs(p(points)) < SAME * sizes(np.abs(points)), 0.0, p(points))
-    if not np.isfinite(least := float(values.min())):
-        return -np.inf
+def _has_no_root(coefs: tuple[Fraction, ...], low: float, high: float) -> bool:
+    """Whether a polynomial is positive on a range, but for a zero at the origin."""
     for sign, a, b in ((1, max(low, 0), high), (-1, max(-high, 0), -low)):
-        side = [coef * sign**k for k, coef in enumerate(coefs)]
-        exact = [sp.Rational(c) + sp.Rational(2 * SAME * abs(c)) for c in side]
-        exact[0] -= sp.Rational(least)
-        raised = sp.Poly(exact[::-1], sp.Dummy()).terms_gcd()[1]
-        if a < b:
+        side = [sp.Rational(coef * sign**k) for k, coef in enumerate(coefs)]
+        reduced = sp.Poly(side[::-1], sp.Dummy()).terms_gcd()[1]
+        if a < b or a == b > 0:
             start, end = sp.Rational(a), None if np.isinf(b) else sp.Rational(b)
-            if raised.eval(start) <= 0 or raised.count_roots(start, end):
-                return -np.inf
-    return least
+            if reduced.eval(start) <= 0 or reduced.count_roots(start, end):
+                return False
+    return low < high or low != 0 or coefs[0] >= 0
 
 
 def is_semidefinite(algebra: Algebra, matrix: list[list[Poly]], subdivide: bool = False) -> bool:

@@ -166,7 +166,9 @@ def _optimised(matrices: list[Array], groups: Array, basis: Array) -> Array | No
         basis = basis[:, own > _NOISE] / np.sqrt(own[own > _NOISE])
     if not basis.size:
         return None
-    images = [matrix @ basis / np.abs(basis.T @ matrix @ basis).max() for matrix in matrices]
+    images = [matrix @ basis / (np.abs(basis.T @ matrix @ basis).max() or 1) for matrix in matrices]
+    if not np.isfinite(images).all():
+        return None
     w, least = cp.Variable(count), cp.Variable()
     constraints, size = [cp.sum(w) == count, w >= 1e-6, least <= 1e3], basis.shape[1]
     if size <= _MOST_SEMIDEFINITE:

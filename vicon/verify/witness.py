@@ -19,7 +19,8 @@ from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import selection
 from vicon.numeric.program import Program
 from vicon.symbolic import trees
-from vicon.verify.anatomy import anatomy_of
+from vicon.symbolic.graph import KIND
+from vicon.verify.anatomy import Anatomy, anatomy_of
 from vicon.verify.definite import Form
 from vicon.verify.sampling import sampler_of
 
@@ -39,6 +40,18 @@ def witness_of(instance: Instance, thorough: bool = True) -> Witness | None:
     if "search" not in instance.cache:
         instance.cache["search"] = Search(instance)
     return instance.cache["search"].result if thorough else instance.cache["search"].glance
+
+
+def landmarks(anatomy: Anatomy, shifted_only: bool) -> tuple[Array, Array, Array]:
+    """(features, values, widths) where a kernel's argument is zero, or at a tangent's pole."""
+    _, features, slopes, offsets = anatomy.affine_nodes
+    has_tangent = not shifted_only and (anatomy.graph["kind"] == KIND["tan"]).any()
+    levels = np.array([0, np.pi / 2, -np.pi / 2][: 3 if has_tangent else 1])
+    marks = (levels[:, None] - offsets) / slopes
+    inside = (anatomy.low[features] < marks) & (marks < anatomy.high[features])
+    inside &= (marks != 0) | (not shifted_only)
+    at = np.nonzero(inside)[1]
+    return features[at], marks[inside], np.abs(1 / slopes[at])
 
 
 class Search:
@@ -85,7 +98,7 @@ class Search:
             self._where(*hint) for hint in (anatomy.hints[-_MOST_LANDMARKS:] if anatomy else ())
         )
         found = self.visit(chain(hinted, self.sampler.points(self.budget)))
-        return found or self._at_landmarks() or self._descend()
+        return found or self.at_landmarks() or self._among_visited() or self._descend()
 
     def visit(self, points: Iterable[Array]) -> Witness | None:
         return next(filter(None, (self._examine(x)[1] for x in points)), None)
@@ -109,6 +122,19 @@ class Search:
         if np.isfinite(score):
             self._visited.append((score, x))
         return score, found
+
+    def _among_visited(self) -> Witness | None:
+        """Pairs of the points seen so far, between which a pole or a gap in the domain may lie."""
+        if not self.moving.all() or not self._visited:
+            return None
+        xs = np.array([x for _, x in self._visited])
+        values = np.array([self.operator(x) for x in xs])
+        for k, (x, value) in enumerate(zip(xs, values, strict=True)):
+            terms = (values[:k] - value) * (xs[:k] - x)
+            shares = np.nan_to_num(terms.sum(axis=1) / np.abs(terms).sum(axis=1))
+            if shares.min(initial=0) < -1e-3 and (found := self.confirm(xs[np.argmin(shares)], x)):
+                return found
+        return None
 
     def _descend(self) -> Witness | None:
         """Lower the least eigenvalue by random steps whose length adapts."""
@@ -150,17 +176,12 @@ class Search:
             x = x + min(1.0, 0.999 * sampler.reach(x, move)) * move
         return x if sampler.contains(x, conic=False) else sampler.toward(sampler.centre, x)
 
-    def _at_landmarks(self) -> Witness | None:
+    def at_landmarks(self, shifted_only: bool = False) -> Witness | None:
         """Look where a kernel's argument is zero: poles and narrow dips lie there."""
         if (anatomy := anatomy_of(self.instance)) is None or anatomy.is_affine:
             return None
-        _, features, slopes, offsets = anatomy.affine_nodes
-        marks = np.concatenate(
-            [-offsets / slopes, (np.pi / 2 - offsets) / slopes, (-np.pi / 2 - offsets) / slopes]
-        )
-        features, widths = np.tile(features, 3), np.tile(np.abs(1 / slopes), 3)
-        inside = np.flatnonzero((anatomy.low[features] < marks) & (marks < anatomy.high[features]))
-        for k in inside[: min(_MOST_LANDMARKS, self.budget // 2)].tolist():
+        features, marks, widths = landmarks(anatomy, shifted_only)
+        for k in range(min(len(marks), _MOST_LANDMARKS, self.budget // 2)):
             x, self._trials = self._where(features[k : k + 1], marks[k : k + 1]), _MOST_TRIALS - 2
             row = anatomy.directions[[features[k]]].toarray()[0] * self.moving
             direction = self.sampler.along(row * self.sampler.lengths**2) * self.moving

@@ -94,7 +94,7 @@ def sharpened(anatomy: Anatomy, slopes: Forms, least: Array) -> Array:
         algebra, before = algebra_of(anatomy), least[k]
         try:
             (slope,) = algebra.rows(slopes.take(np.array([k])))
-            exact = signs.polynomial_least(algebra, algebra.opened(slope))
+            exact = signs.polynomial_least(algebra, slope)
         except TooLarge:
             break
         if exact is None:
