@@ -37,7 +37,7 @@ def test_a_new_parameter_value_derives_nothing_anew(monkeypatch):
     players, q = cournot(2, intercept)
     game = vc.Game(players)
     first = game.solve()
-    monkeypatch.setattr("vicon.model.declaration.gradient", pytest.fail)
+    monkeypatch.setattr("vicon.formulation.declaration.gradient", pytest.fail)
     intercept.value = 16.0
     game.solve()
     assert q.value == pytest.approx([5, 5])

@@ -1,5 +1,6 @@
 """Games and variational inequalities, in CVXPY's terms."""
 
+from vicon import traffic
 from vicon.errors import ConvergenceWarning, ModelError, NotMonotoneError
 from vicon.model.game import Game
 from vicon.model.player import Player
@@ -16,4 +17,5 @@ __all__ = [
     "Player",
     "Problem",
     "Result",
+    "traffic",
 ]

@@ -53,12 +53,19 @@ class Selection:
         at = self.finite(z, frame.unit, 1e-2)
         forces = term_sizes(self.outer, domain, at, frame.unit) / frame.force
         near = term_sizes(self.outer, domain, at, FLOOR * frame.unit) / frame.force
-        forces = np.where(forces <= 1e12 * near, np.minimum(forces, 1e5 * near), forces)[:size]
-        open_ = (np.abs(self.inner.operator(z)) < 1e-9 * frame.force)[:size] & np.isfinite(forces)
-        weight = 1 / (largest(forces[open_]) or largest(forces[np.isfinite(forces)]) or 1.0)
-        if self.extras < len(z):
+        forces = np.where(forces <= 1e12 * near, np.minimum(forces, 1e5 * near), forces)
+        forces[size:] = 0
+        forces[~np.isfinite(forces)] = 0
+        # Entries that G does not involve have no scale but the one that H gives them.
+        slopes, ones = self.inner.operator.jacobian(z).absolute, np.ones(len(z))
+        idle = (self.inner.operator.magnitude(z) == 0) & (slopes @ ones + slopes.T @ ones == 0)
+        open_ = np.abs(self.inner.operator(z)) < 1e-9 * frame.force
+        weight = 1 / (
+            largest(forces[open_ & ~idle]) or largest(forces[open_]) or largest(forces) or 1.0
+        )
+        if idle.any():
             both = Frame.balanced(self.inner.plus(weight, self.outer), at)
-            unit = np.where(np.arange(len(z)) < self.extras, frame.unit, both.unit)
+            unit = domain.uniform(np.where(idle, both.unit, frame.unit))
             frame = Frame(domain, unit, frame.unit[0] * frame.force[0] / unit)
         return frame, weight
 
@@ -152,14 +159,20 @@ class Tangent:
         )
 
 
-def _critical_cone(system: System, frame: Frame, strict: Frame, z: Array) -> Domain:
+def contacts(system: System, frame: Frame, strict: Frame, z: Array) -> tuple[Array, Array, Array]:
+    """At a solution: the entries on a lower bound, on an upper one, and held there by a force."""
     domain, value = system.domain, system.operator(z)
-    # A force is taken to hold an entry on its bound only if it stands well clear of the error.
-    threshold = max(1e-11, 1e3 * largest(strict.gap(z, value)))
-    held = np.abs(value) > threshold * np.maximum(strict.force, 1e-3 * frame.force)
     touch = 1e-10 * np.maximum(np.abs(z), np.minimum(1e3 * strict.unit, 1e-2 * frame.unit))
     low, high = z - domain.lower <= touch, domain.upper - z <= touch
-    held &= low | high
+    # A force counts only if it stands well clear of the error.
+    threshold = max(1e-11, 1e3 * largest(strict.gap(z, value)))
+    held = np.abs(value) > threshold * np.maximum(strict.force, 1e-3 * frame.force)
+    return low, high, held & (low | high)
+
+
+def _critical_cone(system: System, frame: Frame, strict: Frame, z: Array) -> Domain:
+    domain, value = system.domain, system.operator(z)
+    low, high, held = contacts(system, frame, strict, z)
     v = z / frame.unit - value / frame.force
     slack = 1e-10 * np.minimum(strict.force / frame.force, 1.0)
     cones = [(cone.derivative(v[at], (-slack[at][0], 1e-10)), at) for cone, at in domain.cones]

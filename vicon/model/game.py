@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +12,7 @@ import sympy as sp
 
 from vicon.arrays import Array
 from vicon.errors import ModelError
-from vicon.model.declaration import Declaration
+from vicon.formulation.declaration import Declaration
 from vicon.model.player import Player, constraint_list
 from vicon.model.vi import VI, partition
 from vicon.numeric.instance import Role
@@ -73,6 +74,27 @@ class Game(VI):
         """Each player's gradient in their own variables, stacked. The same as `operator()`."""
         return self.operator()
 
+    def _costs(self) -> cp.Expression:
+        """The players' costs without the weights. A payoff counts as a negative cost."""
+        return cp.hstack(
+            [role.sign * cp.vec(role.expression, "F") for role in self._declaration.roles]
+        )
+
+    def utilitarian(self) -> cp.Expression:
+        """The mean of the players' costs."""
+        return cp.sum(self._costs()) / len(self.players)
+
+    def egalitarian(self) -> cp.Expression:
+        """The greatest of the players' costs."""
+        return cp.max(self._costs())
+
+    def risk_averse(self, level: float) -> cp.Expression:
+        """The CVaR of the players' costs: the mean over the worst-off share 1 - level of them."""
+        if not (isinstance(level, Real) and 0 <= level < 1):
+            raise ModelError(f"level must be at least 0 and below 1, not {level!r}.")
+        count = round((1 - level) * len(self.players), 12)
+        return cp.sum_largest(self._costs(), count) / count
+
 
 def _weights(weights: Any, count: int) -> tuple[float, ...]:
     try:
@@ -108,7 +130,7 @@ def _require_private(constraint: cp.Constraint, title: str, own: Array, layout: 
 
 def _dependence(constraint: cp.Constraint, layout: Layout, fallback: Array) -> Array:
     """The entries that a constraint really depends on: (A @ q)[0] need not use all of q."""
-    reader = Reader(layout)
+    reader = Reader(layout, kinks=True)
     try:
         forms = Forms.stack([reader.read(arg, "", infinite=True) for arg in constraint.args])
     except ModelError:

@@ -6,15 +6,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from vicon.engines.run import Clock
 from vicon.result import Result
 from vicon.solving.options import Options
-from vicon.solving.solve import solve
-from vicon.solving.task import Task
+from vicon.solving.solve import Outcome, deliver
 
 
 class Solvable:
-    def _task(self) -> Task:
+    def _attempt(self, options: Options, clock: Clock) -> Outcome:
         raise NotImplementedError
 
     def _solved(self, result: Result) -> None:
@@ -56,6 +57,9 @@ class Solvable:
             *(method, tol, max_iters, time_limit, start, check, accelerate, projection),
             *(verbose, callback, method_options),
         )
-        result = solve(self._task, options)
+        with np.errstate(all="ignore"):
+            result = deliver(self._attempt(options, Clock(time_limit)))
+        if verbose:
+            print(f"{result.status}: {result.message}")
         self._solved(result)
         return result

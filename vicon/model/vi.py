@@ -10,15 +10,23 @@ import cvxpy as cp
 import numpy as np
 import sympy as sp
 
-from vicon.arrays import Array
+from vicon.arrays import Array, flat
+from vicon.engines.run import Clock
 from vicon.errors import ModelError
-from vicon.model.declaration import MOST_SYMBOLIC_COLUMNS, Declaration, Function
+from vicon.formulation import formulas
+from vicon.formulation.declaration import Declaration, Function
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
+from vicon.selection.efficiency import Efficiency, efficiency
+from vicon.selection.equilibria import Equilibria
+from vicon.solving.options import Options
+from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
-from vicon.symbolic import expand, trees
+from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout, entries, entry_name
-from vicon.verify.monotonicity import Monotonicity, check_monotonicity
+from vicon.verify.kinked import verdict_of
+from vicon.verify.records import Monotonicity, Verification
+from vicon.verify.report import verify
 
 
 def partition(parts: Sequence[tuple[cp.Variable, Array]], owners: Sequence[str]) -> Layout:
@@ -135,24 +143,61 @@ class VI(Solvable):
         size, count = self._declaration.layout.size, len(self.constraints)
         return f"VI({size} variables, {count} constraints)"
 
-    def _task(self) -> Task:
-        return Task(self._declaration.instance())
+    def _attempt(self, options: Options, clock: Clock) -> Outcome:
+        return attempt(Task(self._declaration.smooth.instance()), options, clock)
+
+    def equilibria(self) -> Equilibria:
+        """The set of all equilibria: its dimension, vertices, constraints and ranges."""
+        return Equilibria(self._declaration)
+
+    def efficiency(
+        self,
+        objective: cp.Minimize | cp.Maximize | cp.Expression,
+        *,
+        time_limit: float | None = None,
+    ) -> Efficiency:
+        """The best and the worst equilibrium, and the prices of stability and of anarchy.
+
+        A bare expression is a cost. `time_limit` holds for each of the three optimisations. The
+        variables keep their values.
+        """
+        if isinstance(objective, cp.Expression) and objective.size == 1:
+            objective = cp.Minimize(objective)
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise ModelError(
+                f"efficiency takes cp.Minimize or cp.Maximize, not {trees.describe(objective)}."
+            )
+        with np.errstate(all="ignore"):
+            return efficiency(self._declaration, objective, time_limit)
 
     def check_monotonicity(self) -> Monotonicity:
         """A proof that F is monotone on the feasible set, a counterexample, or "unknown"."""
         with np.errstate(all="ignore"):
-            return check_monotonicity(self._declaration.instance())
+            return verdict_of(self._declaration.smooth.instance())
+
+    def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
+        """How far a point `{variable: value}` is from an equilibrium.
+
+        Variables that the point leaves out, by default all, count at their present values.
+        """
+        layout = self._declaration.layout
+        x = layout.vector({} if point is None else point, "the point")
+        for key, variable in layout.variables.items():
+            index = layout.index[key]
+            if np.isnan(x[index]).any():
+                if (value := trees.value_of(variable)) is None:
+                    raise ModelError(
+                        f"{variable.name()} has no value. Solve first, or pass the point as "
+                        "{variable: value}."
+                    )
+                x[index] = np.where(np.isnan(x[index]), flat(value), x[index])
+        with np.errstate(all="ignore"):
+            return verify(self._declaration.instance(), x)
 
     def operator(self) -> sp.Matrix:
         """F as a SymPy column in the user's names, in declaration order."""
-        return sp.Matrix(self._declaration.symbolic()[0])
+        return formulas.operator(self._declaration)
 
     def jacobian(self) -> sp.Matrix:
         """The Jacobian of F as a SymPy matrix, with rows and columns in declaration order."""
-        if (size := self._declaration.layout.size) > MOST_SYMBOLIC_COLUMNS:
-            raise ModelError(
-                f"the Jacobian has {size} columns, and is written out up to "
-                f"{MOST_SYMBOLIC_COLUMNS}. check_monotonicity() examines it at any size."
-            )
-        rows, symbols = self._declaration.symbolic()
-        return expand.jacobian(rows, symbols)
+        return formulas.jacobian(self._declaration)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,8 @@ from vicon.numeric.sets import ConvexSet
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Space
+
+OBJECTIVE = "the objective"  # the title of the role that selects
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +43,13 @@ class Instance:
     space: Space
     values: Mapping[int, Any]  # of the parameters, by id
     feasible: ConvexSet
-    operator: Operator  # F, with the weights; a Program unless F is a callable
+    operator: Operator  # F, with the weights; a Program unless F is a callable or has kinks
     anchor: Array  # a feasible point at which F is finite
     roles: Sequence[Role] = ()  # none for a plain VI
     costs: Forms | None = None  # a row for each role, to be minimised, without the weights
     # For a plain VI: the user's expression for each part of F, and its place in x.
     parts: Sequence[tuple[cp.Expression, Array]] = ()
+    # A game with kinks is solved in a smooth form with hidden variables. Each knows the other.
+    plain: Instance | None = None
+    smooth: Callable[[], Instance] | None = None
     cache: dict[str, Any] = field(default_factory=dict)  # proofs, which hold as long as it does

@@ -120,15 +120,16 @@ class Lift:
         rhs = np.concatenate([linear.rhs, -linear.lower[below], linear.upper[above], conic.rhs])
         count, primal = matrix.shape
         curved = len(feasible.smooth) + conic.exponentials + 2 * len(conic.powers)
-        self.size = primal + count + curved
-        self._rows = primal + np.arange(rows.shape[0])
+        self.size, self.primal = primal + count + curved, primal
+        self.is_polyhedral = not (curved or conic.cones)
+        self.linear_rows = primal + np.arange(rows.shape[0])
         self._conic_rows = slice(primal + rows.shape[0], primal + count)
         self._smooth = primal + count + np.arange(len(feasible.smooth))
 
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         low[:n], high[:n], low[primal + count :] = lower, upper, 0
-        low[self._rows] = 0
-        low[self._rows[np.flatnonzero(linear.equal)]] = -np.inf
+        low[self.linear_rows] = 0
+        low[self.linear_rows[np.flatnonzero(linear.equal)]] = -np.inf
         start = primal + rows.shape[0] + conic.zeros
         low[start : (start := start + conic.orthant)] = 0
         cones = [(cone, slice(start, start := start + len(cone.identity))) for cone in conic.cones]
@@ -178,7 +179,7 @@ class Lift:
 
     def duals(self, z: Array, leftover: Array) -> Iterator[tuple[Requirement, list[Any]]]:
         """Each constraint's dual values. `leftover` is G's rows of x, which the bounds take up."""
-        feasible, rows, count = self.feasible, z[self._rows], len(self.feasible.linear.rhs)
+        feasible, rows, count = self.feasible, z[self.linear_rows], len(self.feasible.linear.rhs)
         linear = feasible.linear.duals(rows[:count], leftover - self._bounds.T @ rows[count:])
         for kind, values in (("linear", linear), ("smooth", z[self._smooth])):
             for requirement in feasible.of_kind(kind):

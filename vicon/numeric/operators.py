@@ -85,6 +85,24 @@ def blend(size: int, *terms: tuple[float, Operator]) -> Sum:
     return Sum([(weight, operator, np.arange(size)) for weight, operator in terms], size)
 
 
+class Opaque:
+    """An operator whose formula must not be used in proofs, because it has kinks or jumps."""
+
+    is_affine = False
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def __call__(self, x: Array) -> Array:
+        return self._operator(x)
+
+    def jacobian(self, x: Array) -> Jacobian:
+        return self._operator.jacobian(x)
+
+    def magnitude(self, x: Array) -> Array:
+        return self._operator.magnitude(x)
+
+
 class BlackBox:
     """A user's NumPy function of one variable. Without a Jacobian, differences stand in."""
 

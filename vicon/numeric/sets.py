@@ -111,7 +111,7 @@ class ConvexSet:
         if self.closed_form is not None:
             return self.closed_form(p)
         x = np.clip(p, self.lower, self.upper)
-        inside = not self.of_kind("conic") and (self.linear.violation(x) <= 1e-15).all()
+        inside = not self.of_kind("conic") and (self.linear.violation(x) <= 1e-13).all()
         if inside and (self.smooth_rows(x) <= 0).all():
             return x
         # Entries that the solver moved only by its own noise stay where they were.

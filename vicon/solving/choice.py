@@ -15,28 +15,29 @@ from vicon.numeric.instance import Instance
 from vicon.solving.task import Task
 from vicon.symbolic.constraints import SHARED
 from vicon.verify.convexity import curvature, require_convex_costs
-from vicon.verify.monotonicity import check_monotonicity, reweighted
+from vicon.verify.kinked import verdict_of
+from vicon.verify.monotonicity import reweighted
 
 CONVEX = ("linear", "convex", "strongly_convex")
 
 
 def monotone_form(task: Task, check: bool) -> Task:
     """The task, under weights that make its game monotone where those change no equilibrium."""
-    inner, report = task.inner, check_monotonicity(task.inner)
+    inner, report = task.inner, verdict_of(task.inner)
     coupled = any(r.owner == SHARED for r in inner.feasible.requirements)
     if report.weights is not None and not coupled:
         task = replace(task, inner=reweighted(inner, report.weights))
     elif check:
         _require_monotone(inner, "F")
-    if check and task.outer is not None and not task.has_objective:
+    if check and task.outer is not None and task.goal is None:
         _require_monotone(task.outer, "the outer level's operator")
     return task
 
 
 def _require_monotone(instance: Instance, name: str) -> None:
-    report = check_monotonicity(instance)
+    report = verdict_of(instance)
     if report.verdict in ("unknown", "not_monotone") and instance.roles:
-        require_convex_costs(instance)
+        require_convex_costs(instance.plain or instance)
     if report.verdict != "not_monotone":
         return
     remedy = "check_monotonicity() gives the witness. To try without guarantees, pass check=False."
@@ -63,14 +64,17 @@ def choose(task: Task, name: str, published: bool) -> Method:
             if task.outer.roles[0].sign < 0:
                 kind = kind.replace("convex", "concave")
         else:
-            verdict = check_monotonicity(task.outer).verdict
+            verdict = "unknown" if task.goal else verdict_of(task.outer).verdict
             strong, monotone, refuted = verdict == "strongly_monotone", True, False
             kind = "the outer level is a VI" + ("" if strong else " that is not strongly monotone")
+            kind = "the objective has kinks" if task.goal else kind
         best = "ir-eg-sm" if strong else "ir-eg-mm" if monotone else "ipr-eg"
         fits = {"objective"} if task.has_objective else set()
         if not refuted:
             fits.add("monotone")
-            if name == "ir-eg-sm" and (strong or _curves(task.outer, everywhere=published)):
+            if name == "ir-eg-sm" and (
+                strong or _curves(task.goal or task.outer, everywhere=published)
+            ):
                 fits.add("strongly monotone")
     if name == "auto":
         return METHODS[best]

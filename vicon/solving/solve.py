@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,17 +24,53 @@ from vicon.solving.task import Task
 from vicon.solving.verdict import judge
 from vicon.verify.check import certify
 from vicon.verify.convexity import curvature
-from vicon.verify.monotonicity import check_monotonicity, structure
+from vicon.verify.kinked import verdict_of
+from vicon.verify.monotonicity import structure
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
 
 
-def solve(build: Callable[[], Task], options: Options) -> Result:
-    clock = Clock(options.time_limit)
-    with np.errstate(all="ignore"):
-        result = _Solve(build(), options, clock).result()
-    if options.verbose:
-        print(f"{result.status}: {result.message}")
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A finished run, before anything is written onto the user's objects."""
+
+    task: Task
+    result: Result
+    x: Array | None  # None if there is no equilibrium, or no optimum
+    z: Array | None = None  # an equilibrium at or next to x with its multipliers, if they are known
+    expected: bool = False  # whether stopping short is what was asked for
+
+    @property
+    def is_solved(self) -> bool:
+        return self.result.status in ("optimal", "stationary")
+
+
+def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
+    return _Solve(task, options, clock).outcome()
+
+
+def pointless(outcome: Outcome, status: str, message: str) -> Outcome:
+    """The outcome of a run that showed there to be no equilibrium, or no optimum."""
+    goal = outcome.task.goal
+    value = -goal.roles[0].sign * np.inf if goal and status == "unbounded" else None
+    result = replace(
+        outcome.result, status=status, message=message, value=value, residual=np.inf, _values=None
+    )
+    return Outcome(outcome.task, result, None)
+
+
+def warn_if_short(outcome: Outcome) -> Result:
+    result = outcome.result
+    if outcome.x is not None and not (outcome.is_solved or outcome.expected):
+        warn(f"{result.status}: {result.message}")
+    return result
+
+
+def deliver(outcome: Outcome) -> Result:
+    """Warn if the run stopped short, and set the variables' values and the dual values."""
+    prices = [] if outcome.z is None else answer.duals(outcome.task, outcome.z)
+    result = warn_if_short(outcome)
+    answer.assign(outcome.task, outcome.x, prices)
     return result
 
 
@@ -44,12 +79,13 @@ class _Solve:
         self.declared, self.options, self.clock = declared, options, clock
         self.start = declared.start(options.start)
         self.task = monotone_form(declared, options.check)
+        self.report = verdict_of(declared.inner)
         self.method: Method = choose(self.task, options.method, not options.accelerate)
         given = options.of(self.method)
         plain = not options.accelerate or self.method.accelerated is None
         self.plain = PlainRun(self.task, self.method, options, given, self.start) if plain else None
 
-    def result(self) -> Result:
+    def outcome(self) -> Outcome:
         task, options, plain = self.task, self.options, self.plain
         first = self.start if plain else task.extend(self.start)
         gauges = plain.gauges() if plain else self._gauges(first)
@@ -70,10 +106,10 @@ class _Solve:
         if stop is not None and stop.status == "no_equilibrium" and task.feasible.diameter < np.inf:
             stop = Stop("numerical_error", "The steps stopped making progress.")
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
-            answer.assign(self.declared, None, [])
-            return self._pointless(run, stop)
-        result = self._checked(run, point, stop)
-        return plain.finish(result) if plain else result
+            result = self._record(run, stop.status, stop.message, np.inf, point)
+            return pointless(Outcome(self.declared, result, point), stop.status, stop.message)
+        outcome = self._checked(run, point, stop)
+        return replace(outcome, result=plain.finish(outcome.result)) if plain else outcome
 
     def _gauges(self, first: Array) -> Gauges:
         """Cheap measures for the history, in the scales of the start."""
@@ -101,7 +137,7 @@ class _Solve:
         assert self.method.accelerated is not None
         return self.method.accelerated(job)
 
-    def _checked(self, run: Run, point: Array, stop: Stop | None) -> Result:
+    def _checked(self, run: Run, point: Array, stop: Stop | None) -> Outcome:
         task, options = self.task, self.options
         hurried = stop is not None and stop.status in ("time_limit", "interrupted")
         clock = Clock(_GRACE_SECONDS if hurried else None)
@@ -121,29 +157,19 @@ class _Solve:
         run.close(point, verdict.residual)
         result = self._record(run, status, message, verdict.residual, point)
         priced = np.isfinite(verdict.residual) and (verdict.status or task is self.declared)
-        prices = answer.duals(self.declared, z) if priced else []
-        if verdict.status is None and (options.accelerate or status != "iteration_limit"):
-            warn(f"{status}: {result.message}")
-        answer.assign(self.declared, x, prices)
-        return result
-
-    def _pointless(self, run: Run, stop: Stop) -> Result:
-        result = self._record(run, stop.status, stop.message, np.inf, run.best)
-        value = None
-        if stop.status == "unbounded" and self.task.outer is not None and self.task.has_objective:
-            value = -self.task.outer.roles[0].sign * np.inf
-        return replace(result, value=value, _values=None)
+        expected = not options.accelerate and status == "iteration_limit"
+        return Outcome(self.declared, result, x, z if priced else None, expected)
 
     def _record(self, run: Run, status: str, message: str, residual: float, point: Array) -> Result:
         task = self.task
         return Result(
             status,
             message,
-            task.value(point) if task.has_objective else None,
+            task.value(point) if task.goal else None,
             float(residual),
             run.iterations,
             self.method.name,
-            check_monotonicity(self.declared.inner),
+            self.report,
             run.history(),
             _values=task.values(point),
         )

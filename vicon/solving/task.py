@@ -24,11 +24,15 @@ from vicon.verify.monotonicity import structure
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`outer` is an objective, or with `limits` a VI that has those constraints of its own."""
+    """`outer` is a smooth objective, or with `limits` a VI that has those constraints of its own.
+
+    `goal` is the objective as declared, if there is one. With kinks, `outer` is its epigraph game.
+    """
 
     inner: Instance
     outer: Instance | None = None  # over the points that both levels allow
     limits: ConvexSet | None = None
+    goal: Instance | None = None
 
     @property
     def has_objective(self) -> bool:
@@ -76,18 +80,16 @@ class Task:
 
     @cached_property
     def _cost(self) -> Program:
-        assert self.outer is not None and self.outer.costs is not None
-        return Program(self.outer.space, self.outer.costs)
+        assert self.goal is not None and self.goal.costs is not None
+        return Program(self.goal.space, self.goal.costs)
 
     def cost(self, z: Array) -> float:
         """The objective, as something to minimise."""
-        return float(self._cost(z[: self.size])[0])
+        return float(self._cost(z[: self._cost.size])[0])
 
     def value(self, z: Array) -> float:
         """The objective as declared, or NaN without one."""
-        if self.outer is None or not self.has_objective:
-            return np.nan
-        return self.outer.roles[0].sign * self.cost(z)
+        return np.nan if self.goal is None else self.goal.roles[0].sign * self.cost(z)
 
     def extend(self, z: Array) -> Array:
         """A whole z from x, or from the inner level's z."""
@@ -117,5 +119,5 @@ class Task:
 
     def values(self, z: Array) -> dict[int, Array]:
         """The variables' and the parameters' values, by id."""
-        outer = {} if self.outer is None else dict(self.outer.values)
+        outer = dict((self.goal or self.outer or self.inner).values)
         return outer | dict(self.inner.values) | self.inner.layout.values(z[: self.size])

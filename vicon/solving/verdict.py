@@ -12,6 +12,7 @@ from vicon.engines.restarts import settle
 from vicon.engines.run import Clock, Stop
 from vicon.engines.tangent import Tangent
 from vicon.numeric.frame import has_faded, residual
+from vicon.numeric.instance import OBJECTIVE
 from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
 from vicon.verify.check import certify, disagreement
@@ -50,12 +51,12 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
     if not outer_error <= tol:
         message = f"The point is an equilibrium, but its selection's residual is {outer_error:.1e}."
         return Verdict(None, message, error, z)
-    if missing := _missing_proofs(task):
+    if missing := missing_proofs(task):
         message = f"The first-order conditions hold, but {'; and '.join(missing)}."
         return Verdict("stationary", message, error, z)
     if task.outer is None:
         return Verdict("optimal", "The point is an equilibrium.", error, z)
-    what = "is optimal" if task.has_objective else "solves the outer VI"
+    what = "is optimal" if task.goal else "solves the outer VI"
     return Verdict(
         "optimal", f"The point is an equilibrium, and {what} over all of them.", error, z
     )
@@ -81,13 +82,17 @@ def _selection_error(
     return found.z, max(found.error, largest(((found.z - z) / sizes)[: task.size]))
 
 
-def _missing_proofs(task: Task) -> list[str]:
+def missing_proofs(task: Task) -> list[str]:
     missing = []
     for level in (task.inner,) if task.has_objective else (task.inner, task.outer):
         if level is not None and level.roles and (titles := unproved_costs(level)):
             others = f" and {len(titles) - 1} more" if len(titles) > 1 else ""
+            cost = f"the cost of {titles[0]}{others} is not proved convex in its own variables"
+            alone = titles[0] == OBJECTIVE
             missing.append(
-                f"the cost of {titles[0]}{others} is not proved convex in its own variables"
+                "the objective is not proved convex, so the optimum may be only local"
+                if alone
+                else cost
             )
     if task.outer is None or is_unique(task):
         return missing

@@ -6,6 +6,7 @@ A rule gets the graph, the atom and its arguments, all flattened in Fortran orde
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -67,11 +68,11 @@ def _add_up(graph: Graph, forms: Forms, fibres: Array) -> Forms:
     return graph.shorten(forms.take(fibres.ravel()).group(targets, len(fibres)))
 
 
-def _reduce(graph: Graph, name: str, forms: Forms, fibres: Array) -> Forms:
-    """Fold each fibre with a binary kernel, as a balanced tree."""
+def _reduce(join: Callable[[Forms, Forms], Forms], forms: Forms, fibres: Array) -> Forms:
+    """Fold each fibre with a binary operation, as a balanced tree."""
     while (half := fibres.shape[1] // 2) > 0:
         left, right, odd = fibres[:, :half], fibres[:, half : 2 * half], fibres[:, 2 * half :]
-        merged = graph.apply(name, forms.take(left.ravel()), forms.take(right.ravel()))
+        merged = join(forms.take(left.ravel()), forms.take(right.ravel()))
         fibres = np.hstack([np.arange(left.size).reshape(left.shape), odd + left.size])
         forms = Forms.stack([merged, forms])
     return forms.take(fibres.ravel())
@@ -168,13 +169,13 @@ def _geo_mean(graph: Graph, atom: Any, x: Forms) -> Forms:
         probes = [np.where(_positions(ones.shape) == k, 0.0, ones) for k in fibres[0]]
         fibres = fibres[:, [flat(atom.numeric([probe]))[0] == 0 for probe in probes]]
     roots = graph.power(x.take(fibres.ravel()), np.tile(weights / weights.sum(), len(fibres)))
-    return _reduce(graph, "mul", roots, np.arange(fibres.size).reshape(fibres.shape))
+    return _reduce(graph.multiply, roots, np.arange(fibres.size).reshape(fibres.shape))
 
 
 def _pnorm(graph: Graph, atom: Any, x: Forms) -> Forms:
     p = float(atom.original_p)
     if p > 1 and p % 2:
-        raise Unsupported(f"a {p:g}-norm is not smooth where an entry is zero")
+        raise Unsupported(f"a {p:g}-norm has kinks")
     return graph.power(_add_up(graph, graph.power(x, p), _fibres(atom)), 1 / p)
 
 
@@ -212,6 +213,50 @@ def _kl_div(graph: Graph, atom: Any, *args: Forms) -> Forms:
     return graph.apply("rel_entr", x, y) - x + y
 
 
+def _abs(graph: Graph, x: Forms) -> Forms:
+    return graph.power(graph.power(x, 2.0), 0.5)
+
+
+def _greater(graph: Graph, x: Forms, y: Forms, sign: float = 1.0) -> Forms:
+    """The greater of two, or with sign -1 the lesser."""
+    return graph.shorten((x + y + _abs(graph, x - y).scale(sign)).scale(0.5))
+
+
+def _extreme(graph: Graph, atom: Any, x: Forms, sign: float = 1.0) -> Forms:
+    return _reduce(lambda a, b: _greater(graph, a, b, sign), x, _fibres(atom))
+
+
+def _any_norm(graph: Graph, atom: Any, x: Forms) -> Forms:
+    p = float(atom.original_p)
+    return (
+        _pnorm(graph, atom, x)
+        if p < 1 or p % 2 == 0
+        else graph.power(_add_up(graph, graph.power(_abs(graph, x), p), _fibres(atom)), 1 / p)
+    )
+
+
+def _huber(graph: Graph, atom: Any, x: Forms, limit: Forms) -> Forms:
+    size = _abs(graph, x)
+    inner = _greater(graph, size, limit.take(np.zeros(len(x), int)), -1.0)
+    return graph.multiply(inner, size.scale(2.0) - inner)
+
+
+def _sum_largest(graph: Graph, atom: Any, x: Forms) -> Forms:
+    """The least of k t + sum(max(x - t, 0)) over thresholds t, which is at one of the entries."""
+    fibres = _fibres(atom)
+    count = fibres.shape[1]
+    if fibres.size * count > 1e6:
+        raise Unsupported("it is read for up to 1,000 entries")
+    t, entry = np.broadcast_arrays(fibres[:, :, None], fibres[:, None, :])
+    gaps = x.take(entry.ravel()) - x.take(t.ravel())
+    excess = _add_up(
+        graph, _greater(graph, gaps, gaps.scale(0.0)), np.arange(t.size).reshape(-1, count)
+    )
+    totals = x.take(fibres.ravel()).scale(float(min(atom.k, count))) + excess
+    order = np.arange(fibres.size).reshape(fibres.shape)
+    return _reduce(lambda a, b: _greater(graph, a, b, -1.0), totals, order)
+
+
 def _kernel(name: str) -> Rule:
     return lambda graph, atom, *args: graph.apply(name, *_spread(atom, args))
 
@@ -241,8 +286,8 @@ RULES: dict[str, Rule] = {
     "xexp": lambda g, atom, x: g.multiply(x, g.apply("exp", x)),
     "logistic": lambda g, atom, x: g.apply("logaddexp", x, x.scale(0.0)),
     "kl_div": _kl_div,
-    "log_sum_exp": lambda g, atom, x: _reduce(g, "logaddexp", x, _fibres(atom)),
-    "Prod": lambda g, atom, x: _reduce(g, "mul", x, _fibres(atom)),
+    "log_sum_exp": lambda g, atom, x: _reduce(partial(g.apply, "logaddexp"), x, _fibres(atom)),
+    "Prod": lambda g, atom, x: _reduce(g.multiply, x, _fibres(atom)),
     "QuadForm": _quad_form,
     "quad_over_lin": _quad_over_lin,
     "GeoMean": _geo_mean,
@@ -250,4 +295,19 @@ RULES: dict[str, Rule] = {
     "log_det": _log_det,
     "tr_inv": _tr_inv,
     "MatrixFrac": lambda g, atom, x, p: _eliminate(g, p, atom.args[1].shape[0], x)[1],
+}
+
+# Atoms with kinks, which only costs may hold. These rules give their values, and their derivatives
+# away from the kinks, for display and for refuting monotonicity. Solving goes through epigraphs.
+KINKS: dict[str, Rule] = {
+    "abs": lambda g, atom, x: _abs(g, x),
+    "maximum": lambda g, atom, *args: reduce(partial(_greater, g), _spread(atom, args)),
+    "minimum": lambda g, atom, *args: reduce(partial(_greater, g, sign=-1.0), _spread(atom, args)),
+    "max": _extreme,
+    "min": partial(_extreme, sign=-1.0),
+    "norm1": lambda g, atom, x: _add_up(g, _abs(g, x), _fibres(atom)),
+    "norm_inf": lambda g, atom, x: _extreme(g, atom, _abs(g, x)),
+    "Pnorm": _any_norm,
+    "huber": _huber,
+    "sum_largest": _sum_largest,
 }

@@ -230,9 +230,17 @@ class Graph:
             forms = inner + rest
         return forms
 
-    def degrees(self, forms: Forms) -> Array:
-        """Each row's degree as a polynomial in the variables, or inf."""
-        degree = (self["kind"] == VARIABLE).astype(float)
+    def depends(self, forms: Forms, variables: Array) -> Array:
+        """Which rows depend on any of these variable nodes."""
+        others = np.setdiff1d(np.flatnonzero(self["kind"] == VARIABLE), variables)
+        return self.degrees(forms, others) > 0
+
+    def degrees(self, forms: Forms, frozen: Array | None = None) -> Array:
+        """Each row's degree as a polynomial, or inf. Frozen nodes count as constants."""
+        live = self["varies"].copy()
+        if frozen is not None:
+            live[frozen] = False
+        degree = 1.0 * (live & (self["kind"] == VARIABLE))
 
         def highest(rows: Forms) -> Array:
             result = np.zeros(len(rows))
@@ -249,7 +257,8 @@ class Graph:
                 p = self["value"][v]
                 whole = (kind == KIND["pow"]) & (p > 0) & (p == np.round(p))
                 found = np.where(whole, degree[u] * np.where(whole, p, 1), np.inf)
-            degree[nodes] = np.where(self["varies"][nodes], found, 0)
+                found[degree[u] + degree[v] == 0] = 0
+            degree[nodes] = np.where(live[nodes], found, 0)
         return highest(forms)
 
     def replay(self, forms: Forms, target: Graph, inputs: Array, images: Forms) -> Forms:

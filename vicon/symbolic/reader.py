@@ -32,8 +32,9 @@ class Space:
 class Reader:
     """One graph for the expressions of one model. Parameters stay symbolic in it."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, kinks: bool = False) -> None:
         self.layout = layout
+        self.rules = atoms.RULES | atoms.KINKS if kinks else atoms.RULES
         self.graph = Graph()
         self.inputs = self.graph.inputs(VARIABLE, layout.size)
         # Parameters, and functions of parameters alone that the graph has no rule for.
@@ -75,7 +76,9 @@ class Reader:
             return self._slot(node)
         if node.size == 0:
             return Forms.stack([])
-        name = next((kind for kind in trees.kinds(node) if kind in atoms.RULES), None)
+        name = next((kind for kind in trees.kinds(node) if kind in self.rules), None)
+        if name in atoms.KINKS and not trees.variables([node]):
+            name = None
         try:
             if name is None:
                 raise atoms.Unsupported("vicon has no derivative for it")
@@ -103,9 +106,9 @@ class Reader:
             x = self._forms(node.args[0])
             return atoms.inner_product(self.graph, x, x.combine(data[1].reshape((len(x), -1))))
         args = [self._forms(arg) for arg in node.args]
-        if name == "Power":
-            args.append(self.read(node.p, where))
-        return atoms.RULES[name](self.graph, node, *args)
+        if name in ("Power", "huber"):
+            args.append(self.read(node.p if name == "Power" else node.M, where))
+        return self.rules[name](self.graph, node, *args)
 
     def _slot(self, node: cp.Expression) -> Forms:
         self.slots.append((node, self.graph.inputs(PARAMETER, node.size)))

@@ -140,6 +140,18 @@ def standard_form(constraint: cp.Constraint) -> tuple[cp.Expression, bool] | Non
     return None
 
 
+def keeps_meaning(expression: cp.Expression) -> bool:
+    """Whether CVXPY's signs and curvature hold: it reads x**3 and x**-2 for x >= 0 alone."""
+
+    def differs(node: Any) -> bool:
+        if not isinstance(node, cp.Power) or node.args[0].is_nonneg():
+            return False
+        p = node.p.value if isinstance(node.p, cp.Constant) else 3
+        return bool(p == int(p) and p not in (0, 1) and (p < 0 or p % 2))
+
+    return not any(differs(node) for node in walk([expression]))
+
+
 def terms(expression: cp.Expression) -> list[cp.Expression]:
     """The summands of an expression, each with its sign."""
     result, stack = [], [(expression, False)]

@@ -45,6 +45,17 @@ def with_multipliers(instance: Instance, x: Array, clock: Clock) -> Array:
     return np.concatenate([x, Solver(clock).solve(step, z)[0][size:]])
 
 
+def completed(instance: Instance, x: Array, clock: Clock) -> Array:
+    """x, followed by the hidden variables of a game with kinks, from a proximal step."""
+    size = instance.layout.size
+    if len(x) == size:
+        return x
+    system, z = system_of(instance), lift_of(instance).extend(np.r_[x, instance.anchor[len(x) :]])
+    frame = Frame.balanced(system, z)
+    spring = pull(z, (np.arange(len(z)) < len(x)) * frame.force / frame.unit)
+    return np.r_[x, Solver(clock).solve(system.plus(1.0, spring), z)[0][len(x) : size]]
+
+
 def certify(
     instance: Instance, x: Array, clock: Clock, reach: Array | float = 0.0
 ) -> tuple[Array, float]:
@@ -53,6 +64,7 @@ def certify(
     `reach` is the size against which an entry that should be zero is measured, if the model has
     none.
     """
+    x = completed(instance, x, clock)
     system, size = system_of(instance), len(x)
     inside = np.clip(x, instance.feasible.lower, instance.feasible.upper)
     if not np.isfinite(instance.operator(inside)).all():
@@ -77,7 +89,7 @@ def _sizes(system: System, z: Array, reach: Array | float) -> Array:
 
 def residual_at(instance: Instance, x: Array) -> float:
     """The relative distance from x to an equilibrium, whatever the units."""
-    return certify(instance, x, Clock())[1]
+    return certify(instance.smooth() if instance.smooth else instance, x, Clock())[1]
 
 
 def disagreement(instance: Instance, x: Array) -> str | None:

@@ -3,42 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import sympy as sp
 
 from vicon.arrays import Array, dense
 from vicon.errors import ModelError
+from vicon.formulation import faults
+from vicon.formulation.kinks import Epigraph, Kinks
 from vicon.numeric import points
-from vicon.numeric.instance import Instance, Role
-from vicon.numeric.operators import BlackBox, Operator, Sum
+from vicon.numeric.instance import OBJECTIVE, Instance, Role
+from vicon.numeric.operators import BlackBox, Opaque, Operator, Sum
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
-from vicon.symbolic import expand, trees
-from vicon.symbolic.constraints import Requirement, classify, implied_by
+from vicon.symbolic import trees
+from vicon.symbolic.constraints import classify, implied_by
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
-from vicon.symbolic.graph import LINEAR
-from vicon.symbolic.layout import Layout, entry_name
-from vicon.symbolic.reader import Reader, Space, require_numbers
+from vicon.symbolic.layout import Layout
+from vicon.symbolic.reader import Reader, Space, UnsupportedAtom, require_numbers
 
 Function = Callable[[Array], Any]
-
-OBJECTIVE = "the objective"  # the title of the role that selects
-
-MOST_SYMBOLIC_ROWS = 2000  # of operator()
-MOST_SYMBOLIC_COLUMNS = 200  # of jacobian()
-MOST_SYMBOLIC_TERMS = 100_000
 
 
 class Declaration:
     """F is given by exactly one of `roles` (a game), `parts` (a VI) and `functions` (a callable).
 
     `constraints` holds (constraint, owner, the weight of the owner's cost). It is None for an
-    objective, which takes its set from another declaration.
+    objective, which takes its set from another declaration. `inside` is a feasible x, if one is
+    known. `plain` is the declaration with kinks of which this one is the smooth form.
     """
 
     def __init__(
@@ -48,9 +43,13 @@ class Declaration:
         roles: Sequence[Role] = (),
         parts: Sequence[tuple[cp.Expression, Array]] = (),
         functions: tuple[Function, Function | None] | None = None,
+        inside: Array | None = None,
+        plain: Declaration | None = None,
     ) -> None:
+        self.inside, self.plain, self.has_set = inside, plain, constraints is not None
+        self.has_kinks = any(Kinks(role.expression) for role in roles)
         self.layout, self.roles, self.parts, self.functions = layout, roles, parts, functions
-        self.reader = reader = Reader(layout)
+        self.reader = reader = Reader(layout, kinks=self.has_kinks)
         implied = [
             classify(reader, constraint, f"the attributes of {variable.name()}", implied=True)
             for variable in (() if constraints is None else layout.variables.values())
@@ -68,6 +67,51 @@ class Declaration:
         self.requirements = [classify(reader, *item) for item in constraints or ()] + implied
         self.parameters = trees.parameters(root for root, _ in self._roots())
         self._instance: Instance | None = None
+        self.epigraphs: list[Epigraph] = []
+        self.smooth = self._without_kinks() if self.has_kinks and plain is None else self
+
+    def _without_kinks(self) -> Declaration:
+        """The game in which each convex kink is an epigraph."""
+        self.epigraphs = [self._epigraph(role) for role in self.roles]
+        layout = self.layout.extended(v for e in self.epigraphs for v in (*e.own, *e.prices))
+
+        def places(variables: list[cp.Variable]) -> Array:
+            return np.concatenate([np.zeros(0, int), *(layout.index[v.id] for v in variables)])
+
+        held = [(r.constraint, r.owner, r.weight) for r in self.requirements if not r.implied]
+        roles, opponents = [], []
+        for role, epigraph in zip(self.roles, self.epigraphs, strict=True):
+            cost = epigraph.rest if epigraph.tension is None else epigraph.rest + epigraph.tension
+            index = np.concatenate([role.index, places(epigraph.own)])
+            roles.append(Role(role.title, index, cp.Minimize(cost), role.weight))
+            if epigraph.tension is not None:
+                title, goal = f"the kinks of {role.title}", cp.Maximize(epigraph.tension)
+                opponents.append(Role(title, places(epigraph.prices), goal, role.weight))
+                held += [(constraint, title, role.weight) for constraint in epigraph.constraints]
+        if not opponents and self.roles[0].title == OBJECTIVE:
+            return self
+        return Declaration(layout, held, roles + opponents, inside=self.inside, plain=self)
+
+    def _epigraph(self, role: Role) -> Epigraph:
+        graph, own = self.reader.graph, self.reader.inputs[role.index]
+
+        def depends(expression: cp.Expression) -> Array:
+            found = graph.depends(self.reader.read(expression, role.title), own)
+            return found.reshape(expression.shape, order="F")
+
+        epigraph = Epigraph(role.expression if role.sign > 0 else -role.expression, depends)
+        for node, slope in epigraph.wrong if role.title != OBJECTIVE else ():
+            fault = (
+                "bends the wrong way"
+                if slope
+                else "has a factor or a function around it of unknown sign"
+            )
+            raise UnsupportedAtom(
+                f"the cost of {role.title} is not convex in its own variables, or not visibly so: "
+                f"the kink {trees.describe(node)} {fault}.\n  A cost must rise with abs, norms, "
+                "pos, max and huber, and a payoff with min. Declare their factors nonneg=True."
+            )
+        return epigraph
 
     def _roots(self) -> list[tuple[Any, str]]:
         held = [(r.constraint, f"a constraint of {r.owner}") for r in self.requirements]
@@ -88,9 +132,9 @@ class Declaration:
         weighted = self.costs.scale(np.array([role.weight for role in self.roles]))
         return gradient(self.reader.graph, weighted, self.reader.inputs, owners)
 
-    def parameter_values(self) -> dict[int, Array]:
+    def parameter_values(self, only: Sequence[cp.Parameter] | None = None) -> dict[int, Array]:
         values = {}
-        for parameter in self.parameters:
+        for parameter in self.parameters if only is None else only:
             if (value := trees.value_of(parameter)) is None:
                 where = next(
                     where
@@ -105,9 +149,10 @@ class Declaration:
             values[parameter.id] = dense(value).copy()
         return values
 
-    def instance(self) -> Instance:
-        """The model at its parameters' present values; the same object while they stay."""
-        values, last = self.parameter_values(), self._instance
+    def instance(self, values: Mapping[int, Any] | None = None) -> Instance:
+        """The model at its parameters' values; the same object while they stay."""
+        values = self.parameter_values() if values is None else values
+        values, last = {p.id: values[p.id] for p in (self.plain or self).parameters}, self._instance
         if last is None or not same_values(values, last.values):
             self._instance = last = self.bind(values, self.layout)
         return last
@@ -118,8 +163,8 @@ class Declaration:
 
     def feasible(self, values: Mapping[int, Any], layout: Layout) -> ConvexSet:
         feasible = ConvexSet(self.requirements, self.reader, Space(layout.size), layout, values)
-        if feasible.is_empty:
-            raise _empty(feasible)
+        if self.inside is None and feasible.is_empty:
+            raise faults.empty(feasible)
         return feasible
 
     def place(self, feasible: ConvexSet, values: Mapping[int, Any]) -> Instance:
@@ -130,6 +175,7 @@ class Declaration:
         if self.functions is None:
             forms = self.reader.bind(self.forms, space, layout, values)
             operator = Program(space, forms.group(place, layout.size))
+            operator = Opaque(operator) if self.has_kinks else operator
         else:
             (variable,) = self.layout.variables.values()
             bounds = feasible.lower[place], feasible.upper[place]
@@ -139,67 +185,24 @@ class Declaration:
         # log(x) has the derivative 1 / x, which is finite where the cost is not.
         needed = [operator] if costs is None else [operator, Program(space, costs)]
         middle = points.centre(feasible.lower, feasible.upper)
+        if self.inside is not None:
+            middle[: len(self.inside)] = self.inside
+        # With kinks, F may be undefined on all of a thin set, and the smooth form does not mind.
         anchor = points.defined_point(feasible, needed, middle)
+        if anchor is None and self.has_kinks:
+            anchor = points.defined_point(feasible, needed[1:], middle)
         if anchor is None:
-            raise self._undefined(layout.values(feasible.project(middle)) | dict(values))
+            raise faults.undefined(
+                self.sources, layout.values(feasible.project(middle)) | dict(values)
+            )
         roles = [Role(r.title, place[r.index], r.objective, r.weight) for r in self.roles]
         parts = [(expression, place[index]) for expression, index in self.parts]
-        return Instance(layout, space, values, feasible, operator, anchor, roles, costs, parts)
-
-    def _undefined(self, values: Mapping[int, Any]) -> ModelError:
-        remedy = "at any feasible point tried. Add constraints that keep it inside its domain."
-        for expression, where in self.sources:
-            nodes = list(trees.walk([expression]))
-            for node, value in zip(nodes, trees.evaluate(nodes, values), strict=True):
-                if not np.isfinite(value).all():
-                    term = trees.describe(node)
-                    return ModelError(f"{where} has the term {term}, which is not finite {remedy}")
-        return ModelError(f"F is not finite {remedy}")
-
-    def symbolic(self) -> tuple[list[sp.Expr], list[sp.Symbol]]:
-        """F's entries and x's entries in SymPy."""
-        forms, graph, size = self.forms, self.reader.graph, self.layout.size
-        used = graph.reachable(forms.nodes)
-        terms = len(forms.nodes) + len(graph.definitions(used[graph["kind"][used] == LINEAR]).nodes)
-        if size > MOST_SYMBOLIC_ROWS or terms > MOST_SYMBOLIC_TERMS:
-            raise ModelError(
-                f"F has {size} entries and {terms} terms; formulas are written out up to "
-                f"{MOST_SYMBOLIC_ROWS} entries and {MOST_SYMBOLIC_TERMS} terms. solve() and "
-                "check_monotonicity() need no formula, and work at any size."
-            )
-        names, nodes = self.layout.names(), [self.reader.inputs]
-        for slot, inputs in self.reader.slots:
-            text = slot.name() if isinstance(slot, cp.Parameter) else trees.describe(slot)
-            names += [entry_name(text, slot.shape, k) for k in range(slot.size)]
-            nodes.append(inputs)
-        symbols = expand.symbols(names)
-        inputs_of = dict(zip(np.concatenate(nodes).tolist(), symbols, strict=True))
-        return expand.expand(graph, forms, inputs_of), symbols[:size]
+        plain = self.plain.instance(values) if self.plain and self.plain.has_set else None
+        smooth = None if self.smooth is self else partial(self.smooth.instance, values)
+        return Instance(
+            layout, space, values, feasible, operator, anchor, roles, costs, parts, plain, smooth
+        )
 
 
 def same_values(values: Mapping[int, Array], others: Mapping[int, Array]) -> bool:
     return all(np.array_equal(value, others[key]) for key, value in values.items())
-
-
-def _empty(feasible: ConvexSet) -> ModelError:
-    """Name the owners and, where they are few, the smallest group of clashing constraints."""
-    suspects: list[Requirement] = list(feasible.requirements)
-    chunk, trials = len(suspects) // 2, 0
-    while chunk and trials < 60:
-        start = 0
-        while start < len(suspects) and trials < 60:
-            rest = suspects[:start] + suspects[start + chunk :]
-            trials += 1
-            if rest and feasible.subset(rest).is_empty:
-                suspects = rest
-            else:
-                start += chunk
-        chunk = 0 if chunk == 1 else (chunk + 1) // 2
-    owners = list(dict.fromkeys(r.owner for r in suspects))
-    lines = [f"  {trees.describe(r.constraint)}   ({r.owner})" for r in suspects[:8]]
-    return ModelError(
-        f"the feasible set is empty: no point meets the constraints of {' and '.join(owners[:4])}."
-        + "".join(f"\n{line}" for line in lines)
-        + ("\n  ..." if len(suspects) > 8 else "")
-        + "\n  Relax or remove one of them."
-    )

@@ -1,0 +1,1 @@
+"""From CVXPY objects to numerical instances, by way of the graph."""

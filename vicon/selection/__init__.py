@@ -1,0 +1,1 @@
+"""The set of all equilibria, and the global choice among them."""

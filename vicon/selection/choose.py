@@ -1,0 +1,203 @@
+"""Selecting an equilibrium: globally where the set is explicit, and from several starts if not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.engines.run import Clock, Stop
+from vicon.formulation.declaration import Declaration
+from vicon.formulation.kinks import branches
+from vicon.formulation.levels import declare_objective, two_levels
+from vicon.numeric import points
+from vicon.selection.explicit import ExplicitSet, NotExplicit, explicit_set
+from vicon.selection.polytope import SolverFailed
+from vicon.selection.search import Found, Search
+from vicon.solving.choice import CONVEX, choose, monotone_form
+from vicon.solving.options import Options
+from vicon.solving.solve import Outcome, attempt, pointless
+from vicon.solving.task import Task
+from vicon.solving.verdict import judge
+from vicon.symbolic import trees
+from vicon.verify.check import certify, completed
+from vicon.verify.convexity import curvature
+
+_STARTS = 6
+
+
+def equilibrium_set(outcome: Outcome) -> ExplicitSet:
+    """The explicit set around a solved outcome's point. Raises `NotExplicit`."""
+    inner = outcome.task.inner
+    if "set" not in inner.cache:
+        assert outcome.x is not None
+        monotone = monotone_form(Task(inner), check=False).inner
+        z, error = outcome.z, outcome.result.residual
+        if monotone is not inner or z is None or error > 1e-13:
+            z, error = certify(monotone, outcome.x, Clock())
+            error = certify(monotone, z[: len(outcome.x)], Clock())[1] if error > 1e-11 else error
+        try:
+            if error > 1e-10:
+                raise NotExplicit("no equilibrium is known accurately enough")
+            inner.cache["set"] = explicit_set(monotone, z, (inner.plain or inner).layout.size)
+        except (NotExplicit, SolverFailed) as reason:
+            inner.cache["set"] = NotExplicit(str(reason))
+    if isinstance(found := inner.cache["set"], NotExplicit):
+        raise NotExplicit(str(found))
+    return found
+
+
+class Selector:
+    """One objective over one model's equilibria, at given values of the parameters."""
+
+    def __init__(self, inner: Declaration, outer: Declaration, values: Mapping[int, Any]) -> None:
+        self.inner, self.outer, self.values = inner, outer, values
+        self.instance = inner.smooth.instance(values)
+        self.goal = outer.place(self.instance.feasible, values)
+        role = outer.roles[0]
+        self.cost = role.expression if role.sign > 0 else -role.expression
+
+    def solve(self, options: Options, clock: Clock) -> Outcome:
+        if options.method != "auto" or not options.accelerate:
+            return self._iterate(options, clock)
+        # The options must be valid for the method that may follow.
+        options.of(choose(Task(self.instance, self.goal, goal=self.goal), "auto", False))
+        first = attempt(Task(self.instance, goal=self.goal), options, clock)
+        if not first.is_solved:
+            return self._unselected(first, first.result.status, first.result.message)
+        try:
+            found = self._globally(first, options, clock)
+        except Stop as stop:
+            return self._unselected(first, stop.status, stop.message)
+        except KeyboardInterrupt:
+            return self._unselected(first, "interrupted", "The run was interrupted.")
+        if found is not None and (outcome := self._conclude(first, found, options, clock)):
+            return outcome
+        outcome = self._iterate(options, clock)
+        if outcome.result.method != "ipr-eg" or outcome.result.status != "stationary":
+            return outcome
+        return self._restarted(outcome, options, clock)
+
+    def _unselected(self, first: Outcome, status: str, message: str) -> Outcome:
+        if first.is_solved:
+            message += " The point is an equilibrium, but not yet the selected one."
+        return replace(first, result=replace(first.result, status=status, message=message))
+
+    def _globally(self, first: Outcome, options: Options, clock: Clock) -> Found | None:
+        try:
+            equilibria = equilibrium_set(first)
+            if not equilibria.dimension:
+                return Found(equilibria.origin, np.nan, "unique")
+            return Search(equilibria, self.instance.feasible, clock, options.tol).minimise(
+                self.cost
+            )
+        except (NotExplicit, SolverFailed):
+            return None
+
+    def _conclude(
+        self, first: Outcome, found: Found, options: Options, clock: Clock
+    ) -> Outcome | None:
+        """The outcome at a point from the global search, if the check finds it an equilibrium."""
+        task = first.task
+        first = replace(first, result=replace(first.result, method=found.method))
+        if found.x is None:
+            message = "There is no optimum: the equilibria keep improving along a ray."
+            return pointless(first, "unbounded", message)
+        assert first.x is not None
+        if np.array_equal(found.x, first.x[: len(found.x)]):
+            x, z, residual = first.x, first.z, first.result.residual
+        else:
+            x = completed(task.inner, found.x, Clock())
+            verdict = judge(task, x, options.tol, Clock(), first.x, bare=True)
+            if verdict.status is None:
+                return None
+            z, residual = verdict.z, verdict.residual
+        status, message = "optimal", "The point is an equilibrium, and is optimal over all of them."
+        if found.doubt:
+            status, message = found.status, f"The point is an equilibrium, but {found.doubt}."
+        values = task.values(x)
+        value = float(trees.evaluate([self.goal.roles[0].expression], values)[0].item())
+        steps = first.result.iterations + 1
+        row = (steps, clock.seconds, residual, value, np.linalg.norm(x - first.x))
+        history = {
+            k: np.append(v, new)
+            for (k, v), new in zip(first.result.history.items(), row, strict=True)
+        }
+        result = replace(
+            first.result,
+            status=status,
+            message=message,
+            value=value,
+            residual=residual,
+            iterations=steps,
+            history=history,
+            _values=values,
+        )
+        return Outcome(task, result, x, z)
+
+    def _iterate(self, options: Options, clock: Clock) -> Outcome:
+        """A named method's run. Kinks that bend the wrong way are taken piece by piece."""
+        if self.outer.has_kinks and options.accelerate and (pieces := branches(self.cost)):
+            if options.method not in ("auto", "ipr-eg"):
+                choose(Task(self.instance, self.goal, goal=self.goal), options.method, False)
+            return self._piecewise(pieces, options, clock)
+        if self.outer.smooth is self.outer:
+            return attempt(Task(self.instance, self.goal, goal=self.goal), options, clock)
+        levels = two_levels(self.inner.smooth, self.outer.smooth, self.values)
+        return attempt(Task(*levels, goal=self.goal), options, clock)
+
+    def _piecewise(self, pieces: list[cp.Expression], options: Options, clock: Clock) -> Outcome:
+        task, outcomes = Task(self.instance, goal=self.goal), []
+        for piece in pieces:
+            outer = declare_objective(self.inner, cp.Minimize(piece))
+            outcome = Selector(self.inner, outer, self.values).solve(options, clock)
+            if outcome.x is None:
+                return pointless(
+                    replace(outcome, task=task), outcome.result.status, outcome.result.message
+                )
+            outcomes.append(outcome)
+            if outcome.result.status in ("time_limit", "interrupted"):
+                break
+        solved = [outcome for outcome in outcomes if outcome.is_solved] or outcomes
+        best = min(solved, key=lambda outcome: task.cost(_point(outcome)))
+        weakest = max(
+            outcomes, key=lambda o: (not o.is_solved, o.result.status != "optimal")
+        ).result
+        history = best.result.history | {
+            "value": self.goal.roles[0].sign * best.result.history["value"]
+        }
+        result = replace(
+            best.result,
+            status=weakest.status,
+            message=weakest.message,
+            value=task.value(_point(best)),
+            history=history,
+        )
+        return replace(best, result=result)
+
+    def _restarted(self, best: Outcome, options: Options, clock: Clock) -> Outcome:
+        """The best of ipr-eg's runs from several starts."""
+        if curvature(self.goal) in CONVEX and best.result.monotonicity.verdict != "unknown":
+            return best
+        task, layout = best.task, self.instance.layout
+        starts = 1
+        for x in points.scattered(self.instance.feasible, self.goal.anchor, _STARTS):
+            other = self._iterate(replace(options, start=layout.point(x), verbose=False), clock)
+            if other.result.status == "unbounded":
+                return other
+            if other.result.status in ("time_limit", "interrupted"):
+                break
+            starts += 1
+            if other.is_solved and task.cost(_point(other)) < task.cost(_point(best)):
+                best = other
+        message = f"{best.result.message} It is the best from {starts} starts."
+        return replace(best, result=replace(best.result, message=message))
+
+
+def _point(outcome: Outcome) -> Array:
+    assert outcome.x is not None
+    return outcome.x

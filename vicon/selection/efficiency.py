@@ -1,0 +1,68 @@
+"""How much worse than a planner's choice the equilibria are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from vicon.engines.run import Clock
+from vicon.formulation.declaration import Declaration
+from vicon.formulation.levels import declare_objective
+from vicon.result import Result
+from vicon.selection.choose import Selector
+from vicon.solving.options import Options
+from vicon.solving.solve import warn_if_short
+
+
+@dataclass(frozen=True, eq=False)
+class Efficiency:
+    """An objective over the equilibria, beside its optimum over all feasible points.
+
+    Attributes:
+        best: The `Result` at the best equilibrium.
+        worst: The `Result` at the worst equilibrium.
+        optimum: The objective's best value over the whole feasible set.
+        price_of_stability: The ratio between the best equilibrium and the optimum, turned so that
+            it is at least 1. None unless all three values are positive.
+        price_of_anarchy: The same for the worst equilibrium.
+        certified: Whether all three values are proved to be global optima.
+    """
+
+    best: Result
+    worst: Result
+    optimum: float
+    price_of_stability: float | None
+    price_of_anarchy: float | None
+    certified: bool
+
+
+def efficiency(
+    model: Declaration, objective: cp.Minimize | cp.Maximize, time_limit: float | None
+) -> Efficiency:
+    expression, minimise = objective.args[0], isinstance(objective, cp.Minimize)
+    opposite = cp.Maximize(expression) if minimise else cp.Minimize(expression)
+    # Where F is zero, every feasible point is an equilibrium.
+    held = [(r.constraint, r.owner, 1.0) for r in model.requirements if not r.implied]
+    size = model.layout.size
+    planner = Declaration(
+        model.layout, held, parts=[(cp.Constant(np.zeros(size)), np.arange(size))]
+    )
+
+    def solve(inner: Declaration, goal: cp.Minimize | cp.Maximize) -> Result:
+        outer, options = declare_objective(inner, goal), Options(time_limit=time_limit)
+        selector = Selector(inner, outer, inner.parameter_values() | outer.parameter_values())
+        return warn_if_short(selector.solve(options, Clock(time_limit)))
+
+    best, worst, free = solve(model, objective), solve(model, opposite), solve(planner, objective)
+    certified = all(result.status in ("optimal", "unbounded") for result in (best, worst, free))
+    low, high, optimum = (np.nan if r.value is None else r.value for r in (best, worst, free))
+    if best.status in ("optimal", "stationary"):
+        # An equilibrium is feasible too, and a local search or rounding may have done worse.
+        optimum = float(np.fmin(optimum, low) if minimise else np.fmax(optimum, low))
+    if not (low > 0 and high > 0 and optimum > 0):
+        return Efficiency(best, worst, optimum, None, None, certified)
+    ratios = [value / optimum if minimise else optimum / value for value in (low, high)]
+    stability, anarchy = (None if np.isnan(r) else max(r, 1.0) for r in ratios)
+    return Efficiency(best, worst, optimum, stability, anarchy, certified)

@@ -1,0 +1,124 @@
+"""Polyhedra given around a known point, and the linear algebra that finds their true dimension."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as linalg
+from scipy.optimize import linprog
+
+from vicon.arrays import EPS, Array, Matrix, dense, largest
+
+_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+class SolverFailed(ArithmeticError):
+    """A linear program that must have an answer got none."""
+
+
+def lowest(cost: Array, rows: Array, rhs: Array, bounds: object = (None, None)) -> Array | None:
+    """The least point of cost @ t over rows @ t <= rhs, which holds 0; None if it is unbounded."""
+    if not largest(cost):
+        return np.zeros(len(cost))
+    cost = cost / largest(cost)
+    for options in (_LP_OPTIONS, {"presolve": False}):
+        found = linprog(cost, rows, rhs, bounds=bounds, options=options)
+        if found.status in (0, 3):
+            return found.x if found.status == 0 else None
+    raise SolverFailed(found.message)
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """The displacements basis @ t with rows @ t <= slack. The point t = 0 is one of them.
+
+    The basis is orthonormal and the rows have length 1. `noise` bounds the basis's own error.
+    `tags` tells for each row where it came from.
+    """
+
+    basis: Array
+    rows: Array
+    slack: Array
+    tags: Array
+    noise: float = 1e-12
+
+    @staticmethod
+    def spanning(basis: Array) -> Polytope:
+        return Polytope(basis, np.zeros((0, basis.shape[1])), np.zeros(0), np.zeros(0, int))
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
+
+    def image(self, matrix: Matrix) -> tuple[Array, Array]:
+        """A map of displacements as a map of t, with rows that are only noise set to zero."""
+        lengths = np.sqrt(dense((matrix * matrix).sum(axis=1))).ravel()
+        image = dense(matrix @ self.basis)
+        image[np.linalg.norm(image, axis=1) <= self.noise * lengths] = 0
+        return image, np.where(lengths > 0, lengths, 1.0)
+
+    def cut(self, matrix: Matrix, slack: Array, tags: Array | int = -1) -> Polytope:
+        """Add the inequalities matrix @ displacement <= slack."""
+        image = self.image(matrix)[0]
+        lengths = np.linalg.norm(image, axis=1)
+        keep = (lengths > 0) & np.isfinite(slack)
+        return replace(
+            self,
+            rows=np.vstack([self.rows, image[keep] / lengths[keep, None]]),
+            slack=np.concatenate([self.slack, slack[keep] / lengths[keep]]),
+            tags=np.concatenate([self.tags, np.broadcast_to(tags, len(keep))[keep]]),
+        )
+
+    def flatten(self, matrix: Matrix) -> Polytope:
+        """Add the equalities matrix @ displacement = 0."""
+        image, lengths = self.image(matrix)
+        return self.restrict(image / lengths[:, None])
+
+    def restrict(self, rows: Array) -> Polytope:
+        """Add the equalities rows @ t = 0, whose entries have errors of about `noise`."""
+        rows = rows[rows.any(axis=1)]
+        if not rows.size:
+            return self
+        _, values, right = linalg.svd(rows, full_matrices=len(rows) < self.size)
+        rank = int((values > 10 * self.noise * max(1.0, values[0])).sum())
+        if not rank:
+            return self
+        null = right[rank:].T
+        noise = min(max(self.noise, 100 * EPS * max(1.0, values[0]) / values[rank - 1]), 1e-6)
+        turned = self.rows @ null
+        lengths = np.linalg.norm(turned, axis=1)
+        keep = lengths > 10 * noise
+        rows, slack = turned[keep] / lengths[keep, None], self.slack[keep] / lengths[keep]
+        return Polytope(self.basis @ null, rows, slack, self.tags[keep], noise)
+
+    def widen(self, columns: Array) -> Polytope:
+        """Add free directions, which are orthogonal to the basis."""
+        rows = np.hstack([self.rows, np.zeros((len(self.rows), columns.shape[1]))])
+        return replace(self, basis=np.hstack([self.basis, columns]), rows=rows)
+
+    def tighten(self) -> Polytope:
+        """Turn into equalities the rows that no point leaves, so that an interior remains."""
+        tight = self.rows[self.slack == 0]
+        if not tight.size:
+            return self
+        count = len(tight)
+        cost = np.concatenate([np.zeros(self.size), -np.ones(count)])
+        # A row that opens by less than the noise over this reach is closed.
+        reach = 1e-3 / self.noise
+        bounds = [(-min(reach, 1e6), min(reach, 1e6))] * self.size + [(0, 1)] * count
+        found = lowest(cost, np.hstack([tight, np.eye(count)]), np.zeros(count), bounds)
+        assert found is not None
+        closed = found[self.size :] < 0.5
+        return self.restrict(tight[closed]) if closed.any() else self
+
+    def lowest(self, cost: Array) -> Array | None:
+        return lowest(cost, self.rows, self.slack)
+
+    def centre(self) -> Array:
+        """A point well inside: the centre of a largest ball, of radius at most 1."""
+        rows = np.hstack([self.rows, np.ones((len(self.rows), 1))])
+        cost = np.concatenate([np.zeros(self.size), [-1]])
+        found = lowest(cost, rows, self.slack, [(None, None)] * self.size + [(0, 1)])
+        assert found is not None
+        return found[:-1]
