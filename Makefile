@@ -1,7 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint paper bench clean
 
 demo: .venv/has-test
 	$(BIN)/python examples/best_and_worst.py
@@ -14,6 +14,12 @@ lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+paper: .venv/has-plot
+	$(BIN)/python examples/paper/run.py
+
+bench: .venv/has-bench
+	$(BIN)/python benchmarks/run.py
 
 clean:
 	rm -rf .venv build *.egg-info

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,6 +51,9 @@ class Result:
     _unproved: str | None = None  # why a published run has no guarantee
     # The values of variables and parameters by id, or None where there is no point.
     _values: Mapping[int, Array] | None = field(default=None)
+    _variables: Sequence[cp.Variable] = ()  # the user's, in declaration order
+    # For a small model, each variable's value at each row of the history, by id.
+    _path: Sequence[Mapping[int, Array]] = ()
 
     def __getitem__(self, expression: cp.Expression) -> Any:
         if not isinstance(expression, cp.Expression):

@@ -64,7 +64,7 @@ def one_move(compiled, program, product, x, step):
 
 def operator(size):
     x = cp.Variable(size)
-    return vc.VI({x: x})._task().inner.operator
+    return vc.VI({x: x})._declaration.instance().operator
 
 
 def free(size):
@@ -94,7 +94,7 @@ def test_an_infinite_value_stays_out_of_the_dense_rows_that_do_not_use_it(compil
     matrix = np.random.default_rng(0).uniform(1, 2, (40, 40))
     matrix[1:, 0] = 0
     x = cp.Variable(40)
-    program = vc.VI({x: matrix @ cp.log(x)}, [x >= 1])._task().inner.operator
+    program = vc.VI({x: matrix @ cp.log(x)}, [x >= 1])._declaration.instance().operator
     point = np.r_[0, np.arange(1, 40)]
     assert tape.Op.DENSE in tape.record(program, free(40)).steps[:, 0]
     expected = np.r_[np.inf, point[1:] - matrix[1:, 1:] @ np.log(point[1:])]
@@ -160,6 +160,14 @@ def test_a_compiled_run_that_overflows_returns_a_finite_point(compiled):
         result = vc.VI({x: cp.hstack([x[1] - 1, -x[0]])}).solve(step=3, **ENDLESS)
     assert result.status == "numerical_error"
     assert np.isfinite(x.value).all()
+
+
+def test_a_long_run_leaves_the_compiled_loop_only_for_its_records(compiled, monkeypatch):
+    calls = []
+    monkeypatch.setattr(loop, "_CHUNK_SECONDS", np.inf)
+    monkeypatch.setattr(loop.Loop, "loaded", lambda given: calls.append(1) or compiled(given))
+    result = zero_sum()[0].solve(accelerate=False, max_iters=10**6, verbose=False)
+    assert len(calls) <= 2 * len(result.history["iteration"])
 
 
 def best_equilibrium():
@@ -239,7 +247,7 @@ def test_the_progress_bar_moves_between_recorded_steps(compiled, monkeypatch):
     monkeypatch.setattr(loop, "_CHUNK_SECONDS", -1)
     monkeypatch.setattr(tqdm, "update", lambda bar, n: update(bar, n) and 0 or shown.append(bar.n))
     result = zero_sum()[0].solve(accelerate=False, max_iters=300)
-    assert set(shown) == set(range(301)) > set(result.history["iteration"])
+    assert np.diff(shown).max() <= 2 < np.diff(result.history["iteration"]).max()
 
 
 def python(code, **environment):

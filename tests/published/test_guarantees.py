@@ -241,10 +241,11 @@ def unproved_cases():
         (vc.Problem(size, flat), {"method": "isr-cvx"}, "no theorem"),
         (vc.Problem(size, flat), {"max_iters": 0}, "no step"),
         (flat, {}, "no theorem"),
+        (vc.Problem(cp.Minimize(cp.abs(x - 0.5)), flat), {}, "kinks"),
     ]
 
 
-@pytest.mark.parametrize("number", range(10))
+@pytest.mark.parametrize("number", range(11))
 def test_an_assumption_without_a_proof_is_named(number):
     model, options, words = unproved_cases()[number]
     result = model.solve(**{"accelerate": False, "max_iters": 3} | options)

@@ -1,5 +1,7 @@
 """Seeded families of models that are monotone or not by construction."""
 
+from collections import Counter
+
 import cvxpy as cp
 import numpy as np
 
@@ -144,3 +146,26 @@ def random_model(seed):
     signs = rng.choice([-1, 1], size if kind == 1 else 1) * np.ones(size)
     costs = [signs[i] * shared + pull * x[i] ** 2 for i in range(size)]
     return vc.Game([vc.Player(x[i], cp.Minimize(costs[i])) for i in range(size)]), low, high
+
+
+def shares():
+    """Print how many models of each family get each verdict."""
+    for family in FAMILIES:
+        for monotone in (True, False):
+            models = (planted(family, seed, monotone) for seed in range(100))
+            print(family.__name__, "monotone" if monotone else "not monotone", _count(models))
+    print("random formulas", _count(random_model(seed)[0] for seed in range(500)))
+
+
+def _count(models):
+    verdicts = Counter()
+    for model in models:
+        try:
+            verdicts[model.check_monotonicity().verdict] += 1
+        except vc.ModelError:
+            verdicts["refused"] += 1
+    return dict(verdicts)
+
+
+if __name__ == "__main__":
+    shares()

@@ -197,6 +197,9 @@ MONOTONE |= {
     "Lagrangian": lambda: duel(
         (8, 1), lambda x, y: cp.sum(cp.exp(x)) + y[0] * (cp.quad_form(x, GRAM) - 1), positive
     ),
+    "Blotto with lotteries": lambda: duel(
+        (8, 8), lambda x, y: -np.arange(1, 9) @ (x / (x + y)), simplex
+    ),
     "jamming": lambda: duel((5, 5), lambda x, y: cp.sum(cp.log(1 + y / (1 + x))), simplex),
     "multiple access channel": lambda: duel(
         (8, 8), lambda x, y: (-cp.sum(cp.log(1 + x + 2 * y)),) * 2, simplex
@@ -262,5 +265,8 @@ NOT_MONOTONE |= {
     "Rosenbrock": lambda: alone(2, lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2),
     "concave on the PSD cone": lambda: alone((3, 3), cp.log_det, PSD=True),
     "on a ball": lambda: vi(3, lambda x: x - x**3, lambda x: [cp.norm(x) <= 1]),
+    "on the exponential cone": lambda: vi(
+        3, lambda x: x**3 - x, lambda x: [cp.ExpCone(x[0], x[1], x[2])]
+    ),
     "on a diamond": lambda: vi(3, lambda x: x - x**3, lambda x: [cp.norm1(x) <= 1]),
 }

@@ -109,6 +109,7 @@ class Loop:
         x, y, mean = np.array(state.x, float), np.empty(len(target)), np.array(state.mean, float)
         k, ratio = state.k, state.ratio
         while k < end:
+            self.run.pulse()
             if self.evaluations >= self._switch:
                 self._compile()
             steps = int(min(self.chunk, end - k, (self._switch - self.evaluations) / each))
@@ -127,6 +128,4 @@ class Loop:
                     "numerical_error",
                     "An iterate is not finite: the step is too long, or F is undefined there.",
                 )
-            if k < end:
-                self.run.pulse()
         return State(x, mean, k, ratio)

@@ -96,7 +96,7 @@ class Published:
         """All the steps of a method with one loop."""
         loop, state = self.open(run, 2 * self.iterations, True), State(self.start, self.start)
         while state.k < self.iterations:
-            count = min(run.next_record, self.iterations, state.k + loop.chunk) - state.k
+            count = min(run.next_record, self.iterations, state.k + loop.chunk + 1) - state.k
             before = loop.take(plan, state, count - 1) if count > 1 else state
             state = loop.take(plan, before, 1)
             self.report(run, Output(output(state), state.k, state.ratio), output(before))

@@ -12,6 +12,7 @@ from vicon.arrays import Array
 
 COLUMNS = ("iteration", "seconds", "residual", "value", "step_norm")
 _PULSE_SECONDS = 0.2
+_MOST_TRACED = 10  # variables, up to which the recorded points are kept for pictures
 
 
 class Stop(Exception):
@@ -77,6 +78,7 @@ class Run(Clock):
         self.max_iters, self.gauges, self.observer = max_iters, gauges, observer
         self.iterations, self.next_record = 0, 0
         self.rows: list[tuple[float, ...]] = []
+        self.points: list[Array] = []
         self.best, self.last = start, start
         self.is_provisional = False
         self._best_residual, self._previous, self._observed = np.inf, start, self.seconds
@@ -119,6 +121,8 @@ class Run(Clock):
         moved = float(np.linalg.norm(z[:size] - previous[:size]))
         row = (self.iterations, self.seconds, residual, self.gauges.value(z), moved)
         extra = [measure(z) for measure in self.gauges.extra.values()]
+        if size <= _MOST_TRACED:
+            self.points[len(self.rows) - self.is_provisional :] = [z[:size].copy()]
         self.rows[len(self.rows) - self.is_provisional :] = [(*row, *extra)]
         self.is_provisional = False
 
@@ -126,6 +130,7 @@ class Run(Clock):
         """End the history with the point that is returned, and its checked residual."""
         if self.rows and (last := self.rows[-1])[0] == self.iterations:
             self.rows[-1] = (last[0], self.seconds, residual, self.gauges.value(z), *last[4:])
+            self.points[-1:] = [z[: self.gauges.size].copy() for _ in self.points[-1:]]
         else:
             self._record(z, self._previous if z is self.last else self.last, residual)
 

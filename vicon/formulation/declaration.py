@@ -199,8 +199,10 @@ class Declaration:
         parts = [(expression, place[index]) for expression, index in self.parts]
         plain = self.plain.instance(values) if self.plain and self.plain.has_set else None
         smooth = None if self.smooth is self else partial(self.smooth.instance, values)
+        declared = list((self.plain or self).layout.variables.values())
         return Instance(
-            layout, space, values, feasible, operator, anchor, roles, costs, parts, plain, smooth
+            *(layout, space, values, feasible, operator, anchor),
+            *(roles, costs, parts, plain, smooth, declared),
         )
 
 

@@ -20,6 +20,7 @@ from vicon.model.solvable import Solvable
 from vicon.selection.efficiency import Efficiency, efficiency
 from vicon.selection.equilibria import Equilibria
 from vicon.solving.options import Options
+from vicon.solving.responses import kinked_response
 from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
@@ -192,7 +193,8 @@ class VI(Solvable):
                     )
                 x[index] = np.where(np.isnan(x[index]), flat(value), x[index])
         with np.errstate(all="ignore"):
-            return verify(self._declaration.instance(), x)
+            respond = kinked_response if self._declaration.has_kinks else None
+            return verify(self._declaration.instance(), x, respond)
 
     def operator(self) -> sp.Matrix:
         """F as a SymPy column in the user's names, in declaration order."""

@@ -52,4 +52,5 @@ class Instance:
     # A game with kinks is solved in a smooth form with hidden variables. Each knows the other.
     plain: Instance | None = None
     smooth: Callable[[], Instance] | None = None
+    declared: Sequence[cp.Variable] = ()  # the variables that are not hidden
     cache: dict[str, Any] = field(default_factory=dict)  # proofs, which hold as long as it does

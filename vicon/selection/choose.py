@@ -122,7 +122,7 @@ class Selector:
         values = task.values(x)
         value = float(trees.evaluate([self.goal.roles[0].expression], values)[0].item())
         steps = first.result.iterations + 1
-        row = (steps, clock.seconds, residual, value, np.linalg.norm(x - first.x))
+        row = (steps, clock.seconds, residual, value, float(np.linalg.norm(x - first.x)))
         history = {
             k: np.append(v, new)
             for (k, v), new in zip(first.result.history.items(), row, strict=True)
@@ -136,6 +136,7 @@ class Selector:
             iterations=steps,
             history=history,
             _values=values,
+            _path=[*first.result._path, values] if first.result._path else (),
         )
         return Outcome(task, result, x, z)
 

@@ -120,8 +120,8 @@ def explicit_set(instance: Instance, z: Array, size: int) -> ExplicitSet:
     frame, domain = Frame.balanced(system, z), system.domain
 
     def finished(polytope: Polytope) -> ExplicitSet:
-        parts = (z, frame.unit, domain.lower, domain.upper)
-        return ExplicitSet(*(part[:size] for part in parts), polytope)
+        lower, upper = domain.lower[:size], domain.upper[:size]
+        return ExplicitSet(z[:size], frame.unit[:size], lower, upper, polytope)
 
     if proved.strict:
         return finished(Polytope.spanning(np.zeros((size, 0))))

@@ -20,6 +20,8 @@ _SOLVER_ERROR = 1e-8  # of a projection through CVXPY
 def unproved(task: Task, declared: Monotonicity, needs: str) -> list[str]:
     """The assumptions on F and H that lack a proof. `needs` is what the method asks of H."""
     assert task.outer is not None
+    if task.inner.plain or task.outer.plain or (task.goal and not task.has_objective):
+        return ["the model has kinks, so F or H has no Lipschitz constant"]
     missing = []
     if declared.verdict not in ("monotone", "strongly_monotone"):
         missing.append("F, as declared, is not proved monotone")

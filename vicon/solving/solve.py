@@ -172,4 +172,6 @@ class _Solve:
             self.report,
             run.history(),
             _values=task.values(point),
+            _variables=task.variables,
+            _path=[task.inner.layout.values(x) for x in run.points] if status != "running" else (),
         )

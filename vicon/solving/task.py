@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
@@ -41,6 +42,13 @@ class Task:
     @property
     def size(self) -> int:
         return self.inner.layout.size
+
+    @cached_property
+    def variables(self) -> list[cp.Variable]:
+        """The user's own, without those that stand for kinks."""
+        levels = (self.inner,) if self.goal or self.outer is None else (self.inner, self.outer)
+        held = (variable for level in levels for variable in level.declared)
+        return list({variable.id: variable for variable in held}.values())
 
     @property
     def feasible(self) -> ConvexSet:

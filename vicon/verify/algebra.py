@@ -205,6 +205,7 @@ class Algebra:
         if atom not in self._gradients:
             graph, at = self.graph, np.array([atom])
             kind = int(graph["kind"][atom])
+            found: dict[int, Poly]
             if kind == VARIABLE:
                 found = {int(graph["u"][atom]): {(): 1.0}}
             elif atom in self.sums and self.sums[atom] != {((atom, 1.0),): 1.0}:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS
+from vicon.arrays import EPS, Array
 from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import Jacobian
 from vicon.verify import entries
@@ -74,7 +74,7 @@ def _bound(anatomy: Anatomy) -> float:
     middle, radius = Ledger(view), Ledger(view)
     radius.start_over(Jacobian(sparse.csr_array(anatomy.linear.shape)))
     features, slopes = kernels.take(middle)
-    parts = []
+    parts: list[tuple[Array, ...]] = []
     if len(features):
         axes = view.axis[features]
         low, high = kernels.slope_range(anatomy, features, slopes)

@@ -142,7 +142,7 @@ class Form:
             matrix -= half + half.T
         return matrix
 
-    def _factor(self, shift: float) -> Array | None:
+    def _factor(self, shift: Array | float) -> Array | None:
         """The Cholesky factor of the balanced matrix plus shift * I."""
         matrix = self.balanced.copy()
         matrix[np.diag_indices(self.count)] += shift
@@ -219,7 +219,7 @@ class Form:
         own = diagonal(self.matrix)
         vector = np.random.default_rng(0).standard_normal(self.count)
         if own.min() < 0 and not q.size:
-            return float((own * d * d).min()), np.eye(1, self.count, np.argmin(own * d * d))[0]
+            return float((own * d * d).min()), np.eye(1, self.count, int(np.argmin(own * d * d)))[0]
         basis, images = np.zeros((2, steps, self.count))
         for k in range(steps):
             before = np.linalg.norm(vector)

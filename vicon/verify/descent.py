@@ -18,7 +18,7 @@ from vicon.symbolic import trees
 from vicon.verify.definite import row_basis
 from vicon.verify.sampling import sampler_of
 
-_MOST_STEPS = 40
+_MOST_STEPS = 60
 _ENDLESS = 1e12  # typical distances, beyond which a function that still falls has no minimum
 
 
@@ -86,6 +86,8 @@ class Slice:
         scaling = sparse.diags_array(units)
         slope, curvature = slope * units, scaling @ curvature @ scaling
         size = max(np.abs(slope).max(), curvature.diagonal().max()) or 1.0
+        if not np.isfinite(size + units.max() + abs(curvature).sum()):
+            return cp.SOLVER_ERROR, y
         w = cp.Variable(len(y))
         model = slope / size @ w
         if curvature.diagonal().any():
@@ -130,7 +132,7 @@ def descend(function: Function, part: Slice, x: Array, is_convex: bool) -> tuple
     """Newton's method from a feasible point, each step a convex quadratic program."""
     value, reach = function.value(x), 1.0
     exact = is_convex and function.is_quadratic
-    for _ in range(_MOST_STEPS if is_convex else _MOST_STEPS // 2):
+    for _ in range(_MOST_STEPS if is_convex else _MOST_STEPS // 3):
         y, slope, hessian = x[part.own], function.gradient(x), function.hessian(x)
         if not (np.isfinite(value) and np.isfinite(slope).all() and np.isfinite(hessian).all()):
             break
@@ -168,9 +170,10 @@ def _convex_part(hessian: Array, part: Slice) -> Array:
     units = np.where(own > 0, own, own.max() or 1.0) ** -0.5
     normals = row_basis(part.rows[np.flatnonzero(part.equal)].toarray() * units)
     across = np.eye(len(own)) - normals @ normals.T
-    values, vectors = np.linalg.eigh(
-        across @ ((hessian + hessian.T) * np.outer(units, units) / 2) @ across
-    )
+    balanced = across @ ((hessian + hessian.T) * units * units[:, None] / 2) @ across
+    if not np.isfinite(balanced).all():
+        return np.zeros_like(hessian)
+    values, vectors = np.linalg.eigh(balanced)
     root = vectors * np.sqrt(np.maximum(values, 0)) / units[:, None]
     return root @ root.T
 

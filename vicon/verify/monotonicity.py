@@ -43,9 +43,8 @@ class Structure:
         with np.errstate(all="ignore"):
             if proof.sharpest.is_definite:
                 return True
-            if self.invariants is None:
-                return False
-            rows = sparse.vstack([proof.view.equalities(True), self.invariants], format="csr")
+            held = [] if self.invariants is None else [self.invariants]
+            rows = sparse.vstack([proof.view.equalities(True), *held], format="csr")
             matrix, sizes = proof.bound()
             return Form(matrix, rows, sizes).is_definite
 

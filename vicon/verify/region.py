@@ -51,7 +51,11 @@ class Region:
     @cached_property
     def hull(self) -> Matrix:
         """The equalities, and the inequalities that hold with equality all over the set."""
-        if not len(tight := self._relative_interior[0]):
+        rows, rhs = self.inequalities
+        inside = rhs - rows @ self.anchor > 1e-6 * (abs(rows) @ np.abs(self.anchor) + np.abs(rhs))
+        # The anchor meets the equalities only as well as a solver does.
+        inside &= (self.feasible.linear.violation(self.anchor) <= 8 * EPS).all()
+        if inside.all() or not len(tight := self._relative_interior[0]):
             return self.equalities
         return sparse.vstack([self.equalities, self.inequalities[0][tight]], format="csr")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Literal
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, dense, largest
+from vicon.numeric.convex import ProjectionFailed
 from vicon.numeric.instance import Instance, Role
 from vicon.numeric.program import Program
 from vicon.verify.check import residual_at
@@ -24,14 +26,22 @@ __all__ = ["Verification", "verify"]
 _MOST_DENSE = 1500  # variables, for steps that write out a Hessian
 
 
-def verify(instance: Instance, x: Array, tol: float = 1e-6) -> Verification:
+# (instance, the player's number, x, x made feasible) -> (regret, x with the best response)
+Respond = Callable[[Instance, int, Array, Array], tuple[float, Array | None]]
+
+
+def verify(
+    instance: Instance, x: Array, respond: Respond | None = None, tol: float = 1e-6
+) -> Verification:
+    """`respond` finds best responses where the costs are not smooth."""
+    respond = respond or _response
     with np.errstate(all="ignore"):
         residual = float(residual_at(instance, x))
-        inside = sampler_of(instance).settle(instance.feasible.project(x))
+        inside = _nearest(instance, x)
         passes = residual <= tol
         regrets = responses = None
         if instance.roles:
-            found = [_response(instance, k, x, inside) for k in range(len(instance.roles))]
+            found = [respond(instance, k, x, inside) for k in range(len(instance.roles))]
             regrets = tuple(regret for regret, _ in found)
             responses = tuple(
                 _as_point(instance, role, y)
@@ -42,6 +52,14 @@ def verify(instance: Instance, x: Array, tol: float = 1e-6) -> Verification:
         return Verification(
             passes, residual, _infeasibility(instance, x), gap, side, regrets, responses
         )
+
+
+def _nearest(instance: Instance, x: Array) -> Array:
+    sampler = sampler_of(instance)
+    try:
+        return x if sampler.contains(x) else sampler.settle(instance.feasible.project(x))
+    except ProjectionFailed:
+        return sampler.toward(sampler.centre, x)
 
 
 def _infeasibility(instance: Instance, x: Array) -> float:
@@ -91,13 +109,14 @@ def _response(
 def _as_point(instance: Instance, role: Role, y: Array | None) -> Point | None:
     if y is None:
         return None
-    layout, owned = instance.layout, np.zeros(len(y), bool)
-    owned[role.index] = True
-    return {
-        variable: y[layout.index[key]].reshape(variable.shape, order="F")
-        for key, variable in layout.variables.items()
-        if owned[layout.index[key]].any()
-    }
+    layout = instance.layout
+    if "holders" not in instance.cache:
+        instance.cache["holders"] = np.zeros(len(y), int)
+        for key, index in layout.index.items():
+            instance.cache["holders"][index] = key
+    keys = dict.fromkeys(instance.cache["holders"][role.index].tolist())
+    variables = [layout.variables[key] for key in keys]
+    return {v: y[layout.index[v.id]].reshape(v.shape, order="F") for v in variables}
 
 
 def _someone_gains(

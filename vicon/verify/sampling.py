@@ -18,11 +18,25 @@ from vicon.numeric.program import Program
 from vicon.verify.definite import MOST_DENSE, row_basis
 from vicon.verify.region import region_of
 
+_MOST_CONIC_TESTS = 3000
+
 
 def sampler_of(instance: Instance) -> Sampler:
     if "sampler" not in instance.cache:
         instance.cache["sampler"] = Sampler(instance)
     return instance.cache["sampler"]
+
+
+def _residual(constraint: cp.Constraint) -> Array:
+    """CVXPY's residual, except for the cones for which that takes a solve."""
+    if isinstance(constraint, cp.ExpCone):
+        x, y, z = (flat(arg.value) for arg in constraint.args)
+        curved = np.where(y > 0, np.minimum(y * np.exp(x / y) - z, np.hypot(x, y)), x)
+        return np.max([curved, -y, -z], axis=0)
+    if isinstance(constraint, cp.PowCone3D):
+        x, y, z, share = (flat(arg.value) for arg in (*constraint.args, constraint.alpha))
+        return np.max([np.abs(z) - np.abs(x) ** share * np.abs(y) ** (1 - share), -x, -y], axis=0)
+    return constraint.residual
 
 
 class Sampler:
@@ -34,6 +48,8 @@ class Sampler:
         self._x = cp.Parameter(self.size)
         self._conic = self.feasible.copies(conic, self._x)
         self._conic += [d for c in self._conic for arg in c.args for d in arg.domain]
+        slow = sum(isinstance(c, cp.PowConeND | cp.RelEntrConeQuad) for c in self._conic)
+        self._spent, self._price = 0, len(self._conic) + 100 * slow
 
     def value(self, x: Array) -> Array | None:
         """F(x), or None outside the domain of F or of a cost."""
@@ -72,9 +88,9 @@ class Sampler:
         self._x.value, found = np.nan_to_num(x), []
         for constraint in self._conic:
             try:
-                with warnings.catch_warnings():  # some cones' residuals come from a solver
+                with warnings.catch_warnings():  # the rarer cones' residuals come from a solver
                     warnings.simplefilter("ignore")
-                    found.append(flat(constraint.residual))
+                    found.append(flat(_residual(constraint)))
             except (TypeError, ValueError, cp.SolverError):
                 found.append(np.array([np.nan]))
         return found
@@ -153,7 +169,10 @@ class Sampler:
         direction = self.along(target - x)
         step = share * min(1.0, self.reach(x, direction))
         for _ in range(0 if self.feasible.is_polyhedral else 12):
-            if self.contains(x + step * direction, conic=self.feasible.closed_form is None):
+            # Past its budget the search goes on unguided. Witnesses are always checked in full.
+            guided = self.feasible.closed_form is None and self._spent < _MOST_CONIC_TESTS
+            self._spent += self._price * guided
+            if self.contains(x + step * direction, conic=guided):
                 break
             step /= 2
         return np.clip(x + step * direction, self.feasible.lower, self.feasible.upper)

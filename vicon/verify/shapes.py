@@ -12,10 +12,11 @@ from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import LINEAR
 from vicon.verify import signs
-from vicon.verify.algebra import TooLarge, algebra_of, combine
+from vicon.verify.algebra import Poly, TooLarge, algebra_of, combine
 from vicon.verify.anatomy import Anatomy
 from vicon.verify.composition import Composition, Shape
 from vicon.verify.definite import Form
+from vicon.verify.lifting import parallel
 
 _MOST_FEATURES = 3
 _MOST_HESSIANS = 300
@@ -72,12 +73,19 @@ class Shapes:
     def _small(self, row: Forms) -> tuple[bool, bool]:
         algebra = algebra_of(self.anatomy)
         features = [f for f in sorted(algebra.features(int(row.nodes[0]))) if self._features[f]]
-        if len(features) > _MOST_FEATURES or not self.anatomy.is_analytic:
+        if not self.anatomy.is_analytic or len(features) > 4 * _MOST_FEATURES:
             return False, False
-        first = algebra.gradient(algebra.rows(row)[0])
-        seconds = [algebra.gradient(first.get(feature, {})) for feature in features]
-        up, down = (
-            [[combine((sign, second.get(f, {}))) for f in features] for second in seconds]
-            for sign in (1, -1)
-        )
+        # Features that differ only in what stands still, such as x and x + y, move as one.
+        moving = self.anatomy.directions[features][:, np.flatnonzero(self.moving)]
+        axis, factor = parallel(moving)
+        if len(axes := np.unique(axis)) > _MOST_FEATURES:
+            return False, False
+
+        def derivatives(poly: Poly) -> list[Poly]:
+            slopes = algebra.gradient(poly)
+            parts = [(float(c), slopes.get(f, {})) for c, f in zip(factor, features, strict=True)]
+            return [combine(*(parts[k] for k in np.flatnonzero(axis == a))) for a in axes]
+
+        up = [derivatives(slope) for slope in derivatives(algebra.rows(row)[0])]
+        down = [[combine((-1.0, entry)) for entry in line] for line in up]
         return signs.is_semidefinite(algebra, up), signs.is_semidefinite(algebra, down)

@@ -102,7 +102,8 @@ def _has_positive_coefficients(algebra: Algebra, poly: Poly) -> bool:
         low, high = algebra.range(atom)
         if len(poly) > _MOST_TERMS:
             return False
-        t, s = {((-2 * atom, 1.0),): 1}, {((-2 * atom - 1, 1.0),): 1}
+        t: Poly = {((-2 * atom, 1.0),): 1}
+        s: Poly = {((-2 * atom - 1, 1.0),): 1}
         wholes = [int(max(dict(monomial).get(atom, 0), 0)) for monomial in poly]
         one: Poly = {(): Fraction(1)}
         if np.isfinite(high - low):

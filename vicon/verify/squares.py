@@ -43,9 +43,10 @@ def is_semidefinite(algebra: Algebra, matrix: list[list[Poly]]) -> bool:
     if _certify(algebra, form, [({(): 1.0}, whole)]):
         return True
     slacks = _slacks(algebra, atoms)
+    one: Poly = {(): 1.0}
     blocks = [
         (slack, _basis(algebra, atoms, size, (degree + degree % 2 - order) // 2))
-        for order, slack in [(0, {(): 1.0}), *slacks]
+        for order, slack in [(0, one), *slacks]
     ]
     return bool(slacks) and _certify(algebra, form, blocks)
 

@@ -161,7 +161,7 @@ def _optimised(matrices: list[Array], groups: Array, basis: Array) -> Array | No
         basis = linalg.orth(root[:, None] * basis)
     matrices = [root[:, None] * matrix / root for matrix in matrices]
     # Directions on which every weighting vanishes would pin the least eigenvalue at zero.
-    own = sum(np.abs(matrix.diagonal()) for matrix in matrices)
+    own = np.sum([np.abs(matrix.diagonal()) for matrix in matrices], axis=0)
     if basis.shape[1] == len(basis):
         basis = basis[:, own > _NOISE] / np.sqrt(own[own > _NOISE])
     if not basis.size:

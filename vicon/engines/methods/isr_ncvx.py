@@ -47,7 +47,6 @@ def published(
             length = step or isr_cvx.best_step(total, problem.lipschitz_F())
             plan = Schedule(length, spring=total, evaluations=1)
             x = loop.take(plan, State(x, x), j + 1, x + weight / total * (target - x)).x
-            run.pulse()
         return x
 
     def outer(k: int, x: Array) -> Array:

@@ -172,7 +172,7 @@ def _split(matrix: Matrix, rows: Array) -> tuple[float, float, Array] | None:
 def _enter(ledger: Ledger, algebra: Algebra, market: Market) -> bool:
     """Check the conditions, if need be with constants in a and b that the affine part lends."""
     anatomy, total = ledger.anatomy, market.total
-    quantity = {((int(anatomy.space.inputs[total]), 1.0),): 1.0}
+    quantity: Poly = {((int(anatomy.space.inputs[total]), 1.0),): 1.0}
     b = algebra.gradient(market.common).get(total, {})
     g = algebra.times(quantity, algebra.gradient(market.own).get(total, {}))
     count = market.shares.shape[0]

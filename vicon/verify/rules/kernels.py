@@ -78,10 +78,9 @@ def slope_range(anatomy: Anatomy, features: Array, slopes: Forms) -> Interval:
     nodes = Enclosure(anatomy.space, slopes.nodes, anatomy.known)(*pieces)
     low, high = Sums(slopes.matrix(np.arange(size), size))(*nodes)
     for k in np.flatnonzero(low.min(axis=1) < 0)[:3].tolist():
-        ends = (end[features[k], np.argmin(low[k])] for end in pieces)
-        anatomy.hints.append(
-            (features[k : k + 1], boxes.middle(*ends, anatomy.lengths[features[k : k + 1]]))
-        )
+        at = features[k : k + 1]
+        a, b = (end[at, np.argmin(low[k])] for end in pieces)
+        anatomy.hints.append((at, boxes.middle(a, b, anatomy.lengths[at])))
     return low.min(axis=1), high.max(axis=1)
 
 
