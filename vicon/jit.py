@@ -1,8 +1,9 @@
 """Compilation with Numba. Importing this module imports Numba, so do it only when it will pay.
 
 Kernels return only numbers, and write arrays in place: a Ctrl-C that arrives while Numba wraps a
-returned array surfaces as a SystemError. Numba's cache watches only a kernel's own file. A kernel
-that calls into other files must hold their `fingerprint` in its closure, which is part of the key.
+returned array surfaces as a SystemError. Numba's cache watches only a kernel's own file. So a
+kernel calls only kernels of that file, or else holds the other files' `fingerprint` in its closure,
+which is part of the key.
 """
 
 from __future__ import annotations

@@ -17,9 +17,9 @@ from road_cases import (
     times,
 )
 
-from vicon import traffic
+from vicon import jit, traffic
 from vicon.errors import ConvergenceWarning, ModelError
-from vicon.traffic import _assign, _jit, _solver
+from vicon.traffic import _assign, _solver
 
 TWO_ROADS = affine([(1, 2, 1, 1), (1, 2, 2, 0)], {(1, 2): 3}, toll=[2, 0], length=[0, 4])
 
@@ -251,4 +251,4 @@ def test_numba_is_not_imported_until_it_is_needed():
 def test_kernels_compile_where_nothing_can_be_cached():
     scope = {}
     exec("def twice(x): return 2 * x", scope)  # no file, so no cache folder
-    assert _jit.kernel(scope["twice"])(4) == 8
+    assert jit.kernel(scope["twice"])(4) == 8

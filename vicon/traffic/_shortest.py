@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from vicon.jit import kernel
 from vicon.traffic._graph import Graph
-from vicon.traffic._jit import kernel
 from vicon.traffic._routes import Routes
 
 
