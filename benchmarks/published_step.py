@@ -58,8 +58,8 @@ def by_hand(steps: int) -> np.ndarray:
     return mean[:count]
 
 
-def main() -> float:
-    """Print the times, and return the median ratio."""
+def timings() -> tuple[float, float, float]:
+    """The medians of vicon's and of NumPy's microseconds a step, and of their ratio."""
     np.testing.assert_allclose(with_vicon(SHORT), by_hand(SHORT), rtol=0, atol=1e-6)
     rounds = []
     for _ in range(ROUNDS):
@@ -70,11 +70,15 @@ def main() -> float:
             times.append(1e6 * (time.perf_counter() - began) / steps)
         rounds.append((*times, times[1] / times[0]))
     ours, theirs, ratio = map(statistics.median, zip(*rounds, strict=True))
-    print(
-        f"ir-eg-mm step: vicon {ours:.2f} µs, NumPy {theirs:.1f} µs: {ratio:.1f}x (target {TARGET}x)"
-    )
-    return ratio
+    return ours, theirs, ratio
+
+
+def measure() -> float:
+    """The median of NumPy's time a step over vicon's, once both have given the same point."""
+    return timings()[2]
 
 
 if __name__ == "__main__":
-    sys.exit(main() < TARGET)
+    ours, theirs, ratio = timings()
+    print(f"vicon {ours:.2f} µs a step, NumPy {theirs:.1f} µs: {ratio:.1f}x (target {TARGET}x)")
+    sys.exit(ratio < TARGET)
