@@ -1,0 +1,70 @@
+"""The README and the manual: their snippets run, and print what they say they print.
+
+A page's ```python blocks run in order, in one namespace. A ```py block is a fragment, and does not
+run. In `print(...)  # text`, the comment must be the output, which `: a remark` may follow.
+"""
+
+import ast
+import contextlib
+import io
+import re
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+
+
+def run_snippets(page):
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        # Padded, so that a traceback gives the line in the page.
+        source = "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
+        lines = source.encode().split(b"\n")
+        for statement in ast.parse(source, str(page)).body:
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                exec(compile(ast.Module([statement], []), str(page), "exec"), namespace)
+            comment = lines[statement.end_lineno - 1][statement.end_col_offset :].decode()
+            if ast.unparse(statement).startswith("print(") and "#" in comment:
+                shown, printed = squeezed(comment.split("#", 1)[1]), squeezed(output.getvalue())
+                assert shown == printed or shown.startswith(printed + ": "), (
+                    f"{page.name}:{statement.end_lineno} prints {printed!r}, but shows {shown!r}. "
+                    "A comment beside print() is its output; a remark may follow after ': '."
+                )
+
+
+def squeezed(text):
+    return " ".join(text.split())
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    yield tmp_path
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_snippets_run_and_print_what_they_show(page, elsewhere):
+    run_snippets(page)
+
+
+def test_a_wrong_output_is_caught_at_its_line(elsewhere):
+    page = elsewhere / "page.md"
+    page.write_text(
+        "```python\nx = 1\nprint(x)  # 1: right\n```\n"
+        "```py\nnot run\n```\n"
+        "- item\n\n    ```python\n    print(x + 1)  # 21\n    ```\n"
+    )
+    with pytest.raises(AssertionError, match="page.md:11 prints '2', but shows '21'"):
+        run_snippets(page)
