@@ -14,6 +14,7 @@ import scipy.sparse as sparse
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Equality, Inequality
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from vicon.arrays import dense
 from vicon.errors import ModelError
@@ -61,6 +62,17 @@ def parameters(roots: Iterable[Any]) -> list[cp.Parameter]:
             if isinstance(item, cp.Expression) and not isinstance(item, cp.Constant):
                 found.update((p.id, p) for p in parameters([item]))
     return list(found.values())
+
+
+def next_id() -> int:
+    """An id above that of every CVXPY object in this process."""
+    return ID_COUNTER.count
+
+
+def reserve_ids(count: int) -> None:
+    """Keep new objects from taking the ids of those that came from another process."""
+    if ID_COUNTER.count < count:
+        ID_COUNTER.count = count
 
 
 def value_of(leaf: cp.Expression) -> Any:
