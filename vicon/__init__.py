@@ -1,12 +1,18 @@
 """Games and variational inequalities, in CVXPY's terms."""
 
-from vicon import traffic
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from vicon.errors import ConvergenceWarning, ModelError, NotMonotoneError
 from vicon.model.game import Game
 from vicon.model.player import Player
 from vicon.model.problem import Problem
 from vicon.model.vi import VI
 from vicon.result import Result
+from vicon.sweeping.sweep import sweep
+
+if TYPE_CHECKING:
+    from vicon import plot, traffic
 
 __all__ = [
     "VI",
@@ -17,5 +23,18 @@ __all__ = [
     "Player",
     "Problem",
     "Result",
+    "plot",
+    "sweep",
     "traffic",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`plot` and `traffic` load on first use."""
+    if name in ("plot", "traffic"):
+        return import_module(f"vicon.{name}")
+    raise AttributeError(f"module 'vicon' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

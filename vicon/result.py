@@ -4,25 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 
 from vicon.arrays import Array
+from vicon.display.table import Table, Tabular, points
 from vicon.engines.bounds import Guarantee
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 from vicon.verify.monotonicity import Monotonicity
 
 
+class Differentiable(Protocol):
+    def _derivative(
+        self, values: Mapping[int, Array], expression: cp.Expression, parameter: cp.Parameter
+    ) -> Array: ...
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """The outcome of a solve. `result[expression]` is any expression's value at its point.
+class Result(Tabular):
+    """The outcome of a solve.
+
+    `result[expression]` is any expression's value at its point, whatever is solved later, and
+    `result[constraint]` is that constraint's dual value. Both are None where there is no point.
 
     Attributes:
         status: `"optimal"`, `"stationary"`, `"unbounded"`, `"no_equilibrium"`,
             `"iteration_limit"`, `"time_limit"`, `"interrupted"` or `"numerical_error"`.
-            A callback sees `"running"`.
+            A callback sees `"running"`, and a point of a sweep that raised has `"error"`.
         message: The status in words.
         value: The objective's value, or None without an objective.
         residual: The point's relative distance from an equilibrium.
@@ -49,21 +59,77 @@ class Result:
     guarantee: Guarantee | None = None
     best_iterate: dict[cp.Variable, Array] | None = None
     _unproved: str | None = None  # why a published run has no guarantee
-    # The values of variables and parameters by id, or None where there is no point.
+    # The values of variables, parameters and dual variables by id; None where there is no point.
     _values: Mapping[int, Array] | None = field(default=None)
     _variables: Sequence[cp.Variable] = ()  # the user's, in declaration order
     # For a small model, each variable's value at each row of the history, by id.
     _path: Sequence[Mapping[int, Array]] = ()
+    _model: Differentiable | None = None
 
-    def __getitem__(self, expression: cp.Expression) -> Any:
-        if not isinstance(expression, cp.Expression):
+    def __getitem__(self, expression: cp.Expression | cp.Constraint) -> Any:
+        if not isinstance(expression, cp.Expression | cp.Constraint):
             raise ModelError(
-                f"result[...] takes a CVXPY expression, not {trees.describe(expression)}."
+                "result[...] takes a CVXPY expression or constraint, not "
+                f"{trees.describe(expression)}."
             )
         if self._values is None:
             return None
+        if isinstance(expression, cp.Constraint):
+            duals = [self._values[dual.id].copy()[()] for dual in self._duals(expression)]
+            return duals[0] if len(duals) == 1 else duals
         value = trees.evaluate([expression], self._values)[0]
         return value.copy() if value.ndim else value[()]
+
+    def _duals(self, constraint: cp.Constraint) -> list[cp.Variable]:
+        if any(dual.id not in (self._values or ()) for dual in constraint.dual_variables):
+            raise ModelError(f"this result has no dual value for {trees.describe(constraint)}.")
+        return constraint.dual_variables
+
+    def derivative(self, expression: cp.Expression | cp.Constraint, parameter: cp.Parameter) -> Any:
+        """How an expression's value at the solution changes with a parameter.
+
+        The solution moves with the parameter, and for a `Problem` so does the selection. The
+        derivative is taken at this result's point and parameter values, whatever was solved later.
+
+        Args:
+            expression: An expression in the model's variables and any parameters. A constraint
+                stands for its dual value.
+            parameter: A `cp.Parameter` of any shape.
+
+        Returns:
+            A number, or an array of shape `expression.shape + parameter.shape`.
+
+        Raises:
+            ModelError: If the expression differs between solutions, has a kink or a jump at this
+                value of the parameter, or if the result is not a solution.
+        """
+        if not isinstance(expression, cp.Expression | cp.Constraint):
+            raise ModelError(
+                "derivative takes a CVXPY expression or constraint, not "
+                f"{trees.describe(expression)}."
+            )
+        if not isinstance(parameter, cp.Parameter):
+            raise ModelError(
+                f"a derivative is taken in a cp.Parameter, not in {trees.describe(parameter)}. "
+                "For one entry, pass the whole parameter and index the answer."
+            )
+        if self._values is None or self.status not in ("optimal", "stationary"):
+            raise ModelError(f'a derivative needs a solution, but the status is "{self.status}".')
+        if self._model is None:
+            raise ModelError(
+                "this result has no vicon model to differentiate: a pickled result leaves its "
+                "model behind. Solve again, or use vicon.sweep, whose results keep theirs."
+            )
+        if isinstance(expression, cp.Constraint):
+            expression = self._duals(expression)[0]
+        return self._model._derivative(self._values, expression, parameter)[()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None, "next_id": trees.next_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        trees.reserve_ids(state.pop("next_id"))
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         value = "" if self.value is None else f", value={self.value:.10g}"
@@ -72,3 +138,25 @@ class Result:
             f"Result(status={self.status!r}{value}, residual={self.residual:.1e}, "
             f"iterations={self.iterations}, method={self.method!r}{lack})"
         )
+
+    def _point(self) -> dict[cp.Variable, Any]:
+        """The user's variables with their values."""
+        values = self._values or {}
+        return {v: values[v.id] for v in self._variables if v.id in values}
+
+    def _table(self) -> Table:
+        steps = f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"
+        facts = {
+            "value": None if self.value is None else f"{self.value + 0.0:.10g}",
+            "residual": f"{self.residual:.1e}" if self.residual < float("inf") else None,
+            "method": None if self.method == "none" else f"{self.method}, {steps}",
+            "monotonicity": self.monotonicity.verdict,
+        }
+        if self.guarantee is not None:
+            facts["guarantee"] = self.guarantee.theorem
+            facts |= self.guarantee._bounds()
+        elif self._unproved is not None:
+            facts["guarantee"] = f"None: {self._unproved}"
+        # The message repeats what the row on the guarantee says.
+        remark = self.message.removesuffix(f" There is no guarantee: {self._unproved}.")
+        return Table(self.status, remark, facts, [points("variable", {"value": self._point()})])

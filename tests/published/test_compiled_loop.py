@@ -239,13 +239,14 @@ def test_history_stays_bounded_however_often_the_observer_is_called(monkeypatch)
 
 
 def test_the_progress_bar_moves_between_recorded_steps(compiled, monkeypatch):
-    from tqdm.auto import tqdm
+    from vicon.solving.progress import Progress
 
-    shown, update = [], tqdm.update
-    monkeypatch.setattr("vicon.solving.progress._BAR_AFTER_SECONDS", -1)
+    shown, update = [], Progress.update
     monkeypatch.setattr(run, "_PULSE_SECONDS", -1)
     monkeypatch.setattr(loop, "_CHUNK_SECONDS", -1)
-    monkeypatch.setattr(tqdm, "update", lambda bar, n: update(bar, n) and 0 or shown.append(bar.n))
+    monkeypatch.setattr(
+        Progress, "update", lambda p, r: update(p, r) or shown.append(p.bar.state.done)
+    )
     result = zero_sum()[0].solve(accelerate=False, max_iters=300)
     assert np.diff(shown).max() <= 2 < np.diff(result.history["iteration"]).max()
 

@@ -10,11 +10,12 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 
+from vicon.display.table import Table, Tabular
 from vicon.engines.recursion import Schedule
 
 
 @dataclass(frozen=True, repr=False)
-class Guarantee:
+class Guarantee(Tabular):
     """Upper bounds that a theorem proves for a published run. None marks one that it does not give.
 
     Attributes:
@@ -34,11 +35,13 @@ class Guarantee:
     distance: float | None = None
     residual_mapping: float | None = None
 
-    def __repr__(self) -> str:
+    def _bounds(self) -> dict[str, str]:
         bounds = ((field.name, getattr(self, field.name)) for field in fields(self)[2:])
-        rows = [f"  {name} <= {value:.6g}" for name, value in bounds if value is not None]
+        return {name: f"at most {value:.6g}" for name, value in bounds if value is not None}
+
+    def _table(self) -> Table:
         used = ", ".join(f"{name} = {value:.6g}" for name, value in self.constants.items())
-        return "\n".join([self.theorem, *rows, f"  with {used}"])
+        return Table(self.theorem, "", self._bounds() | {"constants": used})
 
 
 @dataclass(frozen=True)

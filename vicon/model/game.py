@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from vicon.arrays import Array
+from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.model.player import Player, constraint_list
@@ -21,10 +23,13 @@ from vicon.symbolic.constraints import SHARED
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout, slice_of
 from vicon.symbolic.reader import Reader
+from vicon.verify.records import Verification
 
 
 class Game(VI):
-    """A game, which is the VI of its pseudo-gradient over the strategy sets.
+    """A game, which is the `VI` of its pseudo-gradient over the strategy sets.
+
+    It has every method of a `VI`. `solve` finds a Nash equilibrium.
 
     Args:
         players: The `Player`s.
@@ -32,6 +37,10 @@ class Game(VI):
             equilibria, at which all players face the same price for each shared constraint.
         weights: A positive number for each player, which multiplies that player's cost. With
             shared constraints they select Rosen's normalised equilibrium.
+
+    Raises:
+        ModelError: If an entry of a variable has no owner or two, a player's constraint holds a
+            rival's variable or is not DCP, or a cost holds an atom that is not supported.
     """
 
     def __init__(
@@ -69,6 +78,29 @@ class Game(VI):
 
     def __repr__(self) -> str:
         return f"Game({len(self.players)} players, {len(self.shared)} shared constraints)"
+
+    def _lines(self) -> list[statement.Line]:
+        def player(k: int) -> list[statement.Line]:
+            weight = self.weights[k] if self.weights else 1.0
+            return self.players[k]._lines(f"player {k + 1}", weight)
+
+        lines = statement.some(range(len(self.players)), player, "players")
+        return lines + statement.titled("shared", statement.conditions(self.shared, ()))
+
+    def _roots(self) -> list[Any]:
+        own = (root for p in self.players for root in (*p.variables, p.objective.args[0]))
+        return [*own, *self.constraints]
+
+    def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
+        """How far a point `{variable: value}` is from an equilibrium, with each player's regret.
+
+        Variables that the point leaves out, by default all, count at their present values.
+        """
+        names = (
+            f"player {number}" if player.name is None else str(player.name)
+            for number, player in enumerate(self.players, 1)
+        )
+        return replace(super().verify(point), _players=tuple(names))
 
     def pseudo_gradient(self) -> sp.Matrix:
         """Each player's gradient in their own variables, stacked. The same as `operator()`."""

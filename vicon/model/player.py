@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 from vicon.symbolic.layout import entries
@@ -25,7 +26,7 @@ def constraint_list(constraints: Any, owner: str) -> tuple[cp.Constraint, ...]:
     return tuple(found.values())
 
 
-class Player:
+class Player(statement.Stated):
     """One player of a `Game`.
 
     Args:
@@ -33,6 +34,9 @@ class Player:
         objective: `cp.Minimize(cost)` or `cp.Maximize(payoff)`. It need not be DCP.
         constraints: DCP constraints in the player's own variables.
         name: What messages and reports call the player.
+
+    Raises:
+        ModelError: If an argument is not of these kinds.
     """
 
     def __init__(
@@ -59,6 +63,11 @@ class Player:
         self.objective = objective
         self.constraints = constraint_list(constraints, title)
         self.name = name
+
+    def _lines(self, title: str = "", weight: float = 1.0) -> list[statement.Line]:
+        lines = statement.optimisation(self.objective, self.variables, weight)
+        lines += statement.conditions(self.constraints, self.variables)
+        return statement.titled(title if self.name is None else str(self.name), lines)
 
     def __repr__(self) -> str:
         owned = ", ".join(map(trees.describe, self.variables))

@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from vicon.display import statement
 from vicon.engines.run import Clock
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
@@ -65,7 +66,38 @@ class Problem(Solvable):
         return self._declare()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_levels"}
+        state = super().__getstate__()
+        if isinstance(given := self.equilibria, cp.Problem):  # a solved one holds its solver
+            state["equilibria"] = cp.Problem(given.objective, given.constraints)
+        return state
+
+    @property
+    def _models(self) -> list[VI]:
+        return [level for level in (self.objective, self.equilibria) if isinstance(level, VI)]
+
+    @property
+    def _is_callable(self) -> bool:
+        return any(level._is_callable for level in self._models)
+
+    def _afresh(self) -> Problem:
+        levels = (self.objective, self.equilibria)
+        return Problem(*(m._afresh() if isinstance(m, VI) else m for m in levels))
+
+    def _roots(self) -> list[Any]:
+        roots = [] if isinstance(self.objective, VI) else [self.objective.args[0]]
+        if isinstance(given := self.equilibria, cp.Problem):
+            roots += [given.objective.args[0], *given.constraints]
+        return roots + [root for level in self._models for root in level._roots()]
+
+    def _lines(self) -> list[statement.Line]:
+        goal, given = self.objective, self.equilibria
+        outer = goal._lines() if isinstance(goal, VI) else statement.optimisation(goal, ())
+        if isinstance(given, VI):
+            return statement.nested(outer, "equilibria", given._lines())
+        variables = trees.variables([given.objective.args[0], *given.constraints])
+        inner = statement.optimisation(given.objective, variables)
+        inner += statement.conditions(given.constraints, variables)
+        return statement.nested(outer, "solutions", inner)
 
     def __repr__(self) -> str:
         return f"Problem({trees.describe(self.objective)}, {trees.describe(self.equilibria)})"

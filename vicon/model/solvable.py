@@ -3,23 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from vicon.arrays import Array
+from vicon.display.statement import Stated
 from vicon.engines.run import Clock
 from vicon.result import Result
+from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, deliver
+from vicon.symbolic import trees
+
+_DERIVED = ("_declaration", "_levels")
 
 
-class Solvable:
+class Solvable(Stated):
+    @property
+    def _is_callable(self) -> bool:
+        """Whether some F is a Python function."""
+        raise NotImplementedError
+
+    def _roots(self) -> list[Any]:
+        """The user's expressions and constraints."""
+        raise NotImplementedError
+
+    def _afresh(self) -> Solvable:
+        """The same model, with nothing kept from earlier solves."""
+        raise NotImplementedError
+
+    def _derivative(
+        self, values: Mapping[int, Array], expression: cp.Expression, parameter: cp.Parameter
+    ) -> Array:
+        raise NotImplementedError
+
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
         raise NotImplementedError
 
     def _solved(self, result: Result) -> None:
         """Called with each result, once the variables hold its point."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What was derived holds compiled problems, which do not pickle. It is derived again.
+        state = {key: value for key, value in vars(self).items() if key not in _DERIVED}
+        return state | {"next_id": trees.next_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        trees.reserve_ids(state.pop("next_id"))
+        vars(self).update(state)
+
+    def _dual_values(self) -> dict[int, Array]:
+        constraints = (root for root in self._roots() if isinstance(root, cp.Constraint))
+        duals = (dual for constraint in constraints for dual in constraint.dual_variables)
+        return {dual.id: np.array(dual.value) for dual in duals if dual.value is not None}
 
     def solve(
         self,
@@ -41,24 +80,64 @@ class Solvable:
         The variables get its values, and the constraints their dual values.
 
         Args:
-            method: `"auto"`, `"eg"`, `"ir-eg-mm"`, `"ir-eg-sm"` or `"ipr-eg"`, in any letter case.
+            method: One of these, in any letter case. One that does not fit the problem is refused.
+
+                - `"auto"`: a global search where the equilibria form a known polyhedron, and
+                  otherwise the best fit among the next four.
+                - `"eg"`: extragradient steps, for any equilibrium of a `VI` or `Game`.
+                - `"ir-eg-mm"`: iteratively regularised extragradient steps, for a convex
+                  objective or a monotone outer VI.
+                - `"ir-eg-sm"`: the same, for a strongly convex objective or a strongly monotone
+                  outer VI.
+                - `"ipr-eg"`: gradient steps with inexact projections on the equilibria, for any
+                  smooth objective.
+                - `"isr-cvx"`, `"isr-ncvx"`: sequential regularisation, for a convex objective or
+                  monotone outer VI, and for any smooth objective. They are slow baselines for
+                  comparison, and have no accelerated form.
             tol: The relative accuracy that the status `optimal` stands for.
-            max_iters: The most steps to take; outer steps for `ipr-eg`.
+            max_iters: The most steps to take; outer steps for `ipr-eg` and the baselines.
             time_limit: The most seconds to take.
             start: `{variable: value}`, for some or all of the variables.
             check: Whether to raise `NotMonotoneError` when monotonicity is refuted.
-            accelerate: If False, run the published recursion for exactly `max_iters` steps.
+            accelerate: If False, run the published recursion for exactly `max_iters` steps, which
+                must then be given. The result's `guarantee` holds the theorem's bounds.
             projection: `"cvxpy"` sends every projection on the feasible set through CVXPY.
-            verbose: True prints a log and False nothing. By default long runs show a bar.
+            verbose: True prints a log and False nothing. By default a solve that takes more than
+                two seconds shows a progress bar.
             callback: Gets a `Result` at each recorded step, and returns True to stop the run.
-            **method_options: The constants of a published recursion, such as `step`.
+            **method_options: The constants of a published recursion, with `accelerate=False` or
+                a baseline. Those that are left out are derived.
+
+                - All take `step`, and `measures`, a list of further columns for the history:
+                  `"inner_gap"`, `"outer_gap"`, `"residual_mapping"`, `"infeasibility"`,
+                  `"evaluations"`.
+                - `ir-eg-mm`: `eta` and `decay` (0.5 by default; 0 for a constant `eta`).
+                - `ir-eg-sm`: `schedule` (`"diminishing"`, or `"constant"` with `p`), or else a
+                  constant `eta`.
+                - `ipr-eg`: `outer_step`, `sharpness` and `order`.
+                - `isr-cvx`: `eta`, `decay` and `proximal`.
+                - `isr-ncvx`: those three, `outer_step`, `armijo` and `backtrack`.
+
+        Returns:
+            The `Result`. Its status comes from a check of the point against the model itself.
+
+        Raises:
+            ModelError: For a fault in the model or in an argument.
+            NotMonotoneError: If monotonicity is refuted and `check` is True.
+
+        Warns:
+            ConvergenceWarning: If the run stops short of `tol`, unless `accelerate` is False.
         """
         options = Options(
             *(method, tol, max_iters, time_limit, start, check, accelerate, projection),
             *(verbose, callback, method_options),
         )
+        with np.errstate(all="ignore"), progress.bar("solving", verbose):
+            outcome = self._attempt(options, Clock(time_limit))
         with np.errstate(all="ignore"):
-            result = deliver(self._attempt(options, Clock(time_limit)))
+            result = deliver(outcome)
+        if result._values is not None:
+            result = replace(result, _values=self._dual_values() | {**result._values}, _model=self)
         if verbose:
             print(f"{result.status}: {result.message}")
         self._solved(result)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from vicon.arrays import Array, flat
+from vicon.display import statement
 from vicon.engines.run import Clock
 from vicon.errors import ModelError
 from vicon.formulation import formulas
@@ -19,6 +21,7 @@ from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
 from vicon.selection.efficiency import Efficiency, efficiency
 from vicon.selection.equilibria import Equilibria
+from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.responses import kinked_response
 from vicon.solving.solve import Outcome, attempt
@@ -85,7 +88,13 @@ class VI(Solvable):
         operator: `{variable: its part of F}`. A part is an expression, an array or a number.
         constraints: DCP constraints that describe X. With `x >= 0` the VI is a complementarity
             problem, and with none a system of equations.
+
+    Raises:
+        ModelError: If a part of F has the wrong shape, uses a variable that has no part of its
+            own or an atom that is not supported, or if a constraint is not DCP.
     """
+
+    _functions: tuple[Function, Function | None] | None = None  # F and its Jacobian, if callables
 
     def __init__(
         self, operator: Mapping[cp.Expression, Any], constraints: Iterable[cp.Constraint] = ()
@@ -93,7 +102,6 @@ class VI(Solvable):
         if not isinstance(operator, Mapping) or not operator:
             raise ModelError("VI takes a dict {variable: its part of F} with at least one entry.")
         self._pairs = [(part, entries(part), _paired(part, f)) for part, f in operator.items()]
-        self._functions: tuple[Function, Function | None] | None = None
         self._finish(constraint_list(constraints, "the VI"))
 
     def _finish(self, constraints: tuple[cp.Constraint, ...]) -> None:
@@ -136,9 +144,21 @@ class VI(Solvable):
     def _declaration(self) -> Declaration:
         return self._declare()
 
-    def __getstate__(self) -> dict[str, Any]:
-        # What was derived holds compiled problems, which do not pickle. It is derived again.
-        return {key: value for key, value in vars(self).items() if key != "_declaration"}
+    @property
+    def _is_callable(self) -> bool:
+        return self._functions is not None
+
+    def _afresh(self) -> VI:
+        return copy.copy(self)
+
+    def _roots(self) -> list[Any]:
+        own = (root for part, _, f in self._pairs for root in (part, f) if root is not None)
+        return [*own, *self.constraints]
+
+    def _lines(self) -> list[statement.Line]:
+        lines = statement.inequality([(part, f) for part, _, f in self._pairs])
+        parts = [part for part, _, _ in self._pairs]
+        return lines + statement.conditions(self.constraints, parts, "and X is")
 
     def __repr__(self) -> str:
         size, count = self._declaration.layout.size, len(self.constraints)
@@ -168,7 +188,7 @@ class VI(Solvable):
             raise ModelError(
                 f"efficiency takes cp.Minimize or cp.Maximize, not {trees.describe(objective)}."
             )
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), progress.bar("efficiency"):
             return efficiency(self._declaration, objective, time_limit)
 
     def check_monotonicity(self) -> Monotonicity:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from vicon.display.table import Table, Tabular, points
 from vicon.engines.run import Clock
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective
@@ -16,8 +17,8 @@ from vicon.solving.options import Options
 from vicon.solving.solve import warn_if_short
 
 
-@dataclass(frozen=True, eq=False)
-class Efficiency:
+@dataclass(frozen=True, eq=False, repr=False)
+class Efficiency(Tabular):
     """An objective over the equilibria, beside its optimum over all feasible points.
 
     Attributes:
@@ -36,6 +37,27 @@ class Efficiency:
     price_of_stability: float | None
     price_of_anarchy: float | None
     certified: bool
+
+    def _table(self) -> Table:
+        ends = {"best": self.best, "worst": self.worst}
+        facts: dict[str, object] = {
+            name: result.status
+            if result.value is None
+            else f"{result.value:.10g} ({result.status})"
+            for name, result in ends.items()
+        }
+        facts["optimum"] = f"{self.optimum:.10g}"
+        for name in ("price_of_stability", "price_of_anarchy"):
+            ratio = getattr(self, name)
+            facts[name] = "None: not all three values are positive" if ratio is None else ratio
+        found = {name: point for name, result in ends.items() if (point := result._point())}
+        remark = "all three values are" if self.certified else "not all three values are"
+        return Table(
+            "certified" if self.certified else "not certified",
+            f"{remark} proved to be global optima.",
+            facts,
+            [points("variable", found)] if found else [],
+        )
 
 
 def efficiency(

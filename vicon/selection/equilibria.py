@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from vicon.arrays import Array
+from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, points
 from vicon.engines.run import Clock
 from vicon.errors import ModelError, warn
 from vicon.formulation.declaration import Declaration
@@ -22,7 +23,7 @@ from vicon.solving.task import Task
 from vicon.symbolic import trees
 
 
-class Equilibria:
+class Equilibria(Tabular):
     """The set of all equilibria, at the values that the parameters had when it was made.
 
     With shared constraints these are the variational equilibria. Where the set has no explicit
@@ -129,10 +130,33 @@ class Equilibria:
             constraints += found.describe(x[found.free], np.zeros(found.polytope.size))[0]
         return constraints
 
-    def __repr__(self) -> str:
-        if isinstance(self._found, str):
-            return f"Equilibria(not explicit: {self._found})"
-        return f"Equilibria(dimension={self.dimension})"
+    def _table(self) -> Table:
+        if isinstance(found := self._found, str):
+            remark = f"{found}. range(expression) still gives an estimate."
+            return Table("no explicit set of equilibria", remark, {})
+        layout = self._model.layout
+        if not found.dimension:
+            grid = points("variable", {"value": layout.point(found.origin)})
+            return Table("a unique equilibrium", "", {"dimension": 0}, [grid])
+        # Those that differ come first, where there is no room for all.
+        order = np.argsort(~np.isin(np.arange(layout.size), found.free), kind="stable")
+        places = np.sort(order[:MOST_ROWS])
+        rows = [
+            [name, *(_end(found, place, sign) for sign in (-1, 1))]
+            for name, place in zip(layout.names(places), places, strict=True)
+        ]
+        facts = {
+            "dimension": found.dimension,
+            "entries that differ": f"{len(found.free):,} of {layout.size:,}",
+        }
+        grid = Grid(["entry", "least", "greatest"], rows, layout.size - len(rows))
+        return Table("a set of equilibria", "", facts, [grid])
+
+
+def _end(found: ExplicitSet, place: int, sign: int) -> float:
+    """The greatest value of one entry over the set, or with sign -1 the least."""
+    t = found.polytope.lowest(-sign * found.directions[place])
+    return sign * np.inf if t is None else float(found.point(t)[place])
 
 
 def _extreme(points: Array, rays: Array) -> list[int]:

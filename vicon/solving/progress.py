@@ -1,20 +1,117 @@
-"""What a run shows while it works: a log, a progress bar, or nothing."""
+"""What a solve shows while it works: a log, a progress bar, or nothing.
+
+A timer thread draws the bar, so it also appears during work that takes no steps: a proof, a
+compilation, a global search. Runs only leave their latest state for it.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, NamedTuple
 
 from vicon.engines.run import Run
 
 _BAR_AFTER_SECONDS = 2.0
+_REDRAW_SECONDS = 0.2
+
+
+class State(NamedTuple):
+    title: str
+    done: int = 0
+    total: int | None = None
+    note: str = ""
+
+
+class Bar:
+    def __init__(self, title: str, unit: str) -> None:
+        self.title, self.state, self.unit = title, State(title), unit
+        self.done, self._started = threading.Event(), time.perf_counter()
+
+    def draw(self) -> None:
+        """Wait, then redraw until the work is done, and leave nothing behind."""
+        if self.done.wait(_BAR_AFTER_SECONDS):
+            return
+        from tqdm import tqdm  # slow to import, and short runs never need it
+
+        screen = _Cell() if _in_notebook() else _Terminal()
+        while not self.done.is_set():
+            title, done, total, note = self.state
+            layout = None if done or total else "{desc}: {elapsed}"
+            screen.show(
+                tqdm.format_meter(
+                    done,
+                    total,
+                    time.perf_counter() - self._started,
+                    ncols=screen.width,
+                    prefix=title,
+                    ascii=screen.is_ascii,
+                    unit=self.unit,
+                    bar_format=layout,
+                    postfix=note,
+                )
+            )
+            self.done.wait(_REDRAW_SECONDS)
+        screen.show("")
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+class _Terminal:
+    def __init__(self) -> None:
+        self.width = min(shutil.get_terminal_size().columns - 1, 100)
+        self.is_ascii = "utf" not in str(getattr(sys.stderr, "encoding", "")).lower()
+
+    def show(self, line: str) -> None:
+        print(f"\r{line:{self.width}}\r", end="", file=sys.stderr, flush=True)
+
+
+class _Cell:
+    """One output that is replaced in place. It needs no widgets, and a saved notebook is clean."""
+
+    width, is_ascii = 100, False
+
+    def __init__(self) -> None:
+        self._handle: Any = sys.modules["IPython.display"].display({}, raw=True, display_id=True)
+
+    def show(self, line: str) -> None:
+        self._handle.update({"text/plain": line} if line else {}, raw=True)
+
+
+_current: ContextVar[Bar | None] = ContextVar("bar", default=None)
+
+
+@contextmanager
+def bar(title: str, verbose: bool | None = None, unit: str = "it") -> Iterator[Bar]:
+    """A bar for the work inside, if that takes long. Of nested bars, the outermost is drawn."""
+    own, is_drawn = Bar(title, unit), verbose is None and _current.get() is None
+    # The copied context tells a Jupyter kernel which cell the output belongs to.
+    thread = threading.Thread(target=copy_context().run, args=(own.draw,), daemon=True)
+    token = _current.set(own)
+    try:
+        if is_drawn:
+            thread.start()
+        yield own
+    finally:
+        own.done.set()
+        _current.reset(token)
+        if thread.is_alive():
+            thread.join()
 
 
 class Progress:
-    """verbose=True logs each recorded step, None shows a bar on long runs, and False is silent."""
+    """One run's reports: to the log if verbose=True, and to the bar of the solve that it serves."""
 
     def __init__(self, verbose: bool | None, method: str, size: int) -> None:
-        self.verbose, self.method = verbose, method
-        self._bar: Any = None
+        self.verbose, self.method, self.bar = verbose, method, _current.get()
         self._logged = -1.0
         if verbose:
             print(f"vicon: {method} on {size} variables")
@@ -26,20 +123,10 @@ class Progress:
             self._logged = iteration
             shown = "" if value != value else f"{value:.9g}"
             print(f"{iteration:>10} {seconds:>9.3f} {residual:>10.2e} {shown:>16} {step:>10.2e}")
-        elif self.verbose is None and run.seconds > _BAR_AFTER_SECONDS:
-            if self._bar is None:
-                from tqdm.auto import tqdm  # slow to import, and short runs never need it
-
-                self._bar = tqdm(
-                    desc=self.method,
-                    total=run.max_iters,
-                    initial=iteration,
-                    leave=False,
-                    miniters=0,
-                )
-            self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
-            self._bar.update(iteration - self._bar.n)
+        elif self.bar is not None:
+            note = f"residual {residual:.1e}"
+            self.bar.state = State(self.method, int(iteration), run.max_iters, note)
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        if self.bar is not None:
+            self.bar.state = State(self.bar.title)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, Literal
@@ -10,6 +9,7 @@ from typing import Any, Literal
 import cvxpy as cp
 
 from vicon.arrays import Array
+from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, points, shown
 
 Point = dict[cp.Variable, Array]
 Verdict = Literal["strongly_monotone", "monotone", "not_monotone", "unknown"]
@@ -27,7 +27,7 @@ def later(compute: Callable[[], Any]) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Monotonicity:
+class Monotonicity(Tabular):
     """Whether (F(x) - F(y))'(x - y) >= 0 for all feasible x and y.
 
     Attributes:
@@ -58,13 +58,14 @@ class Monotonicity:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def __repr__(self) -> str:
-        rows = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": self.weights}
-        return _report(f"{self.verdict}: {self.reason}", rows)
+    def _table(self) -> Table:
+        facts = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": self.weights}
+        pair = dict(zip("ab", self.witness or (), strict=False))
+        return Table(self.verdict, self.reason, facts, [points("witness", pair)] if pair else [])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verification:
+class Verification(Tabular):
     """How far a point x is from being an equilibrium.
 
     Attributes:
@@ -87,26 +88,26 @@ class Verification:
     dual_gap_is: Literal["exact", "lower bound"]
     regrets: tuple[float, ...] | None = None
     best_responses: tuple[Point | None, ...] | None = None
+    _players: tuple[str, ...] = ()  # their names
 
-    def __repr__(self) -> str:
-        rows = {
+    def _table(self) -> Table:
+        facts = {
             "residual": self.residual,
             "infeasibility": self.infeasibility,
-            "dual_gap": f"{_text(self.dual_gap)} ({self.dual_gap_is})",
-            "regrets": self.regrets,
+            "dual_gap": f"{shown(self.dual_gap)} ({self.dual_gap_is})",
         }
-        return _report("an equilibrium" if self.is_equilibrium else "not an equilibrium", rows)
+        regrets, responses = self.regrets or (), self.best_responses or ()
+        # Of many players, those who can gain most.
+        chosen = sorted(sorted(range(len(regrets)), key=lambda k: -regrets[k])[:MOST_ROWS])
+        names = self._players or [f"player {k + 1}" for k in range(len(regrets))]
+        rows = [[names[k], regrets[k], _deviation(responses[k])] for k in chosen]
+        grid = Grid(["player", "regret", "best response"], rows, len(regrets) - len(rows))
+        heading = "an equilibrium" if self.is_equilibrium else "not an equilibrium"
+        return Table(heading, "", facts, [grid])
 
 
-def _report(heading: str, rows: dict[str, Any]) -> str:
-    lines = textwrap.wrap(heading, 96, subsequent_indent="  ", break_on_hyphens=False)
-    for name, value in rows.items():
-        if value is not None:
-            lines.append(f"  {name}: {_text(value)}")
-    return "\n".join(lines)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, tuple):
-        return ", ".join([*map(_text, value[:8]), *["..."] * (len(value) > 8)])
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+def _deviation(point: Point | None) -> str:
+    if point is None:
+        return "none: the gain has no bound"
+    parts = [f"{variable.name()} = {shown(value)}" for variable, value in list(point.items())[:4]]
+    return ", ".join(parts + ["..."] * (len(point) > 4))

@@ -1,0 +1,244 @@
+"""CVXPY's expressions and constraints, written as on paper.
+
+An atom without an entry in `_RULES` or `_TEMPLATES` is written as a function of its arguments.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vicon.display.notation import (
+    ATOM,
+    POWER,
+    PRODUCT,
+    SUM,
+    Formula,
+    data,
+    fill,
+    joined,
+    matrix,
+    number,
+    symbol,
+    unsigned,
+    words,
+)
+from vicon.symbolic import trees
+
+_MOST_NODES = 120
+_MOST_NAMED = 4
+_DOTS = Formula("...", r"\ldots ")
+
+
+def formula(root: Any) -> Formula:
+    """An expression or a constraint. A long one is shown by the variables that it holds."""
+    if not _is_short(root):
+        return _summary(root)
+    done: dict[int, Formula] = {}
+    for node in trees.walk([root]):
+        done[id(node)] = _node(node, [done[id(arg)] for arg in node.args])
+    return done[id(root)]
+
+
+def _is_short(root: Any) -> bool:
+    """Whether it has few nodes as written, where a shared node counts each time."""
+    stack = [root]
+    for _ in range(_MOST_NODES):
+        stack.extend(stack.pop().args)
+        if not stack:
+            return True
+    return False
+
+
+def _summary(root: Any) -> Formula:
+    if isinstance(root, cp.Constraint):
+        return _node(root, [formula(arg) for arg in root.args])
+    nodes = islice(trees.walk([root]), 10 * _MOST_NODES)
+    names = [symbol(node.name()) for node in nodes if isinstance(node, cp.Variable)]
+    listed = joined([*names[:_MOST_NAMED], _DOTS] if len(names) > _MOST_NAMED else names)
+    return fill("<a long formula in #>", r"\langle\text{a long formula in } #\rangle ", listed)
+
+
+def _node(node: Any, args: list[Formula]) -> Formula:
+    if isinstance(node, cp.Variable | cp.Parameter):
+        return symbol(node.name())
+    if isinstance(node, cp.Constant):
+        return data(node.value)
+    along = getattr(node, "axis", None) is not None and node.size > 1
+    for kind in () if along else trees.kinds(node):
+        if kind in _RULES:
+            return _RULES[kind](node, *args)
+        if kind in _TEMPLATES:
+            return fill(*_TEMPLATES[kind], joined(args))
+    name = type(node).__name__.removesuffix("Approx")
+    options = [getattr(node, key) for key in _OPTIONS.get(name, ())]
+    args = args + [formula(o) if isinstance(o, cp.Expression) else number(o) for o in options]
+    return _call(name, args + [words(f"axis={node.axis}")] if along else args)
+
+
+def _call(name: str, args: list[Formula]) -> Formula:
+    return fill("#(#)", r"#\left(#\right)", words(name), joined(args))
+
+
+def _add(node: Any, *args: Formula) -> Formula:
+    total = args[0]
+    for arg in args[1:]:
+        if arg.is_negative:
+            total = fill("# - #", "# - #", total, unsigned(arg), binding=SUM)
+        else:
+            total = fill("# + #", "# + #", total, arg, binding=SUM)
+    return total
+
+
+def _factor(arg: Formula) -> Formula:
+    """What may follow a sign or another factor."""
+    return arg.held(ATOM if arg.is_negative else PRODUCT)
+
+
+def _product(left: Formula, right: Formula, text: str, latex: str) -> Formula:
+    return fill(f"# {text} #", f"# {latex} #", left.held(PRODUCT), _factor(right), binding=PRODUCT)
+
+
+def _is_scalar(node: Any) -> bool:
+    return node.size == 1 or "Promote" in trees.kinds(node)
+
+
+def _multiply(node: Any, left: Formula, right: Formula) -> Formula:
+    if not any(map(_is_scalar, node.args)):
+        return _product(left.held(POWER), right.held(POWER), "*", r"\circ")
+    if not _is_scalar(node.args[1]):
+        right = Formula(right.held(POWER).text, right.latex, right.binding)
+    # Side by side, digits would read as one number, and words as one word.
+    apart = re.match(r"\d|\\frac|\{\\text", right.latex) or left.latex.endswith("}}")
+    return _product(left, right, "*", r"\cdot" if apart else r"\,")
+
+
+def _matmul(node: Any, left: Formula, right: Formula) -> Formula:
+    if node.args[0].ndim == 1:
+        left = Formula(left.held(PRODUCT).text, _transposed(left).latex, PRODUCT)
+    return _product(left, right.held(POWER), "@", r"\,")
+
+
+def _transposed(arg: Formula) -> Formula:
+    return fill("#.T", r"{#}^{\top}", arg.held(ATOM), binding=POWER)
+
+
+def _divide(top: Formula, bottom: Formula) -> Formula:
+    if top.is_negative and top.binding > SUM:
+        return fill("-#", "-#", _divide(unsigned(top), bottom), binding=PRODUCT)
+    text = f"{top.held(PRODUCT).text} / {bottom.held(POWER).text}"
+    return Formula(text, rf"\frac{{{top.latex}}}{{{bottom.latex}}}", PRODUCT)
+
+
+def _raised(base: Formula, exponent: Formula) -> Formula:
+    base = base.held(ATOM)
+    text = f"{base.text}^{exponent.held(ATOM).text}"
+    return Formula(text, f"{{{base.latex}}}^{{{exponent.latex}}}", POWER)
+
+
+def _power(node: Any, base: Formula) -> Formula:
+    exponent = formula(node.p)
+    if exponent.text == "0.5":
+        return fill("sqrt(#)", r"\sqrt{#}", base)
+    return _divide(number(1), base) if exponent.text == "-1" else _raised(base, exponent)
+
+
+def _position(key: Any) -> Formula:
+    if isinstance(key, slice):
+        ends = [key.start, key.stop] + [key.step] * (key.step is not None)
+        text = ":".join("" if end is None else str(end) for end in ends)
+        return Formula(text, text.replace(":", "{:}"))
+    if key is None or key is Ellipsis:
+        return words("None") if key is None else _DOTS
+    if np.asarray(key).dtype == bool:
+        return data(np.flatnonzero(key)) if np.ndim(key) == 1 else words("mask")
+    return data(np.asarray(key)) if np.ndim(key) else Formula(str(key), str(key))
+
+
+def _index(node: Any, arg: Formula) -> Formula:
+    key = node.get_data()[-1]
+    keys = joined(map(_position, key if isinstance(key, tuple) else (key,)), latex=",")
+    if isinstance(node.args[0], cp.Variable | cp.Parameter) and "_" not in arg.latex:
+        return fill("#[#]", "#_{#}", arg, keys)
+    return fill("#[#]", "{#}_{#}", arg.held(ATOM if "_{" not in arg.latex else ATOM + 1), keys)
+
+
+def _reshape(node: Any, arg: Formula) -> Formula:
+    if node.size == 1 or node.shape == node.args[0].shape:
+        return arg
+    if node.ndim == 1 and node.order == "F":
+        return _call("vec", [arg])
+    return _call("reshape", [arg, data(np.array(node.shape)), words(node.order)])
+
+
+def _sum(node: Any, arg: Formula) -> Formula:
+    if node.args[0].size == 1:
+        return arg
+    return Formula(f"sum({arg.text})", rf"\operatorname{{sum}}\left({arg.latex}\right)")
+
+
+def _norm(arg: Formula, order: Formula) -> Formula:
+    return fill("norm(#, #)", r"\left\| # \right\|_{#}", arg, order)
+
+
+def _quad_over_lin(node: Any, arg: Formula, divisor: Formula) -> Formula:
+    square = fill("sum_squares(#)", r"\left\| # \right\|^{2}", arg, binding=POWER)
+    return square if divisor.text == "1" else _divide(square, divisor)
+
+
+def _quad_form(node: Any, x: Formula, middle: Formula) -> Formula:
+    return _matmul(node, x, _product(middle, x.held(POWER), "@", r"\,"))
+
+
+def _inequality(node: Any, left: Formula, right: Formula) -> Formula:
+    """CVXPY stores x >= 0 as 0 <= x. The side with the variables comes first."""
+    if trees.variables(node.args[:1]):
+        return fill("# <= #", r"# \le #", left, right)
+    return fill("# >= #", r"# \ge #", right, left)
+
+
+def _same(node: Any, arg: Formula) -> Formula:
+    return arg
+
+
+# Keys are class names; a node takes the rule of its nearest base class.
+_RULES: dict[str, Callable[..., Formula]] = {
+    **dict.fromkeys(["Promote", "broadcast_to", "Wrap"], _same),
+    "AddExpression": _add,
+    "NegExpression": lambda node, x: fill("-#", "-#", _factor(x), binding=PRODUCT),
+    "multiply": _multiply,
+    "MulExpression": _matmul,
+    "DivExpression": lambda node, x, y: _divide(x, y),
+    "Power": _power,
+    "index": _index,
+    "special_index": _index,
+    "reshape": _reshape,
+    "transpose": lambda node, x: _transposed(x),
+    "Vstack": lambda node, *args: matrix([[arg] for arg in args]),
+    "Sum": _sum,
+    "Pnorm": lambda node, x: _norm(x, number(node.original_p)),
+    "norm1": lambda node, x: _norm(x, number(1)),
+    "norm_inf": lambda node, x: _norm(x, number(np.inf)),
+    "quad_over_lin": _quad_over_lin,
+    "QuadForm": _quad_form,
+    "Inequality": _inequality,
+    "Equality": lambda node, x, y: fill("# == #", "# = #", x, y),
+    "SOC": lambda node, t, x: fill("# <= #", r"# \le #", _norm(x, number(2)), t),
+}
+_TEMPLATES = {
+    "abs": ("abs(#)", r"\left| # \right|"),
+    "Hstack": ("[#]", r"\left[#\right]"),
+    "maximum": ("max(#)", r"\max\left(#\right)"),
+    "minimum": ("min(#)", r"\min\left(#\right)"),
+    "NonNeg": ("# >= 0", r"# \ge 0"),
+    "NonPos": ("# <= 0", r"# \le 0"),
+    "Zero": ("# == 0", "# = 0"),
+    "PSD": ("# >> 0", r"# \succeq 0"),
+}
+# What else an atom's value depends on, beside its arguments.
+_OPTIONS = {"huber": ["M"], "sum_largest": ["k"], "Pnorm": ["original_p"]}

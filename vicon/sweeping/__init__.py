@@ -1,0 +1,1 @@
+"""Solving one model at many values of its parameters, here or on an executor."""
