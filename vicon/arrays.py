@@ -13,6 +13,8 @@ EPS = float(np.finfo(float).eps)
 
 
 def dense(value: Any) -> Array:
+    if type(value) is np.ndarray:
+        return value.astype(float, copy=False)
     return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
 
 
@@ -23,8 +25,32 @@ def flat(value: Any) -> Array:
 
 def spans(starts: Array, counts: Array) -> Array:
     """The ranges [start, start + count), one after another."""
-    ends = np.cumsum(counts)
-    return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
+    ends = boundaries(counts)
+    places = (starts - ends[:-1]).repeat(counts)
+    places += np.arange(ends[-1])
+    return places
+
+
+def boundaries(counts: Array) -> Array:
+    """Where each of these consecutive ranges starts, and where the last ends."""
+    result = np.zeros(len(counts) + 1, int)
+    np.add.accumulate(counts, out=result[1:], dtype=int)
+    return result
+
+
+def as_slice(index: Array) -> Array | slice:
+    """The index as a slice if it is one, which NumPy reads without a copy."""
+    is_range = len(index) and (index[1:] - index[:-1] == 1).all()
+    return slice(int(index[0]), int(index[-1]) + 1) if is_range else index
+
+
+def distinct(indices: Array, bound: int) -> Array:
+    """The distinct ones among indices below the bound, in ascending order."""
+    if 8 * len(indices) < bound:
+        return np.unique(indices)
+    marked = np.zeros(bound, bool)
+    marked[indices] = True
+    return marked.nonzero()[0]
 
 
 def largest(values: Array) -> float:

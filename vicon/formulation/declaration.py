@@ -23,7 +23,7 @@ from vicon.symbolic.constraints import classify, implied_by
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
-from vicon.symbolic.reader import Reader, Space, UnsupportedAtom, require_numbers
+from vicon.symbolic.reader import Reader, UnsupportedAtom, require_numbers
 
 Function = Callable[[Array], Any]
 
@@ -162,7 +162,9 @@ class Declaration:
         return self.place(self.feasible(values, layout), values)
 
     def feasible(self, values: Mapping[int, Any], layout: Layout) -> ConvexSet:
-        feasible = ConvexSet(self.requirements, self.reader, Space(layout.size), layout, values)
+        feasible = ConvexSet(
+            self.requirements, self.reader, self.reader.space(layout), layout, values
+        )
         if self.inside is None and feasible.is_empty:
             raise faults.empty(feasible)
         return feasible
@@ -203,6 +205,7 @@ class Declaration:
         return Instance(
             *(layout, space, values, feasible, operator, anchor),
             *(roles, costs, parts, plain, smooth, declared),
+            foreign=np.flatnonzero(np.bincount(place, minlength=layout.size) == 0),
         )
 
 

@@ -164,6 +164,8 @@ class Epigraph:
         """A variable above all the pieces, or with sign -1 below them."""
         level = self.variable(shape, nonneg)
         for piece in pieces:
+            if nonneg and sign > 0 and isinstance(piece, cp.Constant) and piece.is_nonpos():
+                continue  # a second price for the same floor would leave both undetermined
             gap = piece - level if sign > 0 else level - piece
             self._terms.append(cp.sum(cp.multiply(self.price(gap.shape), gap)))
             self.pieces.append(sign * piece)

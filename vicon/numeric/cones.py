@@ -197,11 +197,11 @@ class Domain:
         return Domain(self.lower / unit, self.upper / unit, self.cones)
 
     def joined(self, other: Domain, skip: int) -> Domain:
-        """This domain, followed by the other's entries after the first `skip`."""
+        """Both domains, which share their first `skip` entries; those take the other's bounds."""
         shift = len(self.lower) - skip
         moved = [(cone, slice(at.start + shift, at.stop + shift)) for cone, at in other.cones]
         return Domain(
-            np.concatenate([self.lower, other.lower[skip:]]),
-            np.concatenate([self.upper, other.upper[skip:]]),
+            np.concatenate([other.lower[:skip], self.lower[skip:], other.lower[skip:]]),
+            np.concatenate([other.upper[:skip], self.upper[skip:], other.upper[skip:]]),
             [*self.cones, *moved],
         )

@@ -5,7 +5,8 @@ Every scale comes from the model's own terms, so a change of units changes no sc
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -100,6 +101,7 @@ class Frame:
     domain: Domain
     unit: Array
     force: Array
+    _factored: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def balanced(system: System, z: Array, value: Array | None = None) -> Frame:
@@ -133,15 +135,27 @@ class Frame:
 
     def newton(self, z: Array, value: Array, jacobian: Jacobian, proximity: float) -> LinearSolver:
         """The map from a scaled gap to the scaled semismooth Newton step that closes it."""
-        push = value * (self.unit / self.force)
-        return face_solver(self.scale(jacobian), self.domain, z, push, proximity)
+        push, last = value * (self.unit / self.force), self._factored
+        if last.get("jacobian") is not jacobian:
+            last.update(jacobian=jacobian, scaled=self.scale(jacobian), face=None)
+        # On a box, one factorisation serves for as long as the same bounds hold.
+        face = (_free(self.domain, z, push).tobytes(), proximity)
+        if self.domain.cones or last["face"] != face:
+            last.update(
+                face=face, solve=face_solver(last["scaled"], self.domain, z, push, proximity)
+            )
+        return last["solve"]
+
+
+def _free(domain: Domain, z: Array, push: Array) -> Array:
+    return (push < z - domain.lower) & (push > z - domain.upper)
 
 
 def face_solver(
     matrix: Jacobian, domain: Domain, z: Array, push: Array, proximity: float
 ) -> LinearSolver:
     """Solves (I - D + D (matrix + proximity)) step = -gap; D is project's slope at z - push."""
-    free = (push < z - domain.lower) & (push > z - domain.upper)
+    free = _free(domain, z, push)
     index = np.flatnonzero(free)
     if (blocks := domain.slope(z - push)) is None:
         solve = matrix.part(index).plus(np.full(len(index), proximity)).solver()
@@ -188,6 +202,7 @@ def has_faded(operator: Operator, z: Array, origin: Array) -> bool:
     gone = (operator.magnitude(z) < 1e-200) & (np.abs(z) > np.abs(origin))
     if not (gone.any() and (operator.magnitude(origin)[gone] >= 1e-200).any()):
         return False
+    operator(origin)  # so that the value at z is computed again, and not recalled
     try:
         with np.errstate(under="raise"):
             return bool(((size := np.abs(operator(z))[gone]) > 0).any() and size.max() < 1e-200)

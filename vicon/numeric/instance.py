@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 
 from vicon.arrays import Array
 from vicon.numeric.operators import Operator
+from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
@@ -53,4 +55,11 @@ class Instance:
     plain: Instance | None = None
     smooth: Callable[[], Instance] | None = None
     declared: Sequence[cp.Variable] = ()  # the variables that are not hidden
+    foreign: Array | tuple[()] = ()  # the entries of x that only another level declares
     cache: dict[str, Any] = field(default_factory=dict)  # proofs, which hold as long as it does
+
+    @cached_property
+    def cost_values(self) -> Program:
+        """The costs as a function of x."""
+        assert self.costs is not None
+        return Program(self.space, self.costs)

@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from vicon.arrays import Array, Matrix, dense
+from vicon.arrays import Array, Matrix, as_slice, dense
 
 ALWAYS_DENSE = 300  # rows; below this, sparse bookkeeping costs more than it saves
 _DENSE_IF_FILLED = 3000
@@ -60,7 +60,9 @@ class Jacobian:
 
     def scaled(self, rows: Array, columns: Array) -> Jacobian:
         if not sparse.issparse(self.base):
-            return Jacobian(rows[:, None] * self.base * columns)
+            base = rows[:, None] * self.base
+            base *= columns
+            return Jacobian(base)
         return self.between(sparse.diags_array(rows), sparse.diags_array(columns))
 
     def between(self, before: Matrix, after: Matrix | None = None) -> Jacobian:
@@ -85,7 +87,7 @@ class Jacobian:
     def part(self, index: Array) -> Jacobian:
         """The principal submatrix."""
         if not sparse.issparse(self.base):
-            return Jacobian(self.base[np.ix_(index, index)])
+            return Jacobian(self.base.take(index, 0).take(index, 1))
         pick = selection(index, self.shape[0])
         return self.between(pick, pick.T)
 
@@ -110,15 +112,15 @@ def selection(index: Array, size: int) -> Matrix:
 
 def assemble(parts: Sequence[tuple[float, Jacobian, Array]], size: int) -> Jacobian:
     """The weighted sum of square Jacobians, each placed at its own rows and columns."""
-    filled = sum(
+    filled = (
         j.base.nnz if sparse.issparse(j.base) else np.count_nonzero(j.base) for _, j, _ in parts
     )
-    if size <= ALWAYS_DENSE or filled > 0.05 * size**2:
+    if size <= ALWAYS_DENSE or sum(filled) > 0.05 * size**2:
         total = np.zeros((size, size))
         for weight, jacobian, index in parts:
-            leading = np.array_equal(index, np.arange(len(index)))
-            where = (slice(len(index)),) * 2 if leading else np.ix_(index, index)
-            total[where] += weight * jacobian.dense()
+            place, block = as_slice(index), jacobian.dense()
+            where = (place, place) if isinstance(place, slice) else np.ix_(index, index)
+            total[where] += block if weight == 1 else weight * block
         return Jacobian(total)
     placed = []
     for weight, jacobian, index in parts:

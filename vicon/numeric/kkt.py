@@ -17,7 +17,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, Matrix, compact
+from vicon.arrays import EPS, Array, Matrix
 from vicon.errors import ModelError
 from vicon.numeric.cones import Cone, Domain, SecondOrder, Semidefinite
 from vicon.numeric.jacobian import Jacobian, selection
@@ -93,6 +93,16 @@ def _conic_form(feasible: ConvexSet) -> _ConicForm:
     return _ConicForm(matrix, data["b"], dims.zero, dims.nonneg, cones, dims.exp, powers, duals)
 
 
+def _skew(matrix: Matrix) -> Matrix:
+    """[[0, A'], [-A, 0]], in whichever storage multiplies faster."""
+    count, primal = matrix.shape
+    if (size := count + primal) ** 2 > max(4096, 10 * matrix.nnz):
+        return sparse.block_array([[None, matrix.T], [-matrix, None]], format="csr")
+    skew, block = np.zeros((size, size)), matrix.toarray()
+    skew[:primal, primal:], skew[primal:, :primal] = block.T, -block
+    return skew
+
+
 class Lift:
     """The part of G that comes from a feasible set, and the domain of z.
 
@@ -103,20 +113,19 @@ class Lift:
         self.feasible, n, linear = feasible, feasible.size, feasible.linear
         lower, upper = box or (linear.lower, linear.upper)
         below, above = np.flatnonzero(linear.lower > lower), np.flatnonzero(linear.upper < upper)
-        self._bounds = sparse.vstack([-selection(below, n), selection(above, n)], format="csr")
-        rows = sparse.vstack([linear.rows, self._bounds])
+        self._bounds = selection(np.concatenate([below, above]), n)
+        self._bounds.data[: len(below)] = -1
+        rows = sparse.vstack([linear.rows, self._bounds]) if self._bounds.nnz else linear.rows
         self._conic = conic = _conic_form(feasible)
         # An exponential or power cone becomes three new variables with smooth rows on them.
         triples = conic.exponentials + len(conic.powers)
         copied = np.arange(len(conic.rhs) - 3 * triples, len(conic.rhs))
         auxiliaries = conic.matrix.shape[1] - n
-        matrix = sparse.block_array(
-            [
-                [sparse.hstack([rows, sparse.csr_array((rows.shape[0], auxiliaries))]), None],
-                [conic.matrix, selection(copied, len(conic.rhs)).T],
-            ],
-            format="csr",
-        )
+        matrix = rows
+        if len(conic.rhs):
+            padded = sparse.hstack([rows, sparse.csr_array((rows.shape[0], auxiliaries))])
+            blocks = [[padded, None], [conic.matrix, selection(copied, len(conic.rhs)).T]]
+            matrix = sparse.block_array(blocks, format="csr")
         rhs = np.concatenate([linear.rhs, -linear.lower[below], linear.upper[above], conic.rhs])
         count, primal = matrix.shape
         curved = len(feasible.smooth) + conic.exponentials + 2 * len(conic.powers)
@@ -140,8 +149,7 @@ class Lift:
 
         self.parts: list[Part] = []
         if count:
-            skew = sparse.block_array([[None, matrix.T], [-matrix, None]], format="csr")
-            operator = Affine(Jacobian(compact(skew)), np.concatenate([np.zeros(primal), rhs]))
+            operator = Affine(Jacobian(_skew(matrix)), np.concatenate([np.zeros(primal), rhs]))
             self.parts.append((1.0, operator, np.arange(primal + count)))
         if curved:
             index = np.concatenate([np.arange(primal), np.arange(primal + count, self.size)])

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, dense, flat
+from vicon.arrays import EPS, Array, as_slice, dense, flat
 from vicon.errors import ModelError
 from vicon.numeric.jacobian import Jacobian, assemble
 
@@ -26,6 +26,19 @@ class Operator(Protocol):
     def magnitude(self, x: Array, /) -> Array:
         """The size of the terms behind each entry: its rounding error over the unit roundoff."""
         ...
+
+
+class Memory:
+    """An operator's last answers. The scales, the steps and the history ask about one point."""
+
+    def __init__(self) -> None:
+        self._answers: dict[str, tuple[bytes, Any]] = {}
+
+    def get(self, what: str, x: Array | None, compute: Callable[[], Any]) -> Any:
+        key, last = b"" if x is None else x.tobytes(), self._answers.get(what)
+        if last is None or last[0] != key:
+            last = self._answers[what] = (key, compute())
+        return last[1]
 
 
 class Affine:
@@ -57,27 +70,30 @@ class Sum:
     def __init__(self, parts: Sequence[tuple[float, Operator, Array]], size: int) -> None:
         self.parts, self.size = list(parts), size
         self.is_affine = all(operator.is_affine for _, operator, _ in parts)
-        self._constant: Jacobian | None = None
+        self._places = [as_slice(index) for _, _, index in parts]
+        self._last = Memory()
+
+    def _total(self, z: Array, term: Callable[[float, Operator, Array], Array]) -> Array:
+        total = np.zeros(self.size)
+        for (weight, operator, _), place in zip(self.parts, self._places, strict=True):
+            total[place] += term(weight, operator, z[place])
+        return total
 
     def __call__(self, z: Array) -> Array:
-        total = np.zeros(self.size)
-        for weight, operator, index in self.parts:
-            total[index] += weight * operator(z[index])
-        return total
+        return self._last.get("value", z, lambda: self._total(z, lambda w, op, x: w * op(x))).copy()
 
     def jacobian(self, z: Array) -> Jacobian:
-        if self._constant is not None:
-            return self._constant
-        total = assemble([(w, op.jacobian(z[index]), index) for w, op, index in self.parts], len(z))
-        if self.is_affine:
-            self._constant = total
-        return total
+        def compute() -> Jacobian:
+            parts = [(w, operator.jacobian(z[index]), index) for w, operator, index in self.parts]
+            return assemble(parts, len(z))
+
+        return self._last.get("jacobian", None if self.is_affine else z, compute)
 
     def magnitude(self, z: Array) -> Array:
-        total = np.zeros(self.size)
-        for weight, operator, index in self.parts:
-            total[index] += abs(weight) * operator.magnitude(z[index])
-        return total
+        def compute() -> Array:
+            return self._total(z, lambda w, operator, x: abs(w) * operator.magnitude(x))
+
+        return self._last.get("magnitude", z, compute).copy()
 
 
 def blend(size: int, *terms: tuple[float, Operator]) -> Sum:
@@ -118,7 +134,7 @@ class BlackBox:
     ) -> None:
         self.function, self.derivative, self.shape = function, derivative, shape
         self.lower, self.upper = lower, upper
-        self._last: tuple[Array, Jacobian] | None = None
+        self._last = Memory()
 
     def _call(self, function: Callable[[Array], Any], x: Array) -> Any:
         return function(x.reshape(self.shape, order="F").copy())
@@ -131,9 +147,7 @@ class BlackBox:
         return flat(value)
 
     def jacobian(self, x: Array) -> Jacobian:
-        if self._last is None or not np.array_equal(self._last[0], x):
-            self._last = (x.copy(), self._differentiate(x))
-        return self._last[1]
+        return self._last.get("jacobian", x, lambda: self._differentiate(x))
 
     def _differentiate(self, x: Array) -> Jacobian:
         size = len(x)

@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, compact, dense, product
 from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, selection
-from vicon.numeric.operators import STEEPEST
+from vicon.numeric.operators import STEEPEST, Memory
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KERNEL_OF, LINEAR
 from vicon.symbolic.kernels import Kernel
@@ -34,6 +34,13 @@ class LinearStep:
     @cached_property
     def absolute(self) -> Matrix:
         return abs(self.fast)
+
+    def times(self, table: Array, size: int) -> Array:
+        """matrix @ table, where the table begins with a row of zeros and an identity of `size`."""
+        if self.matrix.nnz < 5000:
+            return self.fast @ table[: self.start]
+        own, rest = self.fast[:, 1 : 1 + size], self.fast[:, 1 + size :]
+        return dense(own) + rest @ table[1 + size : self.start] if rest.shape[1] else dense(own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +89,8 @@ class Program:
         self.is_affine = all(isinstance(step, LinearStep) for step in self.steps)
         self.output = LinearStep(start, start + len(forms), forms.matrix(position, start))
         self.steps.append(self.output)
+        self._last = Memory()
+        self._terms = sum(step.matrix.nnz for step in self.steps if isinstance(step, LinearStep))
 
     def values(self, x: Array) -> Array:
         values = np.empty(self.output.stop)
@@ -101,8 +110,11 @@ class Program:
         return self.values(x)[self.output.start :]
 
     def magnitude(self, x: Array) -> Array:
+        return self._last.get("magnitude", x, lambda: self._magnitude(x)).copy()
+
+    def _magnitude(self, x: Array) -> Array:
         values = self.values(x)
-        sizes = np.nan_to_num(np.abs(values), posinf=1e300)
+        sizes = np.minimum(np.fmax(np.abs(values), 0), 1e300)
         for step in self.steps:
             if isinstance(step, KernelStep):
                 for arg, slope in step.slopes(values):
@@ -116,27 +128,24 @@ class Program:
         return sizes[self.output.start :]
 
     def jacobian(self, x: Array) -> Jacobian:
-        return self._constant_jacobian if self.is_affine else self._jacobian(x)
-
-    @cached_property
-    def _constant_jacobian(self) -> Jacobian:
-        return self._jacobian(np.zeros(self.size))
+        return self._last.get("jacobian", None if self.is_affine else x, lambda: self._jacobian(x))
 
     def _jacobian(self, x: Array) -> Jacobian:
         values = self.values(x)
-        if self.size <= ALWAYS_DENSE and len(values) * self.size <= _DENSE_WORK:
+        table = len(values) * self.size
+        if (self.size <= ALWAYS_DENSE and table <= _DENSE_WORK) or table <= 20 * self._terms:
             return self._dense_jacobian(values)
         return self._sparse_jacobian(values)
 
     def _dense_jacobian(self, values: Array) -> Jacobian:
-        table = np.zeros((len(values), self.size))
-        table[1 : 1 + self.size] = np.eye(self.size)
+        table, inputs = np.zeros((len(values), self.size)), np.arange(self.size)
+        table[1 + inputs, inputs] = 1.0
         for step in self.steps:
             if isinstance(step, KernelStep):
                 for arg, slope in step.slopes(values):
                     table[step.start : step.stop] += slope[:, None] * table[arg]
             else:
-                table[step.start : step.stop] = step.fast @ table[: step.start]
+                table[step.start : step.stop] = step.times(table, self.size)
         return Jacobian(table[self.output.start :].copy())
 
     def _sparse_jacobian(self, values: Array) -> Jacobian:

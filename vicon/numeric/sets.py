@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 from vicon.arrays import Array, Matrix, flat, largest
 from vicon.numeric import convex
 from vicon.numeric.closed_forms import Ball, Product
+from vicon.numeric.nearest import MOST_ROWS, Nearest
 from vicon.numeric.polyhedron import Polyhedron
 from vicon.numeric.program import Program
 from vicon.symbolic import trees
@@ -26,9 +27,7 @@ from vicon.symbolic.reader import Reader, Space, UnsupportedAtom
 def linear_map(space: Space, forms: Forms) -> tuple[Matrix, Array]:
     """The sparse matrix and the offset of affine forms."""
     forms = space.graph.inline(forms)
-    column = np.zeros(len(space.graph), int)
-    column[space.inputs] = 1 + np.arange(len(space.inputs))
-    return forms.matrix(column, 1 + len(space.inputs))[:, 1:], forms.offsets()
+    return forms.without_offsets().matrix(space.graph["u"], len(space.inputs)), forms.offsets()
 
 
 class ConvexSet:
@@ -106,14 +105,21 @@ class ConvexSet:
         projection = convex.Projection(x, self.constraints(x))
         return lambda p: np.clip(projection(p), self.lower, self.upper)
 
+    @cached_property
+    def _nearest(self) -> Nearest | None:
+        is_small = self.is_polyhedral and len(self.linear.rhs) <= MOST_ROWS
+        return Nearest(self.linear) if is_small else None
+
     def project(self, p: Array) -> Array:
         """The nearest point of the set."""
         if self.closed_form is not None:
             return self.closed_form(p)
         x = np.clip(p, self.lower, self.upper)
         inside = not self.of_kind("conic") and (self.linear.violation(x) <= 1e-13).all()
-        if inside and (self.smooth_rows(x) <= 0).all():
+        if inside and (self.is_polyhedral or (self.smooth_rows(x) <= 0).all()):
             return x
+        if self._nearest is not None and (found := self._nearest(p)) is not None:
+            return found
         # Entries that the solver moved only by its own noise stay where they were.
         x = self.through_cvxpy(p)
         return np.where(

@@ -15,7 +15,6 @@ from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective
 from vicon.numeric.instance import OBJECTIVE, Instance, Role
 from vicon.numeric.jacobian import selection
-from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet, linear_map
 from vicon.selection import quadratic
 from vicon.selection.explicit import ExplicitSet
@@ -79,11 +78,8 @@ class Search:
         return self._concave(instance) if shape == "concave" else None
 
     def _cost(self, instance: Instance, x: Array) -> float:
-        if "cost" not in instance.cache:
-            assert instance.costs is not None
-            instance.cache["cost"] = Program(instance.space, instance.costs)
         y = np.concatenate([x[self.set.free], self.inside[self.y.size :]])
-        return float(instance.cache["cost"](y)[0])
+        return float(instance.cost_values(y)[0])
 
     def _at(self, instance: Instance, t: Array | None, method: str) -> Found:
         if t is None:

@@ -24,7 +24,11 @@ def duals(task: Task, z: Array) -> list[Dual]:
     found = list(_duals(lift, own, task.inner.operator(x) + lift.force(own)))
     if task.outer_lift is not None:
         # The bounds that both levels share are the inner level's to pay for.
-        found = [*_duals(task.outer_lift, z[task.outer_index], 0 * x), *found]
+        assert task.outer is not None
+        own = z[task.outer_index]
+        leftover = task.outer.operator(x) + task.outer_lift.force(own)
+        leftover[~np.isin(np.arange(task.size), task.inner.foreign)] = 0
+        found = [*_duals(task.outer_lift, own, leftover), *found]
     return found
 
 

@@ -17,7 +17,6 @@ from vicon.numeric import points
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import Lift, System
 from vicon.numeric.operators import Sum
-from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
 from vicon.verify.check import lift_of, system_of
 from vicon.verify.monotonicity import structure
@@ -56,14 +55,18 @@ class Task:
 
     @cached_property
     def outer_lift(self) -> Lift | None:
-        box = self.inner.feasible.lower, self.inner.feasible.upper
-        return None if self.limits is None else Lift(self.limits, box)
+        if self.limits is None:
+            return None
+        # Bounds on variables that the inner level ignores need no multipliers.
+        free, inner = np.isin(np.arange(self.size), self.inner.foreign), self.inner.feasible
+        lower = np.where(free, self.limits.lower, inner.lower)
+        return Lift(self.limits, (lower, np.where(free, self.limits.upper, inner.upper)))
 
     @cached_property
     def system(self) -> System:
         """The inner level. It is zero in the multipliers of the outer level's constraints."""
         system = system_of(self.inner)
-        if self.outer_lift is None or self.outer_lift.size == self.size:
+        if self.outer_lift is None:
             return system
         domain = system.domain.joined(self.outer_lift.domain, self.size)
         own = np.arange(len(system.domain.lower))
@@ -86,14 +89,10 @@ class Task:
         invariants = structure(self.inner).invariants
         return Selection(self.system, outer, lift_of(self.inner).size, invariants)
 
-    @cached_property
-    def _cost(self) -> Program:
-        assert self.goal is not None and self.goal.costs is not None
-        return Program(self.goal.space, self.goal.costs)
-
     def cost(self, z: Array) -> float:
         """The objective, as something to minimise."""
-        return float(self._cost(z[: self._cost.size])[0])
+        assert self.goal is not None
+        return float(self.goal.cost_values(z[: self.goal.layout.size])[0])
 
     def value(self, z: Array) -> float:
         """The objective as declared, or NaN without one."""
@@ -115,7 +114,7 @@ class Task:
             x = np.where(np.isnan(wanted), x, wanted)
         levels = [level for level in (self.inner, self.outer) if level is not None]
         needed = [level.operator for level in levels]
-        needed += [Program(at.space, at.costs) for at in levels if at.costs is not None]
+        needed += [at.cost_values for at in levels if at.costs is not None]
         if given is None and points.is_defined(needed, x):
             return x
         if (found := points.defined_point(self.feasible, needed, x)) is None:

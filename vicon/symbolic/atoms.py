@@ -5,8 +5,10 @@ A rule gets the graph, the atom and its arguments, all flattened in Fortran orde
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ class Unsupported(Exception):
 
 
 def _positions(shape: tuple[int, ...], first: int = 0) -> Array:
-    return np.arange(first, first + int(np.prod(shape))).reshape(shape, order="F")
+    return np.arange(first, first + math.prod(shape)).reshape(shape, order="F")
 
 
 def _rows(positions: Any) -> Array:
@@ -45,10 +47,10 @@ def _spread(atom: Any, args: tuple[Forms, ...]) -> list[Forms]:
 
 def _rearrange(graph: Graph, atom: Any, *args: Forms) -> Forms:
     """An atom that only moves entries: let it move their numbers, where 0 stands for a zero."""
-    firsts = np.cumsum([1, *map(len, args)])
+    firsts = accumulate(map(len, args), initial=1)
     numbers = [_positions(arg.shape, first) for arg, first in zip(atom.args, firsts, strict=False)]
     source = _rows(atom.numeric(numbers)) - 1
-    filled = np.flatnonzero(source >= 0)
+    (filled,) = (source >= 0).nonzero()
     moved = Forms.stack(args).take(source[filled])
     return moved if len(filled) == atom.size else moved.group(filled, atom.size)
 
@@ -110,15 +112,18 @@ def _matrix_shapes(atom: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
 def constant_product(atom: Any, matrix: Matrix, x: Forms, on_left: bool) -> Forms:
     """matrix @ x or x @ matrix, without spelling out a sparse matrix's zeros."""
     left, right = _matrix_shapes(atom)
-    matrix = sparse.csr_array(matrix.reshape(left if on_left else right))
-    if on_left:
-        return x.combine(matrix if right[1] == 1 else sparse.kron(sparse.eye(right[1]), matrix))
-    return x.combine(matrix.T if left[0] == 1 else sparse.kron(matrix.T, sparse.eye(left[0])))
+    matrix = matrix.reshape(left) if on_left else matrix.reshape(right).T
+    if (count := right[1] if on_left else left[0]) == 1:
+        return x.combine(matrix)
+    factors = sparse.eye_array(count), sparse.csr_array(matrix)
+    return x.combine(sparse.kron(*(factors if on_left else factors[::-1])))
 
 
 def _matmul(graph: Graph, atom: Any, x: Forms, y: Forms) -> Forms:
     if any(arg.shape == () for arg in atom.args):
         return graph.multiply(*_spread(atom, (x, y)))
+    if all(len(arg.shape) == 1 for arg in atom.args):
+        return inner_product(graph, graph.shorten(x), graph.shorten(y))
     left, right = _matrix_shapes(atom)
     shape = (*np.broadcast_shapes(left[:-2], right[:-2]), left[-2], right[-1])
     i, j = _positions(left)[..., :, :, None], _positions(right)[..., None, :, :]

@@ -81,12 +81,11 @@ def _owners(
     for kind, nodes in layers:
         if kind == LINEAR:
             rows = graph.definitions(nodes)
-            parents, children = nodes[rows.rows], rows.nodes
+            low[nodes] = np.minimum.reduceat(low[rows.nodes], rows.starts[:-1])
+            high[nodes] = np.maximum.reduceat(high[rows.nodes], rows.starts[:-1])
         else:
-            parents = np.tile(nodes, 2)
-            children = np.concatenate([graph["u"][nodes], graph["v"][nodes]])
-        np.minimum.at(low, parents, low[children])
-        np.maximum.at(high, parents, high[children])
+            u, v = graph["u"][nodes], graph["v"][nodes]
+            low[nodes], high[nodes] = np.minimum(low[u], low[v]), np.maximum(high[u], high[v])
     return np.where(low < high, SEVERAL, high)
 
 
@@ -96,14 +95,19 @@ def _through_sums(
     """Carry the sorted entries (node, player, adjoint) from linear nodes to their terms."""
     distinct, first, counts = np.unique(nodes, return_index=True, return_counts=True)
     sums = graph.definitions(distinct)
-    parent, holder = sums.rows, owner[sums.nodes]
+    holder = owner[sums.nodes]
     # A term that belongs to one player takes that player's entry alone; a shared one takes all.
-    keys, wanted = nodes * players + who, distinct[parent] * players + holder
-    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    private = np.flatnonzero((holder >= 0) & (keys[found] == wanted))
+    lowest, highest = (who[at].repeat(sums.counts) for at in (first, first + counts - 1))
+    private = np.flatnonzero((lowest <= holder) & (holder <= highest))
     shared = np.flatnonzero(holder == SEVERAL)
-    terms = np.concatenate([private, np.repeat(shared, counts[parent[shared]])])
-    entries = np.concatenate([found[private], spans(first[parent[shared]], counts[parent[shared]])])
+    private_sum, shared_sum = (
+        sums.starts.searchsorted(at, "right") - 1 for at in (private, shared)
+    )
+    keys, wanted = nodes * players + who, distinct[private_sum] * players + holder[private]
+    found = keys.searchsorted(wanted)
+    met = keys[found] == wanted
+    terms = np.concatenate([private[met], shared.repeat(counts[shared_sum])])
+    entries = np.concatenate([found[met], spans(first[shared_sum], counts[shared_sum])])
     targets, rows = np.unique(sums.nodes[terms] * players + who[entries], return_inverse=True)
     matrix = sparse.csr_array((sums.coefs[terms], (rows, entries)), (len(targets), len(nodes)))
     return targets // players, targets % players, adjoints.combine(matrix)

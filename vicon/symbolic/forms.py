@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, Matrix, flat, product, spans
+from vicon.arrays import EPS, Array, Matrix, boundaries, flat, product, spans
 
 ONE = 0  # the node whose value is 1, which carries constants
+_NONE = np.zeros(0, int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,46 +29,47 @@ class Forms:
     @staticmethod
     def of(nodes: Array, coefs: Array | None = None) -> Forms:
         """One term a row."""
-        coefs = np.ones(len(nodes)) if coefs is None else coefs
+        if coefs is None:
+            return Forms(np.arange(len(nodes) + 1), nodes.copy(), np.ones(len(nodes)))
         keep = coefs != 0
-        return Forms(np.concatenate([[0], np.cumsum(keep)]), nodes[keep], coefs[keep])
+        return Forms(boundaries(keep), nodes[keep], coefs[keep])
 
     @staticmethod
     def constant(values: Any) -> Forms:
         values = flat(values)
-        return Forms.of(np.full(len(values), ONE), values)
+        return Forms.of(np.zeros(len(values), int), values)
 
     @staticmethod
     def collect(rows: Array, nodes: Array, coefs: Array, size: int) -> Forms:
         """Add up terms that come in any order."""
-        keys = (rows.astype(np.int64) << 32) + nodes
+        keys = (rows.astype(np.int64, copy=False) << 32) + nodes
         if (keys[1:] <= keys[:-1]).any():
-            order = np.argsort(keys, kind="stable")
-            keys, coefs = keys[order], coefs[order]
-            first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-            total = np.add.reduceat(coefs, first)
-            # 0.1 x + 0.2 x - 0.3 x is zero, and a leftover 1e-17 x would decide a verdict.
-            total[np.abs(total) < 2 * EPS * np.add.reduceat(np.abs(coefs), first)] = 0
-            keys, coefs = keys[first], total
-        keep = coefs != 0
-        keys, coefs = keys[keep], coefs[keep]
-        return Forms(np.searchsorted(keys >> 32, np.arange(size + 1)), keys & 0xFFFFFFFF, coefs)
+            order = keys.argsort(kind="stable")
+            keys, coefs = _merged(keys[order], coefs[order])
+        if not coefs.all():
+            keep = coefs != 0
+            keys, coefs = keys[keep], coefs[keep]
+        return Forms(keys.searchsorted(np.arange(size + 1) << 32), keys & 0xFFFFFFFF, coefs)
 
     @staticmethod
     def stack(parts: Sequence[Forms]) -> Forms:
         if len(parts) == 1:
             return parts[0]
         return Forms(
-            np.cumsum(np.concatenate([[0], *(part.counts for part in parts)])),
-            np.concatenate([np.zeros(0, int), *(part.nodes for part in parts)]),
-            np.concatenate([np.zeros(0), *(part.coefs for part in parts)]),
+            boundaries(np.concatenate([_NONE, *[part.counts for part in parts]])),
+            np.concatenate([_NONE, *[part.nodes for part in parts]]),
+            np.concatenate([_NONE, *[part.coefs for part in parts]], dtype=float),
         )
 
     @staticmethod
     def total(parts: Sequence[Forms]) -> Forms:
         """The sum of equally long vectors."""
-        size = len(parts[0])
-        return Forms.stack(parts).group(np.tile(np.arange(size), len(parts)), size)
+        return Forms.collect(
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate([part.nodes for part in parts]),
+            np.concatenate([part.coefs for part in parts]),
+            len(parts[0]),
+        )
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -89,7 +91,7 @@ class Forms:
     @property
     def rows(self) -> Array:
         """The row of each term."""
-        return np.repeat(np.arange(len(self)), self.counts)
+        return np.arange(len(self.starts) - 1).repeat(self.counts)
 
     @property
     def is_constant(self) -> bool:
@@ -98,27 +100,39 @@ class Forms:
     def offsets(self) -> Array:
         """The constant term of each row."""
         result = np.zeros(len(self))
-        constant = self.nodes == ONE
-        result[self.rows[constant]] = self.coefs[constant]
+        (constant,) = (self.nodes == ONE).nonzero()
+        result[self.starts.searchsorted(constant, "right") - 1] = self.coefs[constant]
         return result
+
+    def without_offsets(self) -> Forms:
+        keep = self.nodes != ONE
+        return Forms(boundaries(keep)[self.starts], self.nodes[keep], self.coefs[keep])
 
     def take(self, rows: Array) -> Forms:
         starts = self.starts[rows]
         counts = self.starts[rows + 1] - starts
         terms = spans(starts, counts)
-        return Forms(np.concatenate([[0], np.cumsum(counts)]), self.nodes[terms], self.coefs[terms])
+        return Forms(boundaries(counts), self.nodes[terms], self.coefs[terms])
 
     def scale(self, factors: Array | float) -> Forms:
-        rows = self.rows
-        factors = factors[rows] if isinstance(factors, np.ndarray) else factors
-        return Forms.collect(rows, self.nodes, self.coefs * factors, len(self))
+        factors = factors.repeat(self.counts) if isinstance(factors, np.ndarray) else factors
+        coefs = self.coefs * factors
+        if coefs.all():
+            return Forms(self.starts, self.nodes, coefs)
+        return Forms.collect(self.rows, self.nodes, coefs, len(self))
 
     def group(self, targets: Array, size: int) -> Forms:
         """Add row i into row targets[i] of a vector of zeros."""
-        return Forms.collect(np.repeat(targets, self.counts), self.nodes, self.coefs, size)
+        return Forms.collect(targets.repeat(self.counts), self.nodes, self.coefs, size)
 
     def combine(self, matrix: Matrix) -> Forms:
         """The product matrix @ self."""
+        is_plain = (self.counts == 1).all() and (self.nodes[1:] > self.nodes[:-1]).all()
+        if is_plain and not sparse.issparse(matrix) and np.isfinite(self.coefs).all():
+            coefs = matrix * self.coefs
+            keep = coefs != 0
+            nodes = np.broadcast_to(self.nodes, keep.shape)[keep]
+            return Forms(boundaries(keep.sum(axis=1)), nodes, coefs[keep])
         nodes, columns = np.unique(self.nodes, return_inverse=True)
         own = sparse.csr_array((self.coefs, columns, self.starts), (len(self), len(nodes)))
         result = product(sparse.csr_array(matrix), own)
@@ -130,3 +144,15 @@ class Forms:
         """The coefficients as a sparse matrix, with each node in column[node]."""
         parts = (self.coefs.copy(), column[self.nodes], self.starts)
         return sparse.csr_array(parts, (len(self), width))
+
+
+def _merged(keys: Array, coefs: Array) -> tuple[Array, Array]:
+    """Sorted keys once each, with the sums of their coefficients."""
+    differs = keys[1:] != keys[:-1]
+    if differs.all():
+        return keys, coefs
+    (first,) = np.concatenate([[True], differs]).nonzero()
+    total = np.add.reduceat(coefs, first)
+    # 0.1 x + 0.2 x - 0.3 x is zero, and a leftover 1e-17 x would decide a verdict.
+    total[np.abs(total) < 2 * EPS * np.add.reduceat(np.abs(coefs), first)] = 0
+    return keys[first], total

@@ -6,11 +6,12 @@ vectors. A node's level exceeds its arguments', so one level of one kind is one 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from vicon.arrays import Array
+from vicon.arrays import Array, boundaries, distinct, spans
 from vicon.symbolic.forms import ONE, Forms
 from vicon.symbolic.kernels import KERNELS, Kernel
 
@@ -21,9 +22,19 @@ KIND = {kernel.name: kind for kind, kernel in KERNEL_OF.items()}
 # A longer sum becomes a node of its own, so that n uses of a sum of n terms cost n, not n².
 _LONG = 16
 
-_NODE = np.dtype(
-    [("kind", int), ("level", int), ("u", int), ("v", int), ("varies", bool), ("value", float)]
-)
+_FIELDS = dict.fromkeys(("kind", "level", "u", "v", "first", "terms"), int) | {
+    "varies": bool,
+    "value": float,
+}
+
+
+def _grown(array: Array, size: int) -> Array:
+    """The array, with room for at least this many entries."""
+    if size <= len(array):
+        return array
+    larger = np.zeros(2 * size, array.dtype)
+    larger[: len(array)] = array
+    return larger
 
 
 class Graph:
@@ -31,16 +42,17 @@ class Graph:
 
     kind: one of the four above, or a key of `KERNEL_OF`.
     u, v: a kernel's arguments. For an input, u is its position among the inputs of its kind.
+    first, terms: where a linear node's terms begin in the store of all terms, and their number.
     varies: whether the node depends on a variable.
     value: the number that the node stands for, or NaN if it is not a plain number.
     """
 
     def __init__(self) -> None:
-        self._table = np.zeros(64, _NODE)
-        self._table[ONE]["value"] = 1.0
-        self._size = 1
-        self._known: dict[tuple[object, ...], int] = {}
-        self._definitions: dict[int, tuple[Array, Array]] = {}
+        self._table: dict[str, Array] = {name: np.zeros(64, kind) for name, kind in _FIELDS.items()}
+        self._table["value"][ONE] = 1.0
+        self._size, self._stored = 1, 0
+        self._nodes, self._coefs = np.zeros(0, int), np.zeros(0)
+        self._known: dict[object, int] = {}
         self._inputs = {VARIABLE: 0, PARAMETER: 0}
 
     def __len__(self) -> int:
@@ -49,50 +61,79 @@ class Graph:
     def __getitem__(self, field: str) -> Array:
         return self._table[field][: self._size]
 
-    def _reserve(self, count: int) -> Array:
-        self._size += count
-        if self._size > len(self._table):
-            self._table = np.concatenate([self._table, np.zeros(self._size, _NODE)])
-        return self._table[self._size - count : self._size]
+    def _append(self, count: int, **fields: Array | float) -> None:
+        new = slice(self._size, self._size + count)
+        if new.stop > len(self._table["kind"]):
+            self._table = {name: _grown(field, new.stop) for name, field in self._table.items()}
+        for name, values in fields.items():
+            self._table[name][new] = values
+        self._size = new.stop
 
     def inputs(self, kind: int, count: int) -> Array:
         """New input nodes."""
-        new = self._reserve(count)
-        new["kind"], new["varies"], new["value"] = kind, kind == VARIABLE, np.nan
-        new["u"] = self._inputs[kind] + np.arange(count)
+        positions = self._inputs[kind] + np.arange(count)
+        self._append(count, kind=kind, u=positions, varies=kind == VARIABLE, value=np.nan)
         self._inputs[kind] += count
         return np.arange(self._size - count, self._size)
 
     def definitions(self, nodes: Array) -> Forms:
         """What linear nodes stand for."""
-        rows = [self._definitions[node] for node in nodes.tolist()]
-        return Forms(
-            np.cumsum([0, *(len(row[0]) for row in rows)]),
-            np.concatenate([np.zeros(0, int), *(row[0] for row in rows)]),
-            np.concatenate([np.zeros(0), *(row[1] for row in rows)]),
+        first, counts = self["first"][nodes], self["terms"][nodes]
+        starts = boundaries(counts)
+        in_order = len(nodes) and (first - starts[:-1] == first[0]).all()
+        terms = slice(first[0], first[0] + starts[-1]) if in_order else spans(first, counts)
+        return Forms(starts, self._nodes[terms], self._coefs[terms])
+
+    def _look_up(self, keys: Iterable[object]) -> tuple[Array, Array]:
+        """A node for each key, and the rows whose nodes the caller must now append."""
+        known, first = self._known, self._size
+        nodes: list[int] = []
+        fresh: list[int] = []
+        for row, key in enumerate(keys):
+            nodes.append(known.setdefault(key, first + len(fresh)))
+            if nodes[-1] == first + len(fresh):
+                fresh.append(row)
+        return np.array(nodes, dtype=int), np.array(fresh, dtype=int)
+
+    def _intern(self, forms: Forms) -> Array:
+        """A linear node for each row. No row is empty."""
+        nodes, coefs, ends = forms.nodes, forms.coefs, forms.starts.tolist()
+        found, fresh = self._look_up(
+            (nodes[a:b].tobytes(), coefs[a:b].tobytes()) for a, b in pairwise(ends)
         )
-
-    def _linear(self, nodes: Array, coefs: Array) -> int:
-        node = self._known.setdefault((nodes.tobytes(), coefs.tobytes()), self._size)
-        if node == self._size:
-            level, varies = self["level"][nodes].max(initial=0) + 1, self["varies"][nodes].any()
-            value = np.nan if nodes.any() else coefs.sum()
-            self._reserve(1)[0] = (LINEAR, level, 0, 0, varies, value)
-            self._definitions[node] = (nodes, coefs)
-        return node
-
-    def _intern(self, forms: Forms, rows: Array) -> list[int]:
-        bounds = zip(forms.starts[rows].tolist(), forms.starts[rows + 1].tolist(), strict=True)
-        return [self._linear(forms.nodes[a:b], forms.coefs[a:b]) for a, b in bounds]
+        if len(fresh):
+            new = forms if len(fresh) == len(forms) else forms.take(fresh)
+            starts, stop = new.starts[:-1], self._stored + len(new.nodes)
+            self._nodes, self._coefs = _grown(self._nodes, stop), _grown(self._coefs, stop)
+            self._nodes[self._stored : stop], self._coefs[self._stored : stop] = (
+                new.nodes,
+                new.coefs,
+            )
+            self._append(
+                len(new),
+                kind=LINEAR,
+                level=np.maximum.reduceat(self["level"][new.nodes], starts) + 1,
+                first=self._stored + starts,
+                terms=new.counts,
+                varies=np.logical_or.reduceat(self["varies"][new.nodes], starts),
+                value=np.where(new.nodes[new.starts[1:] - 1] == ONE, new.coefs[starts], np.nan),
+            )
+            self._stored = stop
+        return found
 
     def factor(self, forms: Forms) -> tuple[Array, Array]:
         """Each row as one node times a number. A constant is a multiple of `ONE`."""
         counts = forms.counts
+        if (counts == 1).all():
+            return forms.nodes.copy(), forms.coefs.copy()
         nodes, coefs = np.full(len(forms), ONE), (counts > 0).astype(float)
         single, several = np.flatnonzero(counts == 1), np.flatnonzero(counts > 1)
         nodes[single] = forms.nodes[forms.starts[single]]
         coefs[single] = forms.coefs[forms.starts[single]]
-        nodes[several] = self._intern(forms, several)
+        if len(several):
+            nodes[several] = self._intern(
+                forms if len(several) == len(forms) else forms.take(several)
+            )
         return nodes, coefs
 
     def _absorb(self, nodes: Array, coefs: Array) -> Array:
@@ -103,8 +144,10 @@ class Graph:
             pairs = nodes[rows].astype(complex)
             pairs.imag = coefs[rows]  # 1j * inf has the real part NaN
             keys, inverse = np.unique(pairs, return_inverse=True, equal_nan=False)
-            forms = Forms.of(keys.real.astype(int), keys.imag)
-            result[rows] = np.array(self._intern(forms, np.arange(len(keys))))[inverse]
+            # Zero is the one linear node with a coefficient that vanishes: 0 * ONE.
+            terms = np.where(keys.imag == 0, ONE, keys.real.astype(int))
+            forms = Forms(np.arange(len(keys) + 1), terms, keys.imag + 0.0)
+            result[rows] = self._intern(forms)[inverse]
         return result
 
     def shorten(self, forms: Forms) -> Forms:
@@ -112,24 +155,23 @@ class Graph:
         long = forms.counts > _LONG
         if not long.any():
             return forms
+        if long.all():
+            return Forms.of(self._intern(forms))
         rows, short = np.flatnonzero(long), np.flatnonzero(~long)
-        parts = Forms.stack([Forms.of(np.array(self._intern(forms, rows))), forms.take(short)])
+        parts = Forms.stack([Forms.of(self._intern(forms.take(rows))), forms.take(short)])
         return parts.group(np.concatenate([rows, short]), len(forms))
 
     def _kernels(self, name: str, u: Array, v: Array) -> Array:
-        kind, known, first = KIND[name], self._known, self._size
-        nodes: list[int] = []
-        fresh: list[int] = []
-        for row, pair in enumerate(zip(u.tolist(), v.tolist(), strict=True)):
-            nodes.append(known.setdefault((kind, *pair), first + len(fresh)))
-            if nodes[-1] == first + len(fresh):
-                fresh.append(row)
-        u, v = u[fresh], v[fresh]
-        new = self._reserve(len(fresh))
-        new["kind"], new["u"], new["v"], new["value"] = kind, u, v, np.nan
-        new["level"] = np.maximum(self["level"][u], self["level"][v]) + 1
-        new["varies"] = self["varies"][u] | self["varies"][v]
-        return np.array(nodes, dtype=int)
+        kind = KIND[name]
+        nodes, fresh = self._look_up(
+            (kind, *pair) for pair in zip(u.tolist(), v.tolist(), strict=True)
+        )
+        if len(fresh):
+            u, v = u[fresh], v[fresh]
+            level = np.maximum(self["level"][u], self["level"][v]) + 1
+            varies = self["varies"][u] | self["varies"][v]
+            self._append(len(fresh), kind=kind, u=u, v=v, level=level, varies=varies, value=np.nan)
+        return nodes
 
     def apply(self, name: str, *args: Forms) -> Forms:
         """A kernel, entry by entry. Numbers are folded, and powers of one base are merged."""
@@ -196,7 +238,9 @@ class Graph:
         """The roots and all that they depend on, in ascending order."""
         seen = np.zeros(len(self), bool)
         front = roots
-        while len(front := np.unique(front[~seen[front]])):
+        while len(front):
+            front = distinct(front, len(self))
+            front = front[~seen[front]]
             seen[front] = True
             kinds = self["kind"][front]
             kernels = front[kinds > LINEAR]
@@ -221,6 +265,9 @@ class Graph:
         """The same values, with the linear nodes at the top written out."""
         while (linear := self["kind"][forms.nodes] == LINEAR).any():
             nodes, columns = np.unique(forms.nodes[linear], return_inverse=True)
+            if linear.all() and (forms.counts == 1).all():
+                forms = self.definitions(forms.nodes).scale(forms.coefs)
+                continue
             rows, size = forms.rows, len(forms)
             weights = Forms.collect(rows[linear], columns, forms.coefs[linear], size)
             inner = self.definitions(nodes).combine(

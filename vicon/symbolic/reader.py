@@ -35,8 +35,8 @@ class Reader:
     def __init__(self, layout: Layout, kinks: bool = False) -> None:
         self.layout = layout
         self.rules = atoms.RULES | atoms.KINKS if kinks else atoms.RULES
-        self.graph = Graph()
-        self.inputs = self.graph.inputs(VARIABLE, layout.size)
+        self._own = Space(layout.size)
+        self.graph, self.inputs = self._own.graph, self._own.inputs
         # Parameters, and functions of parameters alone that the graph has no rule for.
         self.slots: list[tuple[cp.Expression, Array]] = []
         # By id(node). Each entry holds its node, so that no other object can take that id.
@@ -114,8 +114,14 @@ class Reader:
         self.slots.append((node, self.graph.inputs(PARAMETER, node.size)))
         return Forms.of(self.slots[-1][1])
 
+    def space(self, layout: Layout) -> Space:
+        """A space to bind to. Without parameters the reader's own graph is one already."""
+        return self._own if layout is self.layout and not self.slots else Space(layout.size)
+
     def bind(self, forms: Forms, space: Space, layout: Layout, values: Mapping[int, Any]) -> Forms:
         """The forms in a space over `layout`, with the parameters' values folded in."""
+        if space is self._own or not len(forms):
+            return forms
         place = self.layout.within(layout)
         data = trees.evaluate([node for node, _ in self.slots], values)
         inputs = np.concatenate([self.inputs, *(nodes for _, nodes in self.slots)])
@@ -129,7 +135,9 @@ def require_numbers(data: Any, where: str, infinite: bool) -> None:
     data = data.tocoo().data if sparse.issparse(data) else data
     if np.iscomplexobj(data):
         raise ModelError(f"{where} holds complex data. Split it into real and imaginary parts.")
+    if np.isfinite(data).all():
+        return
     if np.isnan(data).any():
         raise ModelError(f"{where} holds NaN in its data. Replace the missing numbers.")
-    if not infinite and np.isinf(data).any():
+    if not infinite:
         raise ModelError(f"{where} holds an infinite number in its data. Use a finite one.")

@@ -6,6 +6,7 @@ CVXPY's own recursive methods fail on deep trees, so the walks here keep their o
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -22,11 +23,23 @@ from vicon.errors import ModelError
 _LONGEST_TEXT = 160
 
 
-def kinds(node: Any) -> list[str]:
+def kinds(node: Any) -> tuple[str, ...]:
     """The names of a CVXPY node's class and its bases. A user's subclass has none."""
-    if not type(node).__module__.startswith("cvxpy."):
-        return []
-    return [base.__name__ for base in type(node).__mro__]
+    return _kinds(type(node))
+
+
+@cache
+def _kinds(kind: type) -> tuple[str, ...]:
+    return (
+        tuple(base.__name__ for base in kind.__mro__)
+        if kind.__module__.startswith("cvxpy.")
+        else ()
+    )
+
+
+@cache
+def _has_arguments(kind: type) -> bool:
+    return issubclass(kind, Atom | cp.Constraint)
 
 
 def walk(
@@ -41,9 +54,11 @@ def walk(
             yield node
         elif id(node) not in seen and not skip(node):
             seen.add(id(node))
-            stack.append((node, True))
-            if isinstance(node, Atom | cp.Constraint):
-                stack.extend((arg, False) for arg in reversed(node.args))
+            if _has_arguments(type(node)):
+                stack.append((node, True))
+                stack += [(arg, False) for arg in node.args[::-1]]
+            else:
+                yield node
 
 
 def variables(roots: Iterable[Any]) -> list[cp.Variable]:

@@ -99,9 +99,7 @@ def disagreement(instance: Instance, x: Array) -> str | None:
     if instance.costs is not None:
         found = trees.evaluate([role.expression for role in instance.roles], values)
         costs = [role.sign * flat(cost) for role, cost in zip(instance.roles, found, strict=True)]
-        pairs.append(
-            ("a cost", np.concatenate(costs), Program(instance.space, instance.costs), slice(None))
-        )
+        pairs.append(("a cost", np.concatenate(costs), instance.cost_values, slice(None)))
     if instance.parts:
         found = trees.evaluate([expression for expression, _ in instance.parts], values)
         index = np.concatenate([index for _, index in instance.parts])
@@ -109,9 +107,17 @@ def disagreement(instance: Instance, x: Array) -> str | None:
             ("F", np.concatenate([flat(part) for part in found]), instance.operator, index)
         )
     for name, own, derived, where in pairs:
-        if (np.abs(own - derived(x)[where]) > 1e-7 * derived.magnitude(x)[where] + 1e-290).any():
+        value = derived(x)
+        excess = np.abs(own - value[where]) - 1e-7 * derived.magnitude(x)[where] - 1e-290
+        if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():
             return f"{name} has another value in CVXPY than in the derived model"
     return _broken_constraint(instance, values, largest(x))
+
+
+def _sway(operator: Operator, x: Array, value: Array) -> Array:
+    """What a change of x in its last digits does. At u = 0, no slope shows that u**2 feels it."""
+    changes = 1e-12 * np.random.default_rng(0).standard_normal((3, len(x)))
+    return np.fmax.reduce([0 * value, *(np.abs(operator(x + x * r) - value) for r in changes)])
 
 
 def _broken_constraint(instance: Instance, values: dict[int, Array], size: float) -> str | None:

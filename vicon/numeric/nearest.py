@@ -1,0 +1,53 @@
+"""The nearest point of a polyhedron with few general rows, by Newton steps on their prices.
+
+For prices y the nearest point is x = clip(p - A' y), and y maximises the concave function
+|x - p|² / 2 + y' (A x - b). An answer is given only if it meets the optimality conditions to
+rounding, so the caller needs another way for when there is none.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, compact, dense
+from vicon.numeric.polyhedron import Polyhedron
+
+MOST_ROWS = 500
+_MOST_STEPS = 30
+
+
+class Nearest:
+    def __init__(self, linear: Polyhedron) -> None:
+        rows = compact(linear.rows)
+        weights = 1 / np.sqrt((rows * rows).sum(axis=1))
+        self.rows = (
+            sparse.diags_array(weights) @ rows if sparse.issparse(rows) else rows * weights[:, None]
+        )
+        self.absolute, self.rhs, self.linear = abs(self.rows), weights * linear.rhs, linear
+
+    def __call__(self, p: Array) -> Array | None:
+        linear, rows = self.linear, self.rows
+        floor = np.where(linear.equal, -np.inf, 0.0)
+        # p - A' y is carried along, so that its rounding error shrinks as it does.
+        prices, shifted, x = np.zeros(len(floor)), p, np.clip(p, linear.lower, linear.upper)
+        for _ in range(_MOST_STEPS):
+            gap = rows @ x - self.rhs
+            (active,) = ((prices > floor) | (gap > 0)).nonzero()
+            rounding = 2e-14 * (self.absolute @ np.abs(x) + np.abs(self.rhs))
+            if (np.abs(gap[active]) <= rounding[active]).all():
+                return x
+            held = rows[active][:, np.flatnonzero(x == shifted)]
+            curvature = dense(held @ held.T) + 1e-12 * np.eye(len(active))
+            step = np.zeros(len(prices))
+            step[active] = np.linalg.solve(curvature, gap[active])
+            for length in 0.3 ** np.arange(30):
+                change = np.maximum(length * step, floor - prices)
+                moved = shifted - rows.T @ change
+                new = np.clip(moved, linear.lower, linear.upper)
+                if change @ gap + (new - x) @ ((new + x) / 2 - moved) > 0:
+                    break
+            else:
+                return None
+            prices, shifted, x = prices + change, moved, new
+        return None
