@@ -18,6 +18,8 @@ from vicon.plot._view import View, coordinates
 from vicon.selection.equilibria import Equilibria
 from vicon.solving.options import Options
 from vicon.symbolic import trees
+from vicon.verify.check import residual_at
+from vicon.verify.convexity import unproved_roles
 
 _GRID = 33
 _MOST_STARTS = 12
@@ -63,15 +65,16 @@ def search(model: VI, view: View, known: list[Array]) -> list[Array]:
 
 
 def reached_from(model: VI, start: Array) -> list[Array]:
-    """The checked equilibrium at which a run ends, if it does. The variables keep their values."""
-    layout = model._declaration.layout
-    options = Options(max_iters=300, start=layout.point(start), check=False, verbose=False)
-    outcome = model._attempt(options, Clock())
-    if outcome.x is None or not outcome.is_solved:
-        return []
-    x = outcome.x[: layout.size]
-    proved = outcome.result.status == "optimal"
-    return [x] if proved or model.verify(layout.point(x)).is_equilibrium else []
+    """The start, or else the end of a run from it, if that is an equilibrium."""
+    instance, x, proved = model._declaration.instance(), start, False
+    if not residual_at(instance, start) <= 1e-9:
+        options = Options(max_iters=300, start=instance.layout.point(x), check=False, verbose=False)
+        outcome = model._attempt(options, Clock())
+        if outcome.x is None or not outcome.is_solved:
+            return []
+        x, proved = outcome.x[: len(start)], outcome.result.status == "optimal"
+    proved = proved or not unproved_roles(instance)
+    return [x] if proved or model.verify(instance.layout.point(x)).is_equilibrium else []
 
 
 def _dips(view: View) -> list[Array]:
