@@ -12,10 +12,13 @@ Matrix = Any  # a two-dimensional NumPy array or a SciPy sparse array
 EPS = float(np.finfo(float).eps)
 
 
+def is_sparse(value: Any) -> bool:
+    """SciPy's test, skipped for NumPy's own types, on which it is slow."""
+    return type(value) not in (np.ndarray, np.float64) and sparse.issparse(value)
+
+
 def dense(value: Any) -> Array:
-    if type(value) is np.ndarray:
-        return value.astype(float, copy=False)
-    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+    return np.asarray(value.toarray() if is_sparse(value) else value, dtype=float)
 
 
 def flat(value: Any) -> Array:

@@ -154,7 +154,10 @@ class Declaration:
         values = self.parameter_values() if values is None else values
         values, last = {p.id: values[p.id] for p in (self.plain or self).parameters}, self._instance
         if last is None or not same_values(values, last.values):
-            self._instance = last = self.bind(values, self.layout)
+            self._instance = new = self.bind(values, self.layout)
+            if last is not None:
+                new.cache["guess"] = last.cache.get("solution", last.cache.get("guess"))
+            return new
         return last
 
     def bind(self, values: Mapping[int, Any], layout: Layout) -> Instance:
@@ -205,6 +208,7 @@ class Declaration:
         return Instance(
             *(layout, space, values, feasible, operator, anchor),
             *(roles, costs, parts, plain, smooth, declared),
+            cache={} if costs is None else {"costs": needed[1]},
             foreign=np.flatnonzero(np.bincount(place, minlength=layout.size) == 0),
         )
 

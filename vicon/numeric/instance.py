@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -58,8 +57,10 @@ class Instance:
     foreign: Array | tuple[()] = ()  # the entries of x that only another level declares
     cache: dict[str, Any] = field(default_factory=dict)  # proofs, which hold as long as it does
 
-    @cached_property
+    @property
     def cost_values(self) -> Program:
         """The costs as a function of x."""
         assert self.costs is not None
-        return Program(self.space, self.costs)
+        if (known := self.cache.get("costs")) is None or known.forms is not self.costs:
+            self.cache["costs"] = Program(self.space, self.costs)
+        return self.cache["costs"]

@@ -10,10 +10,11 @@ from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
 from vicon.engines.job import Job
 from vicon.engines.methods.method import Method
+from vicon.engines.newton import polish
 from vicon.engines.run import Clock, Gauges, Run, Stop
 from vicon.errors import warn
 from vicon.numeric.convex import ProjectionFailed
-from vicon.numeric.frame import Frame
+from vicon.numeric.frame import Frame, has_faded
 from vicon.result import Result
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, choose, monotone_form
@@ -21,7 +22,7 @@ from vicon.solving.options import Options
 from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
 from vicon.solving.task import Task
-from vicon.solving.verdict import judge
+from vicon.solving.verdict import is_unique, judge
 from vicon.verify.check import certify
 from vicon.verify.convexity import curvature
 from vicon.verify.kinked import verdict_of
@@ -131,11 +132,30 @@ class _Solve:
         task, forced = self.task, self.options.projection == "cvxpy"
         project = task.inner.feasible.through_cvxpy if forced else None
         solver = Solver(run, min(max(self.options.tol, 1e-13), 1e-8), project)
+        if (found := self._from_last_solution(solver)) is not None:
+            return found
         job = Job(task.system, first, run, solver, structure(task.inner).monotone, task.selection)
         if task.outer is not None and task.has_objective:
             job = replace(job, cost=task.cost, convex=curvature(task.outer) in CONVEX)
         assert self.method.accelerated is not None
         return self.method.accelerated(job)
+
+    def _from_last_solution(self, solver: Solver) -> Array | None:
+        """Newton steps from the solution before the parameters changed, if they succeed.
+
+        They are taken only where there is one solution, so that no answer depends on the past.
+        """
+        task, guess = self.task, self.declared.inner.cache.get("guess")
+        if guess is None or self.options.start is not None or self.options.method != "auto":
+            return None
+        system = task.system
+        if task.outer is not None or len(guess) != len(system.domain.lower) or not is_unique(task):
+            return None
+        if not np.isfinite(system.operator(guess := system.domain.project(guess))).all():
+            return None
+        point, error = polish(system, guess, solver.clock, solver.tol)
+        is_real = error <= solver.tol and not has_faded(system.operator, point, guess)
+        return point if is_real else None
 
     def _checked(self, run: Run, point: Array, stop: Stop | None) -> Outcome:
         task, options = self.task, self.options
@@ -148,6 +168,8 @@ class _Solve:
             own = certify(self.declared.inner, x, Clock())[0]
             z = np.concatenate([own, z[len(own) :]])
         status, message = verdict.status, verdict.message
+        if status is not None:
+            self.declared.inner.cache["solution"] = verdict.z
         if status is None:
             if stop is None and self.plain is None:
                 stop = Stop("numerical_error", "The steps stopped making progress.")

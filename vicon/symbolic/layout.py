@@ -38,7 +38,7 @@ def slice_of(part: Any) -> tuple[cp.Variable, Array] | None:
     positions = np.arange(node.size).reshape(node.shape, order="F")
     for step in reversed(steps):
         positions = np.asarray(step.numeric([positions]))
-    return node, positions.ravel(order="F")
+    return node, positions.ravel(order="F").astype(int)
 
 
 class Layout:

@@ -7,9 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 
-from vicon.arrays import Array, flat
+from vicon.arrays import Array, flat, is_sparse
 from vicon.errors import ModelError
 from vicon.symbolic import atoms, trees
 from vicon.symbolic.forms import Forms
@@ -132,7 +131,7 @@ class Reader:
 
 
 def require_numbers(data: Any, where: str, infinite: bool) -> None:
-    data = data.tocoo().data if sparse.issparse(data) else data
+    data = data.tocoo().data if is_sparse(data) else data
     if np.iscomplexobj(data):
         raise ModelError(f"{where} holds complex data. Split it into real and imaginary parts.")
     if np.isfinite(data).all():

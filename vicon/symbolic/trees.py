@@ -17,7 +17,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
-from vicon.arrays import dense
+from vicon.arrays import dense, is_sparse
 from vicon.errors import ModelError
 
 _LONGEST_TEXT = 160
@@ -103,29 +103,36 @@ def evaluate(roots: list[cp.Expression], values: Mapping[int, Any]) -> list[Any]
     memo: dict[int, Any] = {}
     with np.errstate(all="ignore"):
         for node in walk(roots):
-            if isinstance(node, Atom):
+            if _has_arguments(type(node)):
                 memo[id(node)] = _numeric(node, [memo[id(arg)] for arg in node.args], values)
-            elif isinstance(node, cp.Variable | cp.Parameter) and node.id in values:
-                memo[id(node)] = values[node.id]
-            elif isinstance(node, cp.Variable):
-                raise ModelError(f"the variable {node.name()} is not part of this model.")
-            elif (value := value_of(node)) is None:
-                raise ModelError(f"{describe(node)} has no value. Set its .value first.")
             else:
-                memo[id(node)] = value if sparse.issparse(value) else np.asarray(value)
+                memo[id(node)] = _leaf(node, values)
     return [dense(memo[id(root)]).reshape(root.shape) for root in roots]
 
 
+def _leaf(node: cp.Expression, values: Mapping[int, Any]) -> Any:
+    if type(node) is cp.Constant:
+        return node.value
+    if isinstance(node, cp.Variable | cp.Parameter) and node.id in values:
+        return values[node.id]
+    if isinstance(node, cp.Variable):
+        raise ModelError(f"the variable {node.name()} is not part of this model.")
+    if (value := value_of(node)) is None:
+        raise ModelError(f"{describe(node)} has no value. Set its .value first.")
+    return value if sparse.issparse(value) else np.asarray(value)
+
+
 def _numeric(node: Atom, args: list[Any], values: Mapping[int, Any]) -> Any:
-    if 0 in node.shape:
-        return np.zeros(node.shape)
-    if isinstance(node, cp.Power):  # its exponent may be a parameter, and is not an argument
-        return np.power(dense(args[0]), evaluate([node.p], values)[0].item())
+    if 0 in (shape := node.shape):
+        return np.zeros(shape)
+    if "Power" in _kinds(type(node)):  # its exponent may be a parameter, and is not an argument
+        p = node.p.value if type(node.p) is cp.Constant else evaluate([node.p], values)[0]
+        return np.power(dense(args[0]), np.asarray(p).item())
     if type(node) is not cp.MulExpression:
         args = [dense(arg) for arg in args]
     result = node.numeric(args)
     # Some atoms, such as upper_tri, return an array that lacks their declared shape.
-    return result if sparse.issparse(result) else np.reshape(result, node.shape, order="F")
+    return result if is_sparse(result) else np.asarray(result).reshape(shape, order="F")
 
 
 def substitute(roots: list[Any], replace: Callable[[Any], cp.Expression | None]) -> list[Any]:
