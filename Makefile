@@ -1,19 +1,40 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
+INSTALL := -m pip install --quiet --disable-pip-version-check
+# One BLAS thread a worker: the workers already fill the cores.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := -m pytest -q -n auto --maxprocesses 4
+OLDEST_CVXPY = $(shell sed -n 's/.*"cvxpy>=\([0-9.]*\).*/\1/p' pyproject.toml)
 
-.PHONY: demo test lint paper bench clean
+.PHONY: demo test test-cvxpy test-install lint docs paper bench clean
 
 demo: .venv/has-test
 	$(BIN)/python examples/best_and_worst.py
 
-# One BLAS thread a worker: the workers already fill the cores.
 test: .venv/has-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(ONE_THREAD) $(BIN)/python $(PYTEST)
+
+# A fresh install takes the newest CVXPY that is allowed. Then it is replaced by the oldest.
+test-cvxpy: RANGE := build/cvxpy/bin/python
+test-cvxpy:
+	$(PYTHON) -m venv --clear build/cvxpy
+	$(RANGE) $(INSTALL) --editable ".[test]"
+	$(RANGE) -m pip freeze | grep '^cvxpy=='
+	$(ONE_THREAD) $(RANGE) $(PYTEST)
+	$(RANGE) $(INSTALL) cvxpy==$(OLDEST_CVXPY)
+	$(RANGE) -m pip freeze | grep '^cvxpy=='
+	$(ONE_THREAD) $(RANGE) $(PYTEST)
+
+test-install:
+	$(PYTHON) .ci/check_install.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict
 
 paper: .venv/has-plot
 	$(BIN)/python examples/paper/run.py
@@ -28,5 +49,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@
