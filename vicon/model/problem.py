@@ -17,6 +17,7 @@ from vicon.model.solvable import Solvable
 from vicon.model.vi import VI
 from vicon.result import Result
 from vicon.selection.choose import Selector
+from vicon.sensitivity.subject import Subject
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
@@ -78,6 +79,9 @@ class Problem(Solvable):
     @property
     def _is_callable(self) -> bool:
         return any(level._is_callable for level in self._models)
+
+    def _subject(self) -> Subject:
+        return Subject(*self._levels)
 
     def _afresh(self) -> Problem:
         levels = (self.objective, self.equilibria)

@@ -13,6 +13,8 @@ from vicon.arrays import Array
 from vicon.display.statement import Stated
 from vicon.engines.run import Clock
 from vicon.result import Result
+from vicon.sensitivity.derivative import derivative
+from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, deliver
@@ -35,10 +37,14 @@ class Solvable(Stated):
         """The same model, with nothing kept from earlier solves."""
         raise NotImplementedError
 
+    def _subject(self) -> Subject:
+        """The declarations of its levels."""
+        raise NotImplementedError
+
     def _derivative(
         self, values: Mapping[int, Array], expression: cp.Expression, parameter: cp.Parameter
     ) -> Array:
-        raise NotImplementedError
+        return derivative(self._subject(), values, expression, parameter)
 
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
         raise NotImplementedError

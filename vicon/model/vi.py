@@ -21,6 +21,7 @@ from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
 from vicon.selection.efficiency import Efficiency, efficiency
 from vicon.selection.equilibria import Equilibria
+from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.responses import kinked_response
@@ -148,6 +149,9 @@ class VI(Solvable):
     def _is_callable(self) -> bool:
         return self._functions is not None
 
+    def _subject(self) -> Subject:
+        return Subject(self._declaration)
+
     def _afresh(self) -> VI:
         return copy.copy(self)
 
@@ -169,7 +173,7 @@ class VI(Solvable):
 
     def equilibria(self) -> Equilibria:
         """The set of all equilibria: its dimension, vertices, constraints and ranges."""
-        return Equilibria(self._declaration)
+        return Equilibria(self._declaration, self._declaration.parameter_values())
 
     def efficiency(
         self,

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
+from vicon.arrays import Array
 from vicon.display.table import Table, Tabular, points
 from vicon.engines.run import Clock
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective
 from vicon.result import Result
 from vicon.selection.choose import Selector
+from vicon.sensitivity.derivative import derivative
+from vicon.sensitivity.subject import Subject, Values
 from vicon.solving.options import Options
 from vicon.solving.solve import warn_if_short
 
@@ -60,6 +63,18 @@ class Efficiency(Tabular):
         )
 
 
+@dataclass(frozen=True)
+class _Selection:
+    """Stands for the `Problem` behind the best or the worst equilibrium."""
+
+    subject: Subject
+
+    def _derivative(
+        self, values: Values, expression: cp.Expression, parameter: cp.Parameter
+    ) -> Array:
+        return derivative(self.subject, values, expression, parameter)
+
+
 def efficiency(
     model: Declaration, objective: cp.Minimize | cp.Maximize, time_limit: float | None
 ) -> Efficiency:
@@ -75,10 +90,11 @@ def efficiency(
     def solve(inner: Declaration, goal: cp.Minimize | cp.Maximize) -> Result:
         outer, options = declare_objective(inner, goal), Options(time_limit=time_limit)
         selector = Selector(inner, outer, inner.parameter_values() | outer.parameter_values())
-        return warn_if_short(selector.solve(options, Clock(time_limit)))
+        result = warn_if_short(selector.solve(options, Clock(time_limit)))
+        return replace(result, _model=_Selection(Subject(inner, outer)))
 
     best, worst, free = solve(model, objective), solve(model, opposite), solve(planner, objective)
-    certified = all(result.status in ("optimal", "unbounded") for result in (best, worst, free))
+    certified = all(result._is_certified for result in (best, worst, free))
     low, high, optimum = (np.nan if r.value is None else r.value for r in (best, worst, free))
     if best.status in ("optimal", "stationary"):
         # An equilibrium is feasible too, and a local search or rounding may have done worse.

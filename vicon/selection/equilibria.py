@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import cvxpy as cp
@@ -30,8 +31,8 @@ class Equilibria(Tabular):
     description, `range` still gives an estimate, and the other members raise `ModelError`.
     """
 
-    def __init__(self, model: Declaration) -> None:
-        self._model, self._values = model, model.parameter_values()
+    def __init__(self, model: Declaration, values: Mapping[int, Array]) -> None:
+        self._model, self._values = model, dict(values)
         with np.errstate(all="ignore"):
             task = Task(model.smooth.instance(self._values))
             outcome = attempt(task, Options(verbose=False), Clock())
@@ -79,7 +80,7 @@ class Equilibria(Tabular):
                     selector = Selector(self._model, outer, values)
                     result = selector.solve(Options(verbose=False), Clock()).result
                 ends[side, entry] = np.nan if result.value is None else result.value
-                if result.status not in ("optimal", "unbounded"):
+                if not result._is_certified:
                     doubts.append(result.message)
         if isinstance(self._found, str):
             doubts = [f"The set of equilibria is not explicit, because {self._found}."]

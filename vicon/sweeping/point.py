@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,14 +90,3 @@ def _from_cvxpy(problem: cp.Problem) -> Result:
         _values=_by_id([*variables, *problem.parameters(), *duals]) if has_point else None,
         _variables=variables,
     )
-
-
-@contextmanager
-def restoring(leaves: Iterable[cp.Expression]) -> Iterator[None]:
-    """Give variables and parameters their present values back afterwards."""
-    before = [(leaf, trees.value_of(leaf)) for leaf in leaves]
-    try:
-        yield
-    finally:
-        for leaf, value in before:
-            leaf.save_value(value, sparse_path=leaf.sparse_idx is not None)

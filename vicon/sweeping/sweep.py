@@ -16,9 +16,10 @@ from vicon.model.solvable import Solvable
 from vicon.result import Result
 from vicon.solving import progress
 from vicon.solving.options import Options
-from vicon.sweeping.point import Answer, Point, failure, restoring, solve_at, unsolved
+from vicon.sweeping.point import Answer, Point, failure, solve_at, unsolved
 from vicon.sweeping.transport import Shipment, work
 from vicon.symbolic import trees
+from vicon.symbolic.leaves import restoring
 
 
 def sweep(
