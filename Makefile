@@ -14,16 +14,19 @@ demo: .venv/has-test
 test: .venv/has-test
 	$(ONE_THREAD) $(BIN)/python $(PYTEST)
 
-# A fresh install takes the newest CVXPY that is allowed. Then it is replaced by the oldest.
-test-cvxpy: RANGE := build/cvxpy/bin/python
+# A fresh install takes the newest CVXPY that is allowed. If that is the oldest too, one run does.
+test-cvxpy: FRESH := build/cvxpy/bin/python
 test-cvxpy:
 	$(PYTHON) -m venv --clear build/cvxpy
-	$(RANGE) $(INSTALL) --editable ".[test]"
-	$(RANGE) -m pip freeze | grep '^cvxpy=='
-	$(ONE_THREAD) $(RANGE) $(PYTEST)
-	$(RANGE) $(INSTALL) cvxpy==$(OLDEST_CVXPY)
-	$(RANGE) -m pip freeze | grep '^cvxpy=='
-	$(ONE_THREAD) $(RANGE) $(PYTEST)
+	$(FRESH) $(INSTALL) --editable ".[test]"
+	$(FRESH) -m pip freeze | grep '^cvxpy=='
+	$(ONE_THREAD) $(FRESH) $(PYTEST)
+	@if $(FRESH) -m pip freeze | grep -qFx cvxpy==$(OLDEST_CVXPY); then \
+		echo "CVXPY $(OLDEST_CVXPY) is both the newest and the oldest release allowed."; \
+	else \
+		echo cvxpy==$(OLDEST_CVXPY) && $(FRESH) $(INSTALL) cvxpy==$(OLDEST_CVXPY) && \
+		$(ONE_THREAD) $(FRESH) $(PYTEST); \
+	fi
 
 test-install:
 	$(PYTHON) .ci/check_install.py
@@ -34,7 +37,7 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 
 docs: .venv/has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 paper: .venv/has-plot
 	$(BIN)/python examples/paper/run.py
