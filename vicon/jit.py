@@ -14,8 +14,11 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
 
-import numba
-from numba.core import event
+from vicon import interrupts
+
+with interrupts.deferred():
+    import numba
+    from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -52,11 +55,14 @@ class _Pauses(event.Listener):
     on_end = on_start
 
 
-def prepare(function: F, example: tuple[Any, ...], pause: Callable[[], None]) -> F:
+def prepare(function: F, example: tuple[Any, ...], pause: Callable[[], None]) -> F | None:
     """The kernel for arguments like `example`, from the cache or else compiled now.
 
     `pause` is called between the compiler's passes, and what it raises abandons the work.
+    There is no kernel if the user has switched Numba off.
     """
+    if numba.config.DISABLE_JIT:
+        return None
     signature = tuple(map(numba.typeof, example))
 
     def build(cache: bool) -> F:

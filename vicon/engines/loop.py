@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
+from vicon import interrupts
 from vicon.arrays import Array
 from vicon.engines import recursion
 from vicon.engines.compiled import tape
@@ -85,22 +87,23 @@ class Loop:
         program, *others = self._programs
         if others:  # as one program, F and H compute what they share once
             program = Program(program.space, Forms.stack([p.forms for p in self._programs]))
-        recorded = tape.record(program, self.product)
+        self._tape = tape.record(program, self.product)
         if Loop.loaded is None:
+            self._load()
+
+    def _load(self) -> None:
+        hurried, x = self.run.remaining < _ROOM_TO_COMPILE, np.zeros(0)
+        with interrupts.deferred() as heed_interrupt, suppress(_NoTime):
             from vicon.engines.compiled import machine  # imports Numba
 
-            hurried, x = self.run.remaining < _ROOM_TO_COMPILE, np.zeros(0)
-
             def pause() -> None:
+                heed_interrupt()
                 if hurried:
                     raise _NoTime
                 self.run.pulse()
 
-            try:
-                Loop.loaded = machine.load((recorded, Schedule(0.0), x, x, x, x, 0.0, 0, 0), pause)
-            except _NoTime:
-                return
-        self._tape = recorded
+            heed_interrupt()
+            Loop.loaded = machine.load((self._tape, Schedule(0.0), x, x, x, x, 0.0, 0, 0), pause)
 
     def take(self, plan: Schedule, state: State, count: int, target: Array | None = None) -> State:
         """`count` more steps. `state` is left as it is."""

@@ -206,7 +206,7 @@ def _average(*_: Any) -> Callable[..., None]:
     return average
 
 
-def load(example: tuple[Any, ...], pause: Callable[[], None]) -> Callable[..., float]:
+def load(example: tuple[Any, ...], pause: Callable[[], None]) -> Callable[..., float] | None:
     """`recursion.advance` for tapes."""
     version = jit.fingerprint(recursion, tapes, sys.modules[__name__])
 
