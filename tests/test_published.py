@@ -136,3 +136,18 @@ def test_a_broken_condition_is_named(method, options, condition):
         run(method, **{"max_iters": 5} | options)
     assert any(re.search(condition, str(warning.message)) for warning in caught)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "option", [{"step": 1e200}, {"eta": 1e-320}, {"schedule": np.ones(2)}, {"sharpness": 0}]
+)
+def test_an_option_out_of_range_is_refused_by_name(option):
+    with pytest.raises(vc.ModelError, match=f"{next(iter(option))} must be"):
+        run("ir-eg-sm", max_iters=5, **option)
+
+
+def test_an_option_in_single_precision_does_not_round_the_schedule():
+    etas = [1 / (3 * 0.5 * (k + 10)) for k in range(40)]
+    expected = literal(np.array([40.0, 30]), lambda x: x, etas, 0.5, step=3)[1]
+    found = run("ir-eg-sm", max_iters=40, step=np.float32(3))[1]
+    np.testing.assert_allclose(found, expected, rtol=1e-12)

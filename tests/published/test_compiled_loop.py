@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -196,7 +197,8 @@ def test_a_stopped_run_returns_the_output_of_the_steps_that_it_took(compiled, ho
     assert stopped[x1] == pytest.approx(whole[x1], rel=1e-12)
 
 
-def test_an_endless_inner_run_of_ipr_eg_still_reaches_the_callback(compiled):
+@pytest.mark.parametrize("order", [30, 1000])
+def test_an_endless_inner_run_of_ipr_eg_still_reaches_the_callback(compiled, order):
     problem, _, _ = best_equilibrium()
     seen = []
     with pytest.warns(vc.ConvergenceWarning):
@@ -204,7 +206,7 @@ def test_an_endless_inner_run_of_ipr_eg_still_reaches_the_callback(compiled):
             "ipr-eg",
             accelerate=False,
             max_iters=4,
-            order=30,  # the third outer step takes 2 ** 45 inner ones
+            order=order,  # the third outer step takes 2 ** (1.5 * order) inner ones
             callback=lambda so_far: seen.append(so_far.iterations) or seen.count(2) > 1,
         )
     assert (result.status, list(result.history["iteration"])) == ("interrupted", [0, 1, 2])
@@ -287,6 +289,42 @@ vc.VI({x: x}).solve(
 assert Loop.loaded is None
 """
     python(code, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+def test_ctrl_c_while_numba_is_imported_leaves_it_usable(compiled):
+    python("""
+import signal, sys, warnings, cvxpy as cp, vicon as vc
+from vicon.engines.loop import Loop
+warnings.simplefilter("ignore", vc.ConvergenceWarning)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+class Keyboard:
+    pressed = False
+
+    def find_spec(self, name, *_):
+        if name == "numba.core.decorators" and not self.pressed:
+            self.pressed = True
+            signal.raise_signal(signal.SIGINT)
+
+sys.meta_path.insert(0, Keyboard())
+x = cp.Variable(bounds=[0, 1])
+problem = vc.Problem(cp.Minimize(x), vc.VI({x: x - 0.3}))
+assert problem.solve(accelerate=False, max_iters=10**5).status == "interrupted"
+assert problem.solve(accelerate=False, max_iters=10**5).iterations == 10**5
+assert Loop.loaded is not None
+""")
+
+
+def test_a_long_run_works_in_a_thread_and_with_numba_switched_off(monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    monkeypatch.setattr(loop.Loop, "loaded", None)
+    monkeypatch.setattr(loop, "_WORTH_LOADING", 0)
+    monkeypatch.setattr(loop, "_TRIAL", 0)
+    x = cp.Variable(bounds=[0, 1])
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(vc.VI({x: x - 0.3}).solve, accelerate=False, max_iters=200).result()
+    assert x.value == pytest.approx(0.3)
+    assert loop.Loop.loaded is None
 
 
 def twice(x):

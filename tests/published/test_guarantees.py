@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -302,3 +303,33 @@ def test_infeasibility_evaluations_and_step_norm_follow_their_definitions():
 def test_a_measure_that_does_not_apply_is_refused(measures, words):
     with pytest.raises(vc.ModelError, match=words):
         on_zero_sum("ipr-eg", cp.Maximize, max_iters=4, measures=measures)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_bounds_hold_on_weakly_sharp_problems_at_any_scale(seed):
+    """F is `push` at the lower corner and skew, so the equilibria are a face at that corner."""
+    rng = np.random.default_rng(seed)
+    unit, force, weight = 10.0 ** rng.integers(-4, 5, 3)
+    lower, pushed = unit * rng.normal(size=3), np.array([True, True, False])
+    upper, push = lower + unit * rng.uniform(0.2, 2, 3), force * rng.uniform(0.5, 1, 3) * pushed
+    skew = (seed % 3) * force / unit * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+    target, alpha = lower + (upper - lower) * rng.choice([-3, 0.5, 4], 3), push[:2].min()
+    x, corners = cp.Variable(3, bounds=[lower, upper]), product(*zip(lower, upper, strict=True))
+    corners = np.array(list(corners))
+
+    def nearest(point):
+        return np.where(pushed, lower, np.clip(point, lower, upper))
+
+    outer = vc.VI({x: weight * (x - target)})
+    problem = vc.Problem(outer, vc.VI({x: skew @ (x - lower) + push}))
+    threshold = alpha / (2 * weight * np.linalg.norm(nearest(target) - target))
+    runs = [("ir-eg-mm", {}), ("ir-eg-mm", {"decay": 0}), ("ir-eg-sm", {})]
+    runs += [("ir-eg-sm", {"eta": share * threshold}) for share in (0.9, 2.5)]
+    for (method, options), K in product(runs, (1, 30, 600)):
+        bounds = problem.solve(
+            method, accelerate=False, max_iters=K, start={x: upper}, sharpness=alpha, **options
+        ).guarantee
+        worst = nearest((x.value + target) / 2)
+        assert max((skew @ (y - lower) + push) @ (x.value - y) for y in corners) <= bounds.inner_gap
+        assert weight * (worst - target) @ (x.value - worst) <= bounds.outer_gap
+        assert np.linalg.norm(x.value - nearest(x.value)) <= bounds.distance

@@ -167,6 +167,7 @@ class Projections:
 
     step: float
     outer_step: float
+    smoothness: float  # L, which the bounds divide by: positive, and at least L_H
     order: float
     constant: float
 
@@ -174,7 +175,8 @@ class Projections:
         """T_k and eta_k."""
         if eta := self.constant:
             return max(math.ceil(-2 / math.log1p(-self.step * eta / 2) * math.log(k + 1)), 1), eta
-        count = max(math.ceil(k ** (1.5 * self.order)), 151)
+        power = min(1.5 * self.order, 62 / math.log2(max(k, 2)))  # no run outlasts 2 ** 62 steps
+        count = max(math.ceil(k**power), 151)
         return count, 6 * math.log(count) / (self.step * count)
 
 
@@ -203,7 +205,8 @@ def nonconvex(plan: Projections, sharp: Sharpness, horizon: int, at: Facts) -> G
     residual = None
     if horizon == K >= 2:
         # Proposition 1, averaged over the second half. Its errors are greatest at the first step.
-        first, smoothness = K // 2, at.L_H or 1 / (2 * outer_step)
+        # The proof bounds the length of the step too, so this holds where that is shortest.
+        first, smoothness = K // 2, plan.smoothness
         before, (_, after, excess) = errors(first - 1)[1], errors(first)
         miss = 2 * (excess + (before + outer_step * at.C) * after)  # Lemma 2 (ii)
         residual = math.sqrt(

@@ -43,7 +43,7 @@ class Published:
     diameter: Callable[[], float]  # sqrt(2) D_X
     steepest: Callable[[], float]  # C_H
 
-    broken: list[str] = field(default_factory=list)
+    unmet: list[str] = field(default_factory=list)  # what the theorem asks and the options deny
     theorem: Theorem | None = None
     step: float = math.nan
     output: Output | None = None
@@ -57,7 +57,7 @@ class Published:
     def require(self, left: float, right: float, condition: str) -> None:
         """Warn unless left <= right."""
         if not left <= right * (1 + 1e-9):
-            self.broken.append(condition)
+            self.unmet.append(f"the condition {condition} does not hold")
             warn(
                 f"The theorem's condition {condition} does not hold ({left:.4g} > {right:.4g}), "
                 "so its guarantee does not apply to this run."
@@ -71,6 +71,10 @@ class Published:
         if lipschitz := self.lipschitz_F():
             return 1 / (2 * finite(lipschitz, "L_F", "step"))
         return self.reach() / (float(np.linalg.norm(self.maps.F(self.start))) or 1.0)
+
+    def default_outer_step(self) -> float:
+        """1 / sqrt(K)"""
+        return 1 / math.sqrt(max(self.iterations, 1))
 
     def slope_H(self, option: str) -> float:
         """L_H. A constant H has none; then the slope at which it would double across X."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -33,7 +32,7 @@ class Measures:
 
     def __init__(self, task: Task, problem: Published, outer_step: float | None, clock: Clock):
         self.task, self.problem, self.clock = task, problem, clock
-        self.outer_step = outer_step or 1 / math.sqrt(max(problem.iterations, 1))
+        self.outer_step = outer_step or problem.default_outer_step()
 
     def columns(self, names: Sequence[str]) -> dict[str, Callable[[Array], float]]:
         for name in names:

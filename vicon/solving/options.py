@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from vicon.engines.methods import METHODS
-from vicon.engines.methods.method import Method, number
+from vicon.engines.methods.method import Method, Rule, number, one_of
 from vicon.errors import ModelError
 from vicon.result import Result
 from vicon.solving.measures import NAMES
@@ -15,14 +16,14 @@ from vicon.solving.measures import NAMES
 _COUNT = number(lambda value: value >= 0 and value == int(value), "a whole number, 0 or more")
 _TOLERANCE = number(lambda value: 0 < value < 1, "a number between 0 and 1")
 _SECONDS = number(lambda value: value >= 0, "a number of seconds, 0 or more")
-_PROJECTION = (lambda value: value in ("auto", "cvxpy"), '"auto" or "cvxpy"')
-_MEASURES = (
+_PROJECTION = one_of("auto", "cvxpy")
+_MEASURES: Rule = (
     lambda value: isinstance(value, list | tuple) and all(name in NAMES for name in value),
     f"a list of names from {', '.join(NAMES)}",
 )
 
 
-def _require(name: str, value: Any, rule: tuple[Callable[[Any], bool], str]) -> None:
+def _require(name: str, value: Any, rule: Rule) -> None:
     if not rule[0](value):
         raise ModelError(f"{name} must be {rule[1]}, not {value!r}.")
 
@@ -75,4 +76,5 @@ class Options:
                     f"own. Add accelerate=False and max_iters, or leave {name} out."
                 )
             _require(name, value, rules[name])
-        return given
+        # A float32 would carry its precision into the schedules and the bounds.
+        return {k: float(v) if isinstance(v, Real) else v for k, v in given.items()}

@@ -114,20 +114,15 @@ class PlainRun:
         task, problem, output = self.task, self.problem, self.problem.output
         if output is None or self._run is None or self._run.best is not output.x:
             return "no step was completed"
-        if problem.theorem is None and self.method.name != "ipr-eg":
-            return f"no theorem is stated for {self.method.name}"
-        missing = guarantee.unproved(task, result.monotonicity, self.method.needs)
-        missing += [f"the condition {condition} does not hold" for condition in problem.broken]
         if problem.theorem is None:
-            missing.append("weak sharpness is not known (give sharpness=)")
+            return f"no theorem is stated for {self.method.name}"
+        missing = guarantee.unproved(task, result.monotonicity, self.method.needs) + problem.unmet
         # Without a closed form, the set's width may take a convex program for each variable.
-        at_sight, hurried = (
-            task.feasible.closed_form,
-            result.status in ("time_limit", "interrupted"),
-        )
-        box = extent(task.feasible, problem.start, may_solve=not (missing or hurried))
-        if box.diameter == np.inf and (at_sight or not missing):
-            missing.insert(0, "X is unbounded" if at_sight else "X is not proved bounded")
-        if missing or problem.theorem is None:
+        at_sight = task.feasible.closed_form is not None
+        if missing and not at_sight:
             return "; ".join(missing)
-        return problem.theorem(guarantee.facts(task, problem, box, output))
+        hurried = result.status in ("time_limit", "interrupted")
+        box = extent(task.feasible, problem.start, may_solve=False) if hurried else self._extent
+        if box.diameter == np.inf:
+            missing.insert(0, "X is unbounded" if at_sight else "X is not proved bounded")
+        return "; ".join(missing) or problem.theorem(guarantee.facts(task, problem, box, output))

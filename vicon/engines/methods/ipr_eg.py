@@ -37,13 +37,15 @@ def published(
 ) -> Array:
     steps, sharp = problem.iterations, bounds.Sharpness(sharpness, order)
     step = step or problem.safe_step()
-    outer_step = outer_step or 1 / math.sqrt(max(steps, 1))
+    outer_step = outer_step or problem.default_outer_step()
     problem.require(step * problem.lipschitz_F(), 0.5, "step <= 1 / (2 L_F)")
     problem.require(outer_step * problem.lipschitz_H(), 0.5, "outer_step <= 1 / (2 L)")
-    constant = _sharp_eta(problem, step, outer_step, sharp.linear) if sharp.linear else 0.0
-    plan = bounds.Projections(step, outer_step, order, constant)
-    if sharpness:
-        problem.promise(partial(bounds.nonconvex, plan, sharp, steps), step)
+    smoothness = problem.lipschitz_H() or 1 / (2 * outer_step)
+    constant = _sharp_eta(problem, step, smoothness, sharp.linear) if sharp.linear else 0.0
+    plan = bounds.Projections(step, outer_step, smoothness, order, constant)
+    problem.promise(partial(bounds.nonconvex, plan, sharp, steps), step)
+    if sharpness is None:
+        problem.unmet.append("weak sharpness is not known (give sharpness=)")
     loop = problem.open(run, 2 * steps * plan.at(steps // 2)[0], with_H=False)
     x, best, shortest = problem.start, None, math.inf
     for k in range(steps):
@@ -60,18 +62,17 @@ def published(
     return x
 
 
-def _sharp_eta(problem: Published, step: float, outer_step: float, sharpness: float) -> float:
+def _sharp_eta(problem: Published, step: float, smoothness: float, sharpness: float) -> float:
     """The largest eta that both of the algorithm's conditions allow.
 
     They are eta <= alpha L / (2 sqrt(2) D_X L + C_f) and step eta / 2 + (step eta)² <= 1/4.
     """
     diameter = problem.diameter()  # sqrt(2) D_X
-    if diameter == np.inf or problem.lipschitz_H() == np.inf:
+    if diameter == np.inf or smoothness == np.inf:
         raise ModelError(
             "sharpness= sets eta from the diameter of the feasible set and the objective's "
             "smoothness, and one is unbounded here. Bound the variables, or leave sharpness out."
         )
-    smoothness = problem.lipschitz_H() or 1 / (2 * outer_step)
     threshold = sharpness * smoothness / (2 * diameter * smoothness + problem.steepest() or 1.0)
     return min(threshold, (math.sqrt(5) - 1) / (4 * step))
 

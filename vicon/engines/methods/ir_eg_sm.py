@@ -18,7 +18,7 @@ from functools import partial
 from vicon.arrays import Array
 from vicon.engines import bounds
 from vicon.engines.job import Job
-from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, SHARPNESS, Method
+from vicon.engines.methods.method import AT_LEAST_ONE, POSITIVE, SHARPNESS, Method, one_of
 from vicon.engines.proximal import select
 from vicon.engines.published import Published, finite
 from vicon.engines.recursion import Schedule
@@ -54,12 +54,10 @@ def published(
     if eta is not None:
         plan = Schedule(step, eta, modulus=mu)
     elif schedule == "constant":
-        count, p = problem.iterations, p or 1
+        count, p = max(problem.iterations, 1), p or 1
         enough = count / math.log(count) if count > 1 else 0.0
         problem.require(5 * (p + 1) * outer / mu, enough, "5 (p + 1) L_H / mu_H <= K / ln(K)")
-        plan = Schedule(
-            step, (p + 1) * math.log(max(count, 1)) / (step * mu * max(count, 1)), modulus=mu
-        )
+        plan = Schedule(step, (p + 1) * math.log(count) / (step * mu * count), modulus=mu)
     else:
         plan = Schedule(step, 1 / (step * mu), 1.0, 5 * finite(outer, "L_H", "eta") / mu, mu)
     first = step * plan.eta / plan.shift**plan.decay
@@ -83,6 +81,6 @@ def accelerated(job: Job) -> Array:
     return select(job, pulls=(0.0,))
 
 
-SCHEDULE = (lambda value: value in ("diminishing", "constant"), '"diminishing" or "constant"')
+SCHEDULE = one_of("diminishing", "constant")
 OPTIONS = {"step": POSITIVE, "schedule": SCHEDULE, "p": AT_LEAST_ONE, "eta": POSITIVE} | SHARPNESS
 METHOD = Method("ir-eg-sm", "strongly monotone", accelerated, published, OPTIONS)

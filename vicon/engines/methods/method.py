@@ -13,6 +13,8 @@ from vicon.engines.job import Job
 
 # What a method asks of the outer level.
 Needs = Literal["nothing", "monotone", "strongly monotone", "objective"]
+# An option's test, and what it allows in words.
+Rule = tuple[Callable[[object], bool], str]
 
 
 @dataclass(frozen=True)
@@ -21,11 +23,10 @@ class Method:
     needs: Needs
     accelerated: Callable[[Job], Array] | None
     published: Callable[..., Array]  # (Published, Run, **options)
-    # Each option's test, and what it allows in words.
-    options: Mapping[str, tuple[Callable[[object], bool], str]]
+    options: Mapping[str, Rule]
 
 
-def number(test: Callable[[float], bool], words: str) -> tuple[Callable[[object], bool], str]:
+def number(test: Callable[[float], bool], words: str) -> Rule:
     def check(value: object) -> bool:
         real = isinstance(value, Real) and not isinstance(value, bool)
         return real and math.isfinite(cast(float, value)) and test(cast(float, value))
@@ -33,6 +34,12 @@ def number(test: Callable[[float], bool], words: str) -> tuple[Callable[[object]
     return check, words
 
 
-POSITIVE = number(lambda value: value > 0, "a positive number")
+def one_of(*names: str) -> Rule:
+    words = " or ".join(f'"{name}"' for name in names)
+    return lambda value: isinstance(value, str) and value in names, words
+
+
+# Within these limits, the squares and products in the theorems' conditions are finite and not 0.
+POSITIVE = number(lambda value: 1e-50 <= value <= 1e50, "a positive number (1e-50 to 1e50)")
 AT_LEAST_ONE = number(lambda value: value >= 1, "a number of at least 1")
 SHARPNESS = {"sharpness": POSITIVE, "order": AT_LEAST_ONE}
