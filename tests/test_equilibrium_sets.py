@@ -7,8 +7,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from best_and_worst import traffic, zero_sum
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.optimize import linprog
 from test_hard_kinds import matrix_game
 
@@ -129,8 +127,7 @@ def assert_matches(model, x, expected):
         np.testing.assert_allclose([ends.min(axis=0), ends.max(axis=0)], expected[:2], atol=1e-7)
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
-@given(st.integers(0, 10**6), st.booleans())
+@pytest.mark.parametrize(("seed", "rescale"), list(enumerate([False, True] * 13)))
 def test_degenerate_lcps_agree_with_brute_force(seed, rescale):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 6)
@@ -145,8 +142,7 @@ def test_degenerate_lcps_agree_with_brute_force(seed, rescale):
     assert_matches(vi, own, by_supports(M, q, 0, n))
 
 
-@settings(max_examples=12, derandomize=True, deadline=None)
-@given(st.integers(0, 10**6), st.sampled_from([1, 1e6, 1e-6]))
+@pytest.mark.parametrize(("seed", "scale"), list(enumerate([1, 1e6, 1e-6] * 4)))
 def test_degenerate_matrix_games_agree_with_brute_force(seed, scale):
     rng = np.random.default_rng(seed)
     m, n = rng.integers(2, 4, 2)

@@ -7,8 +7,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from best_and_worst import traffic, zero_sum
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import vicon as vc
 
@@ -52,8 +50,7 @@ def least_on_box(Q, c):
     return min(values)
 
 
-@settings(max_examples=15, derandomize=True, deadline=None)
-@given(st.integers(0, 10**6), st.sampled_from([1, 1e6, 1e-6]))
+@pytest.mark.parametrize(("seed", "scale"), list(enumerate([1, 1e6, 1e-6] * 5)))
 def test_indefinite_quadratics_agree_with_brute_force(seed, scale):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 6)

@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 import sympy as sp
 from best_and_worst import traffic, zero_sum
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import vicon as vc
 
@@ -236,8 +234,9 @@ def test_a_solved_model_and_its_result_pickle():
     assert pickle.loads(pickle.dumps(problem)).solve().value == pytest.approx(410683.6721)
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
-@given(st.integers(0, 10**6), st.sampled_from(["ir-eg-mm", "ir-eg-sm", "ipr-eg"]))
+@pytest.mark.parametrize(
+    ("seed", "method"), list(enumerate(["ir-eg-mm", "ir-eg-sm", "ipr-eg"] * 9))
+)
 def test_selection_among_least_squares_solutions_matches_cvxpy(seed, method):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 9)
@@ -253,3 +252,32 @@ def test_selection_among_least_squares_solutions_matches_cvxpy(seed, method):
     result = vc.Problem(cp.Minimize(cp.sum_squares(own - target)), game).solve(method)
     assert result.status == "optimal"
     np.testing.assert_allclose(own.value, y.value, atol=1e-7)
+
+
+def test_a_changed_parameter_is_solved_from_the_last_solution():
+    x, level = cp.Variable(3), cp.Parameter(3, value=[2.0, 10, -1])
+    vi = vc.VI({x: x**3 + x - level}, [x >= 0])
+    cold = vi.solve()
+    level.value = [2.1**3 + 2.1, 10, -1]
+    warm = vi.solve()
+    assert warm.status == "optimal" and warm.iterations < cold.iterations / 2
+    np.testing.assert_allclose(x.value, [2.1, 2, 0], atol=1e-12)
+
+
+def test_among_many_equilibria_the_answer_does_not_depend_on_earlier_solves():
+    x, total = cp.Variable(2), cp.Parameter(value=1.0)
+
+    def model():
+        return vc.VI({x: (cp.sum(x) - total) * np.ones(2)}, [x >= 0])
+
+    used = model()
+    used.solve(start={x: [1.0, 0]})
+    total.value = 2.0
+    np.testing.assert_array_equal(used.solve()[x], model().solve()[x])
+
+
+@pytest.mark.parametrize("part", [lambda X: X.T, lambda X: cp.vec(X, "C")])
+def test_a_players_constraint_may_rearrange_the_variable(part):
+    X = cp.Variable((2, 2))
+    vc.Game([vc.Player(X, cp.Minimize(cp.sum_squares(X - 2)), [part(X) <= 1])]).solve()
+    np.testing.assert_allclose(X.value, 1)

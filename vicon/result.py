@@ -139,6 +139,12 @@ class Result(Tabular):
             f"iterations={self.iterations}, method={self.method!r}{lack})"
         )
 
+    @property
+    def _is_certified(self) -> bool:
+        """Whether `value` is the objective's bound over all equilibria. A limit is an estimate."""
+        is_infinite = self.value is not None and abs(self.value) == float("inf")
+        return self.status == "optimal" or (self.status == "unbounded" and is_infinite)
+
     def _point(self) -> dict[cp.Variable, Any]:
         """The user's variables with their values."""
         values = self._values or {}

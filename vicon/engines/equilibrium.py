@@ -19,7 +19,8 @@ from vicon.engines.adaptive import Projection, extragradient
 from vicon.engines.interior import central_path
 from vicon.engines.newton import polish
 from vicon.engines.run import Clock, Stop
-from vicon.numeric.frame import Frame, has_faded
+from vicon.numeric.fading import has_faded, has_saturated, is_mirage
+from vicon.numeric.frame import Frame
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import pull
 
@@ -59,6 +60,8 @@ class Solver:
                 far = _is_far(system, point, start)
                 if has_faded(system.operator, point, start):
                     continue
+                if error <= self.tol and has_saturated(system, point, start):
+                    continue
                 if error <= self.tol and (not far or _is_isolated(system, point)):
                     return point
                 if self.tol < error < least and (not far or error < 1e-3 or round_ > 1):
@@ -94,7 +97,7 @@ class Solver:
             if largest(change) <= 0.05 * extent or extent == 0:
                 point, error = polish(system, z, self.clock, self.tol)
                 near = largest(((point - z) / frame.unit)[:size]) <= max(extent, 1.0)
-                if error <= self.tol and near and not has_faded(system.operator, point, start):
+                if error <= self.tol and near and not is_mirage(system, point, start):
                     return point, False
         recent = np.array(moves[-4:])
         return None, len(moves) >= 5 and bool((recent[1:] > 0.7 * recent[:-1]).all())
@@ -118,7 +121,7 @@ class Solver:
                     spring = pull(trial, local.force / local.unit)
                     trial = polish(system.plus(0.5, spring), trial, self.clock, 1e-6)[0]
             for point, error in self.attempts(system, trial, 0):
-                real = error <= self.tol and not has_faded(system.operator, point, z)
+                real = error <= self.tol and not is_mirage(system, point, z)
                 if real and (not _is_far(system, point, z) or _is_isolated(system, point)):
                     return point
         return None

@@ -17,7 +17,8 @@ from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
 from vicon.engines.run import Stop
 from vicon.engines.tangent import Selection, Tangent
-from vicon.numeric.frame import Frame, has_faded
+from vicon.numeric.fading import has_faded
+from vicon.numeric.frame import Frame
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator, blend, pull
 

@@ -195,16 +195,3 @@ def residual(system: System, z: Array, enough: float = np.inf) -> float:
         return backward
     forward = largest(frame.newton(z, value, system.operator.jacobian(z), PROXIMITY)(gap))
     return max(backward, min(forward, 1.0)) if np.isfinite(forward) else max(backward, 1.0)
-
-
-def has_faded(operator: Operator, z: Array, origin: Array) -> bool:
-    """Whether a row is zero only by underflow, as exp(-x) is at x = 800."""
-    gone = (operator.magnitude(z) < 1e-200) & (np.abs(z) > np.abs(origin))
-    if not (gone.any() and (operator.magnitude(origin)[gone] >= 1e-200).any()):
-        return False
-    operator(origin)  # so that the value at z is computed again, and not recalled
-    try:
-        with np.errstate(under="raise"):
-            return bool(((size := np.abs(operator(z))[gone]) > 0).any() and size.max() < 1e-200)
-    except FloatingPointError:
-        return True

@@ -20,7 +20,7 @@ from vicon.selection.polytope import SolverFailed
 from vicon.selection.search import Found, Search
 from vicon.solving.choice import CONVEX, choose, monotone_form
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome, attempt, pointless
+from vicon.solving.solve import INFINITE, Outcome, attempt, pointless
 from vicon.solving.task import Task
 from vicon.solving.verdict import judge
 from vicon.symbolic import trees
@@ -106,7 +106,9 @@ class Selector:
         first = replace(first, result=replace(first.result, method=found.method))
         if found.x is None:
             message = "There is no optimum: the equilibria keep improving along a ray."
-            return pointless(first, "unbounded", message)
+            return pointless(first, "unbounded", message, found.cost)
+        if found.cost == -np.inf:
+            return pointless(first, "unbounded", INFINITE)
         assert first.x is not None
         if np.array_equal(found.x, first.x[: len(found.x)]):
             x, z, residual = first.x, first.z, first.result.residual
@@ -157,9 +159,9 @@ class Selector:
             outer = declare_objective(self.inner, cp.Minimize(piece))
             outcome = Selector(self.inner, outer, self.values).solve(options, clock)
             if outcome.x is None:
-                return pointless(
-                    replace(outcome, task=task), outcome.result.status, outcome.result.message
-                )
+                value = outcome.result.value
+                value = None if value is None else self.goal.roles[0].sign * value
+                return replace(outcome, task=task, result=replace(outcome.result, value=value))
             outcomes.append(outcome)
             if outcome.result.status in ("time_limit", "interrupted"):
                 break

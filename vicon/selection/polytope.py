@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as linalg
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeResult, linprog
 
 from vicon.arrays import EPS, Array, Matrix, dense, largest
 
@@ -21,11 +21,15 @@ def lowest(cost: Array, rows: Array, rhs: Array, bounds: object = (None, None)) 
     """The least point of cost @ t over rows @ t <= rhs, which holds 0; None if it is unbounded."""
     if not largest(cost):
         return np.zeros(len(cost))
-    cost = cost / largest(cost)
+    found = _program(cost, A_ub=rows, b_ub=rhs, bounds=bounds)
+    return None if found is None else found.x
+
+
+def _program(cost: Array, **constraints: object) -> OptimizeResult | None:
     for options in (_LP_OPTIONS, {"presolve": False}):
-        found = linprog(cost, rows, rhs, bounds=bounds, options=options)
+        found = linprog(cost / largest(cost), options=options, **constraints)
         if found.status in (0, 3):
-            return found.x if found.status == 0 else None
+            return found if found.status == 0 else None
     raise SolverFailed(found.message)
 
 
@@ -114,6 +118,42 @@ class Polytope:
 
     def lowest(self, cost: Array) -> Array | None:
         return lowest(cost, self.rows, self.slack)
+
+    def least(self, cost: Array, error: Array) -> Array | None:
+        """As `lowest`, heeding every entry of the cost that exceeds its error, however small.
+
+        What the solver's prices leave of the cost is minimised again, over the face that they hold.
+        """
+        t, held = np.zeros(self.size), np.zeros(len(self.rows), bool)
+        for _ in range(4):
+            if not (np.abs(cost) > error).any():
+                break
+            face = {"A_eq": self.rows[held], "b_eq": self.slack[held], "bounds": (None, None)}
+            found = _program(cost, A_ub=self.rows[~held], b_ub=self.slack[~held], **face)
+            if found is None:
+                return None
+            prices = np.zeros(len(held))
+            prices[held] = -found.eqlin.marginals
+            prices[~held] = -found.ineqlin.marginals * (found.ineqlin.marginals < -1e-9)
+            t, held, prices = found.x, held | (prices != 0), largest(cost) * prices
+            error = error + 1e-8 * np.abs(cost) + 1e-8 * np.abs(prices) @ np.abs(self.rows)
+            error = error + 10 * self.noise * np.abs(prices) @ (self.rows != 0)
+            cost = cost + prices @ self.rows
+            cost = cost * (np.abs(cost) > error)
+        return t
+
+    def rounded(self, room: Array) -> tuple[Polytope, Array]:
+        """The polytope in coordinates s in which all its widths are about 1, and the map s -> t.
+
+        `room` is each row's greatest slack.
+        """
+        _, values, right = linalg.svd(self.rows / room[:, None], full_matrices=False)
+        stretch = right.T / values @ right
+        stretch *= np.abs(stretch) > 1e-13 * np.sqrt(np.outer(np.diag(stretch), np.diag(stretch)))
+        rows = self.rows @ stretch
+        lengths = np.linalg.norm(rows, axis=1)
+        turned = replace(self, rows=rows / lengths[:, None], slack=self.slack / lengths)
+        return replace(turned, basis=np.eye(self.size)), stretch
 
     def centre(self) -> Array:
         """A point well inside: the centre of a largest ball, of radius at most 1."""

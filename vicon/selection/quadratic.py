@@ -6,7 +6,7 @@ and its multipliers. Binary variables choose which constraints hold, and HiGHS b
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import highspy
 import numpy as np
@@ -38,6 +38,16 @@ class Minimum:
     t: Array
     gap: float  # how much lower the minimum may be; 0 if t is certified
     is_stationary: bool
+
+
+def is_semidefinite(matrix: Array, error: Array) -> bool:
+    """Whether a symmetric matrix is, up to its entries' errors, in whatever units its rows have."""
+    diagonal = np.diag(error)
+    if matrix[diagonal == 0].any():
+        return False
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    allowed = np.linalg.norm(scale[:, None] * error * scale, 2)
+    return bool(np.linalg.eigvalsh(scale[:, None] * matrix * scale)[0] >= -allowed)
 
 
 def descend(f: Quadratic, polytope: Polytope, t: Array, clock: Clock) -> tuple[Array, bool]:
@@ -74,8 +84,6 @@ def minimise(f: Quadratic, polytope: Polytope, clock: Clock) -> Minimum | None:
         return None
     if (farthest := polytope.lowest(rows.sum(axis=0))) is None:
         return None
-    centre = polytope.centre()
-    best, stationary = descend(f, polytope, centre, clock)
     room = np.full(count, (polytope.slack - rows @ farthest).sum())
     budget = 0.7 * clock.remaining
     for number, row in enumerate(rows):
@@ -83,6 +91,17 @@ def minimise(f: Quadratic, polytope: Polytope, clock: Clock) -> Minimum | None:
             break
         if (corner := polytope.lowest(row)) is not None:
             room[number] = polytope.slack[number] - row @ corner
+    # The tolerances of HiGHS mean the same in every direction only if the widths are alike.
+    room = np.maximum(room, 1e-14 * room.max())
+    rounded, stretch = polytope.rounded(room)
+    f = Quadratic(stretch @ f.matrix @ stretch, stretch @ f.slope)
+    least = _over_rounded(f, rounded, room / np.linalg.norm(rows @ stretch, axis=1), clock)
+    return replace(least, t=stretch @ least.t)
+
+
+def _over_rounded(f: Quadratic, polytope: Polytope, room: Array, clock: Clock) -> Minimum:
+    rows, centre = polytope.rows, polytope.centre()
+    best, stationary = descend(f, polytope, centre, clock)
     depth, extent = polytope.slack - rows @ centre, float(room.max())
     shifted = Quadratic(f.matrix * extent**2, f.gradient(centre) * extent)
     spread = largest(shifted.matrix) + largest(shifted.slope)

@@ -22,6 +22,7 @@ from vicon.selection.quadratic import Quadratic
 from vicon.selection.vertices import Generators, generators
 from vicon.solving.choice import CONVEX
 from vicon.solving.options import Options
+from vicon.solving.runaway import limit
 from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
@@ -36,7 +37,7 @@ BRANCHING_SECONDS = 20.0  # for branch and bound, when no time limit is given
 @dataclass(frozen=True, eq=False)
 class Found:
     x: Array | None  # None if the cost has no minimum
-    cost: float
+    cost: float  # or what the cost approaches
     method: str
     doubt: str = ""  # why x is not certified, if it is not
     status: str = "stationary"  # with a doubt
@@ -71,7 +72,7 @@ class Search:
         if model.has_kinks:
             return self._kinked(model, instance, cost)
         if (f := self._quadratic(instance)) is not None:
-            return self._least_quadratic(f, instance)
+            return self._least_quadratic(*f, instance)
         shape = curvature(instance)
         if shape in CONVEX:
             return self._convex(instance, instance)
@@ -86,8 +87,11 @@ class Search:
             return Found(None, -np.inf, method)
         return Found(x := self.set.point(t), self._cost(instance, x), method)
 
-    def _quadratic(self, instance: Instance) -> Quadratic | None:
-        """The cost in t, if it is quadratic once what all equilibria share is held fixed."""
+    def _quadratic(self, instance: Instance) -> tuple[Quadratic, Quadratic] | None:
+        """The cost in t and bounds on its coefficients' errors, if it is quadratic.
+
+        What all equilibria share counts as constant.
+        """
         space, graph, count = instance.space, instance.space.graph, self.y.size
         assert instance.costs is not None
         nodes = graph.reachable(instance.costs.nodes)
@@ -102,41 +106,35 @@ class Search:
         if graph.degrees(instance.costs, frozen)[0] > 2:
             return None
         jacobian = instance.operator.jacobian(self.inside).part(np.arange(count))
-        matrix = directions.T @ (jacobian @ directions)
-        if largest(matrix) <= noise * largest(unit * (jacobian.absolute @ unit)):
-            matrix = 0 * matrix
-        gradient, terms = (
-            instance.operator(self.inside)[:count],
-            instance.operator.magnitude(self.inside)[:count],
-        )
-        slope = gradient @ directions
-        if np.linalg.norm(slope) <= noise * np.linalg.norm(
-            gradient * unit
-        ) + 1e-14 * np.linalg.norm(terms * unit):
-            slope = 0 * slope
-        return Quadratic((matrix + matrix.T) / 2, slope - matrix @ self.centre)
+        gradient = instance.operator(self.inside)[:count]
+        terms = instance.operator.magnitude(self.inside)[:count]
+        # Each entry is judged by the terms that it is made of, so that none hides beside another.
+        share = directions != 0
+        share = unit[:, None] * share / np.sqrt(np.maximum(share.sum(axis=0), 1))
+        matrix, slope = directions.T @ (jacobian @ directions), gradient @ directions
+        sizes = share.T @ (jacobian.absolute @ share)
+        rounding = noise * np.abs(gradient) @ share + 1e-14 * terms @ share
+        matrix = (matrix + matrix.T) / 2
+        matrix *= np.abs(matrix) > noise * (sizes + sizes.T) / 2
+        slope *= np.abs(slope) > rounding
+        error = Quadratic(noise * (sizes + sizes.T) / 2, rounding)
+        return Quadratic(matrix, slope - matrix @ self.centre), error
 
-    def _least_quadratic(self, f: Quadratic, instance: Instance) -> Found | None:
+    def _least_quadratic(self, f: Quadratic, error: Quadratic, instance: Instance) -> Found | None:
         if not f.matrix.any():
-            return self._at(instance, self.polytope.lowest(f.slope), "convex")
-        # Equilibrated, so that a direction in small units cannot hide its curvature.
-        basis = self.polytope.basis[self.set.free]
-        hessian = instance.operator.jacobian(self.inside).part(np.arange(self.y.size))
-        unit = self.set.unit[self.set.free]
-        slack = basis.T @ (
-            10 * self.polytope.noise * (unit * (hessian.absolute @ unit))[:, None] * basis
-        )
-        slack += 1e-14 * largest(f.matrix) * np.eye(len(slack))
-        if np.linalg.eigvalsh(f.matrix + slack)[0] >= 0:
+            return self._at(instance, self.polytope.least(f.slope, error.slope), "convex")
+        if quadratic.is_semidefinite(f.matrix, error.matrix):
             return self._convex(instance, instance)
-        if np.linalg.eigvalsh(slack - f.matrix)[0] >= 0 and (found := self._concave(instance)):
+        if quadratic.is_semidefinite(-f.matrix, error.matrix) and (
+            found := self._concave(instance)
+        ):
             return found
         clock = Clock(
             self.clock.remaining if self.clock.time_limit is not None else BRANCHING_SECONDS
         )
         least = quadratic.minimise(f, self.polytope, clock)
         if least is None:
-            return self._over_rays(f, instance, clock)
+            return self._over_rays(f, error, instance, clock)
         return self._branched(least, instance)
 
     def _branched(self, least: quadratic.Minimum, instance: Instance) -> Found:
@@ -148,27 +146,28 @@ class Search:
             found, doubt=doubt, status="stationary" if least.is_stationary else "time_limit"
         )
 
-    def _over_rays(self, f: Quadratic, instance: Instance, clock: Clock) -> Found | None:
+    def _over_rays(
+        self, f: Quadratic, error: Quadratic, instance: Instance, clock: Clock
+    ) -> Found | None:
         """An unbounded set: the cost falls along a ray, or the rays can be cut off, or neither."""
         if (hull := self._generators) is None:
             return None
         rays = np.vstack([hull.rays, hull.lines, -hull.lines])
-        small = 1e-9 * (largest(f.matrix) + largest(f.slope))
-        bends, slopes = (
-            rays @ f.matrix @ rays.T,
-            rays @ (f.matrix @ hull.points.T + f.slope[:, None]),
-        )
+        rays *= np.abs(rays) > 10 * self.polytope.noise
+        loose, lengths = error.matrix + 1e-9 * np.abs(f.matrix), np.abs(rays)
+        small = lengths @ loose @ lengths.T
+        level = lengths @ (loose.sum(axis=1) * (1 + largest(hull.points)) + error.slope)
+        level += 1e-9 * lengths @ np.abs(f.slope)
+        bends = rays @ f.matrix @ rays.T
+        slopes = rays @ (f.matrix @ hull.points.T + f.slope[:, None])
         own = np.maximum(np.diag(bends), 0)
+        curved = own > np.diag(small)
         falls = (bends < -np.sqrt(np.outer(own, own)) - small).any()
-        if (
-            falls
-            or ((own <= small) & (slopes.min(axis=1) < -small * (1 + largest(hull.points)))).any()
-        ):
+        if falls or (~curved & (slopes.min(axis=1) < -level)).any():
             return self._at(instance, None, "vertices")
         if (bends < -small).any():
             return None
         # No ray lowers the cost beyond the reach at which its own curvature has made up its slope.
-        curved = own > small
         reach = (
             largest(hull.points)
             + (2 * np.maximum(-slopes.min(axis=1), 0)[curved] / own[curved]).sum()
@@ -192,22 +191,35 @@ class Search:
             return None
         best = min(range(len(found)), key=lambda number: found[number].cost)
         start, size = hull.points[best], 1 + largest(hull.points)
-        for ray in (*hull.rays, *hull.lines, *-hull.lines):
-            if largest(self.polytope.basis[self.set.free] @ ray) <= 1e-9:
-                continue
-            costs = [
-                self._at(instance, start + size * 10.0**k * ray, "").cost for k in range(0, 7, 2)
-            ]
-            noise = 1e-12 * abs(found[best].cost) + self._drift(instance, start, size * 1e6)
-            if costs[-1] < found[best].cost - noise:
-                return self._at(instance, None, "vertices")
+        if any(
+            self._falls(instance, start, size * ray)
+            for ray in (*hull.rays, *hull.lines, *-hull.lines)
+        ):
+            return self._at(instance, None, "vertices")
         return found[best]
 
-    def _drift(self, instance: Instance, t: Array, distance: float) -> float:
-        """How much the cost can change because a ray of this length is off by rounding."""
-        y = np.concatenate([self.set.point(t)[self.set.free], self.inside[self.y.size :]])
-        terms = np.nan_to_num(instance.operator.magnitude(y))[: self.y.size]
-        return float(10 * self.polytope.noise * distance * terms @ self.set.unit[self.set.free])
+    def _falls(self, instance: Instance, t: Array, ray: Array) -> bool:
+        """Whether the cost drops, by more than rounding explains, within 1e100 lengths of a ray."""
+        free, noise = self.set.free, 10 * self.polytope.noise
+        way = self.polytope.basis[free] @ ray
+        way = self.set.unit[free] * way * (np.abs(way) > noise * np.linalg.norm(ray))
+        if not way.any():
+            return False
+        start = np.concatenate([self.set.point(t)[free], self.inside[self.y.size :]])
+        way, cost = np.pad(way, (0, len(start) - len(way))), instance.cost_values
+        reach = np.pad(self.set.unit[free], (0, len(start) - len(free))) * (way != 0)
+        first = cost(start)[0]
+        for length in 10.0 ** np.r_[0:20, 20:101:10]:
+            far = start + length * way
+            slopes = np.nan_to_num(instance.operator.magnitude(far))
+            drift = noise * length * np.linalg.norm(ray) * slopes @ reach
+            if (
+                -np.inf
+                < cost(far)[0]
+                < first - drift - 1e-12 * (cost.magnitude(far)[0] + abs(first))
+            ):
+                return True
+        return False
 
     def _convex(
         self, instance: Instance, plain: Instance, start: Array | None = None
@@ -220,7 +232,11 @@ class Search:
             raise KeyboardInterrupt
         self.clock.check_time()
         if outcome.result.status == "no_equilibrium" and start is None:
-            return Found(None, -np.inf, "convex")
+            assert outcome.runaway is not None
+            start, far = (y[: self.layout.size] for y in outcome.runaway)
+            return Found(
+                None, limit(lambda y: float(plain.cost_values(y)[0]), start, far), "convex"
+            )
         if outcome.x is None or not outcome.is_solved:
             return None
         x = self.set.origin.copy()

@@ -14,13 +14,15 @@ from vicon.engines.newton import polish
 from vicon.engines.run import Clock, Gauges, Run, Stop
 from vicon.errors import warn
 from vicon.numeric.convex import ProjectionFailed
-from vicon.numeric.frame import Frame, has_faded
+from vicon.numeric.fading import is_mirage
+from vicon.numeric.frame import Frame
 from vicon.result import Result
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, choose, monotone_form
 from vicon.solving.options import Options
 from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
+from vicon.solving.runaway import limit
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_unique, judge
 from vicon.verify.check import certify
@@ -29,6 +31,7 @@ from vicon.verify.kinked import verdict_of
 from vicon.verify.monotonicity import structure
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
+INFINITE = "There is no optimum: the objective is infinite at one of the equilibria."
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Outcome:
     x: Array | None  # None if there is no equilibrium, or no optimum
     z: Array | None = None  # an equilibrium at or next to x with its multipliers, if they are known
     expected: bool = False  # whether stopping short is what was asked for
+    runaway: tuple[Array, Array] | None = None  # the start and the farthest x, if the run diverged
 
     @property
     def is_solved(self) -> bool:
@@ -50,14 +54,19 @@ def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
     return _Solve(task, options, clock).outcome()
 
 
-def pointless(outcome: Outcome, status: str, message: str) -> Outcome:
-    """The outcome of a run that showed there to be no equilibrium, or no optimum."""
+def pointless(outcome: Outcome, status: str, message: str, cost: float = -np.inf) -> Outcome:
+    """The outcome of a run that showed there to be no equilibrium, or no optimum.
+
+    `cost` is what ever better equilibria approach.
+    """
     goal = outcome.task.goal
-    value = -goal.roles[0].sign * np.inf if goal and status == "unbounded" else None
+    value = goal.roles[0].sign * cost if goal and status == "unbounded" else None
+    if value is not None and np.isfinite(value):
+        message += f" The objective seems to approach {value:.6g}."
     result = replace(
         outcome.result, status=status, message=message, value=value, residual=np.inf, _values=None
     )
-    return Outcome(outcome.task, result, None)
+    return Outcome(outcome.task, result, None, runaway=outcome.runaway)
 
 
 def warn_if_short(outcome: Outcome) -> Result:
@@ -108,8 +117,14 @@ class _Solve:
             stop = Stop("numerical_error", "The steps stopped making progress.")
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
             result = self._record(run, stop.status, stop.message, np.inf, point)
-            return pointless(Outcome(self.declared, result, point), stop.status, stop.message)
+            far = max(point, run.last, key=lambda z: largest(z[: task.size] - self.start))
+            runaway = self.start, far[: task.size]
+            cost = limit(task.cost, *runaway) if task.goal else -np.inf
+            outcome = Outcome(self.declared, result, point, runaway=runaway)
+            return pointless(outcome, stop.status, stop.message, cost)
         outcome = self._checked(run, point, stop)
+        if outcome.is_solved and task.outer and task.goal and task.cost(point) == -np.inf:
+            return pointless(outcome, "unbounded", INFINITE)
         return replace(outcome, result=plain.finish(outcome.result)) if plain else outcome
 
     def _gauges(self, first: Array) -> Gauges:
@@ -154,7 +169,7 @@ class _Solve:
         if not np.isfinite(system.operator(guess := system.domain.project(guess))).all():
             return None
         point, error = polish(system, guess, solver.clock, solver.tol)
-        is_real = error <= solver.tol and not has_faded(system.operator, point, guess)
+        is_real = error <= solver.tol and not is_mirage(system, point, task.extend(self.start))
         return point if is_real else None
 
     def _checked(self, run: Run, point: Array, stop: Stop | None) -> Outcome:

@@ -11,7 +11,8 @@ from vicon.engines.equilibrium import Solver
 from vicon.engines.restarts import settle
 from vicon.engines.run import Clock, Stop
 from vicon.engines.tangent import Tangent
-from vicon.numeric.frame import has_faded, residual
+from vicon.numeric.fading import has_faded, has_saturated
+from vicon.numeric.frame import residual
 from vicon.numeric.instance import OBJECTIVE
 from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
@@ -37,7 +38,11 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
             z = task.extend(near)
         else:
             error = residual(task.system, z)
-        if has_faded(task.inner.operator, x, task.inner.anchor):
+        if has_faded(task.inner.operator, x, task.inner.anchor) or (
+            error <= tol
+            and not bare
+            and has_saturated(task.system, z, task.extend(task.inner.anchor))
+        ):
             error = max(error, 1.0)
         if not error <= tol:
             return Verdict(None, f"The residual is {error:.1e}, above tol = {tol:g}.", error, z)

@@ -80,6 +80,8 @@ class Reader:
             name = None
         try:
             if name is None:
+                if set(trees.kinds(node)) & set(atoms.KINKS):
+                    raise atoms.Unsupported("only costs and objectives may have kinks")
                 raise atoms.Unsupported("vicon has no derivative for it")
             return self._atom(node, name, where)
         except atoms.Unsupported as reason:

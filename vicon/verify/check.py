@@ -12,7 +12,8 @@ from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
 from vicon.engines.run import Clock
 from vicon.numeric.cones import Domain
-from vicon.numeric.frame import Frame, has_faded, inward, residual, sizes
+from vicon.numeric.fading import is_mirage
+from vicon.numeric.frame import Frame, inward, residual, sizes
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import Lift, System
 from vicon.numeric.operators import Affine, Operator, pull
@@ -75,7 +76,7 @@ def certify(
             return lift_of(instance).extend(x), np.inf
     z = with_multipliers(instance, inside, clock)
     near, error = polish(system, z, clock, 1e-10)
-    if error > 1e-8 or has_faded(instance.operator, near[:size], instance.anchor):
+    if error > 1e-8 or is_mirage(system, near, lift_of(instance).extend(instance.anchor)):
         rough = max(residual(system, z), largest((x - inside) / _sizes(system, z, reach)))
         return z, max(rough, error) if error > 1e-8 else 1.0
     return near, max(error, largest((x - near[:size]) / _sizes(system, near, reach)))

@@ -1,0 +1,83 @@
+"""Models on which rounding, units or a far horizon could pass a wrong point as optimal."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import vicon as vc
+
+x, y = cp.Variable(name="x"), cp.Variable(2, name="y")
+
+
+def least(cost, constraints, method="auto"):
+    (variable,) = cost.variables()
+    return vc.Problem(cp.Minimize(cost), vc.VI({variable: 0}, constraints)).solve(method)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        -x / (1 + x),
+        cp.log(1 + x) - cp.log(x),
+        cp.sqrt(1 + x**2) - x,
+        cp.log_sum_exp(cp.hstack([x, 2 * x])) - 2 * x,
+    ],
+    ids=["share", "logarithms", "hyperbola", "separable logit"],
+)
+def test_a_cost_that_falls_for_ever_has_no_equilibrium(cost):
+    assert vc.Game([vc.Player(x, cp.Minimize(cost), [x >= 0])]).solve().status == "no_equilibrium"
+
+
+def test_saturation_is_noticed_beside_a_direction_that_has_a_root():
+    level, tilt = cp.nlp.tanh(y[0] + y[1]) - 1, y[0] - y[1] - 1
+    vi = vc.VI({y: cp.hstack([level + tilt, level - tilt])})
+    assert vi.solve().status == "no_equilibrium"
+
+
+def test_a_root_where_the_map_is_nearly_flat_still_counts():
+    assert vc.VI({x: cp.nlp.tanh(x) - (1 - 1e-7)}).solve().status == "optimal"
+    assert x.value == pytest.approx(np.arctanh(1 - 1e-7), rel=1e-8)
+
+
+@pytest.mark.parametrize("cost", [cp.sqrt(x + 1) - 1e-4 * x, cp.minimum(x, 1e9 - x)])
+def test_a_concave_cost_that_turns_down_late_is_unbounded(cost):
+    result = least(cost, [x >= 0])
+    assert (result.status, result.value) == ("unbounded", -np.inf)
+
+
+@pytest.mark.parametrize("cost", [cp.sqrt(x), cp.minimum(x, 5)])
+def test_a_concave_cost_that_never_turns_down_is_least_at_the_vertex(cost):
+    result = least(cost, [x >= 0])
+    assert (result.status, result.value) == ("optimal", 0)
+
+
+@pytest.mark.parametrize("method", ["auto", "ir-eg-mm", "ipr-eg"])
+@pytest.mark.parametrize(("cost", "bound"), [(5 + 1 / x, 5), (-cp.log(x), -np.inf)])
+def test_without_an_optimum_the_value_is_what_the_objective_approaches(cost, bound, method):
+    result = least(cost, [x >= 1], method)
+    assert (result.status, result.value) == ("unbounded", pytest.approx(bound))
+
+
+def test_an_end_that_is_only_approached_is_not_certified():
+    with pytest.warns(vc.ConvergenceWarning, match="not certified"):
+        assert vc.VI({x: 0}, [x >= 1]).equilibria().range(5 + 1 / x) == pytest.approx((5, 6))
+
+
+@pytest.mark.parametrize("method", ["auto", "ipr-eg"])
+def test_an_infinite_value_is_no_optimum(method):
+    assert least(cp.log(x), [x >= 0, x <= 1], method).status == "unbounded"
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e4, 1e8])
+def test_global_selection_does_not_depend_on_one_variables_unit(unit):
+    u, v = y[0], y[1] / unit
+    box = [u >= -1, u <= 1, v >= -1, v <= 10]
+    for cost, constraints, value in [
+        (u**2 - v**2, box, -100),
+        (u**2 + 4 * u * v, [*box, u + v <= 5], -23),
+        (u - v / unit, [y >= 0, v <= 3 * unit], -3),
+    ]:
+        result = least(cost, constraints)
+        assert (result.status, result.value) == ("optimal", pytest.approx(value))
+    assert least(u**2 - v**2, [y >= 0]).status == "unbounded"
+    assert least(u - v / unit, [y >= 0]).status == "unbounded"
