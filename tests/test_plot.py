@@ -319,6 +319,14 @@ def test_each_entry_gets_a_curve_and_a_failed_point_a_gap(ax):
     assert drawn(ax, "z[1]")[:, 1] == pytest.approx([2, np.nan, 2], nan_ok=True)
 
 
+def test_a_constraint_stands_for_its_price(ax):
+    """Under x + y <= cap, the two conditions add up to 3 cap - 17 + 2 price = 0."""
+    cap = cp.Parameter(name="cap")
+    game, _, _ = cournot(shared=lambda x, y: [x + y <= cap])
+    plot.sweep(cap, vc.sweep(game, {cap: [3, 5, 7]}), expression=game.shared[0], ax=ax)
+    assert drawn(ax, "dual value") == pytest.approx(np.array([(3, 4), (5, 1), (7, 0)]))
+
+
 def test_a_point_that_is_only_stationary_is_hollow(ax):
     bend, x = cp.Parameter(), cp.Variable(bounds=[1, 2])
     game = vc.Game([vc.Player(x, cp.Minimize(bend * x**2))])

@@ -32,12 +32,14 @@ def require_axes(ax: Any) -> None:
         raise ModelError(f"ax must be one matplotlib Axes, not {kind(ax)}.")
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, width: float = 1.0, height: float = 0.85) -> Axes:
+    """The given axes, or those of a new figure whose size is relative to the user's default."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    wide, high = pyplot.rcParams["figure.figsize"]
+    return pyplot.subplots(figsize=(width * wide, height * high), layout="constrained")[1]
 
 
 def kind(value: Any) -> str:

@@ -81,7 +81,7 @@ def _map(view: View, pair: list[Array], ax: Axes | None) -> Axes:
     if np.isnan(least).all():
         raise ModelError("F has no finite Jacobian within these limits.")
 
-    ax = canvas.axes(ax)
+    ax = canvas.axes(ax, width=0.85)
     (edge,) = ax.fill(*view.to_data(corners).T, facecolor="none", edgecolor="0.4", zorder=2)
     levels, colors = _levels(least)
     x, y = np.moveaxis(view.to_data(grid), -1, 0)

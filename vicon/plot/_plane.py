@@ -61,7 +61,7 @@ def plane(
         players = model.players if isinstance(model, Game) and len(model.players) == 2 else ()
         curves = [view.to_data(response_curve(view, k)) for k in range(len(players))]
 
-    ax = canvas.axes(ax)
+    ax = canvas.axes(ax, width=1.1)
     if len(feasible) > 2:
         ax.fill(*feasible.T, facecolor="0.95", edgecolor="0.6", label="feasible set")
     else:

@@ -18,6 +18,9 @@ from vicon.symbolic.layout import entry_name
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Measure = cp.Expression | cp.Constraint
+Table = tuple[Array, Array, Array]  # the parameter's values, a row for each, and which are proved
+
 _MOST_LABELLED = 10  # curves, beyond which the colours repeat
 
 
@@ -26,7 +29,7 @@ def sweep(
     results: Iterable[Result],
     worst: Iterable[Result] | None = None,
     *,
-    expression: cp.Expression | None = None,
+    expression: Measure | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The objective, or any expression, against a parameter.
@@ -37,8 +40,8 @@ def sweep(
         parameter: The parameter that was swept, or one entry of it.
         results: What `vicon.sweep` returned. Beside `worst`, these are the best equilibria.
         worst: The worst equilibria at the same values. The band between the two is shaded.
-        expression: What to draw; by default the objective. Without `worst` it may have several
-            entries, and each gets a curve.
+        expression: What to draw; by default the objective. A constraint stands for its dual
+            value. Without `worst` it may have several entries, and each gets a curve.
         ax: The axes to draw on; by default those of a new figure.
     """
     canvas.require_axes(ax)
@@ -48,8 +51,12 @@ def sweep(
             f"parameter must be a scalar cp.Parameter or one entry of a larger one, not "
             f"{trees.describe(parameter)}."
         )
-    if expression is not None and not isinstance(expression, cp.Expression):
-        raise ModelError(f"expression must be a CVXPY expression, not {canvas.kind(expression)}.")
+    is_priced = isinstance(expression, cp.Constraint) and len(expression.dual_variables) == 1
+    if not (expression is None or isinstance(expression, cp.Expression) or is_priced):
+        raise ModelError(
+            "expression must be a CVXPY expression, or a constraint with one dual value, not "
+            f"{canvas.kind(expression)}."
+        )
     tables = [_table(parameter, canvas.result_list(results, "results"), expression)]
     if worst is not None:
         tables.append(_table(parameter, canvas.result_list(worst, "worst"), expression))
@@ -67,8 +74,7 @@ def sweep(
         _curve(ax, x, best[:, 0], proved, label="best", color=canvas.BLUE)
     if any((np.isfinite(ys[:, 0]) & ~proved).any() for _, ys, proved in tables):
         ax.plot([], [], "o", color="0.4", markerfacecolor="white", label="stationary only")
-    ylabel = "objective" if expression is None else canvas.short(expression)
-    ax.set(xlabel=canvas.short(parameter), ylabel=ylabel)
+    ax.set(xlabel=canvas.short(parameter), ylabel=_title(expression))
     ax.grid(color="0.92")
     ax.set_axisbelow(True)
     if 1 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELLED + 1:
@@ -76,12 +82,7 @@ def sweep(
     return ax
 
 
-Table = tuple[Array, Array, Array]  # the parameter's values, a row for each, and which are proved
-
-
-def _table(
-    parameter: cp.Expression, results: list[Result], expression: cp.Expression | None
-) -> Table:
+def _table(parameter: cp.Expression, results: list[Result], expression: Measure | None) -> Table:
     x, proved = np.full(len(results), np.nan), np.zeros(len(results), bool)
     ys = np.full((len(results), 1 if expression is None else expression.size), np.nan)
     for k, result in enumerate(results):
@@ -114,9 +115,15 @@ def _require_band(best: Table, worst: Table) -> None:
         raise ModelError("results and worst must be swept over the same values of the parameter.")
 
 
-def _names(expression: cp.Expression | None) -> list[str]:
+def _title(expression: Measure | None) -> str:
+    if isinstance(expression, cp.Constraint):
+        return "dual value"
+    return "objective" if expression is None else canvas.short(expression)
+
+
+def _names(expression: Measure | None) -> list[str]:
     if expression is None or expression.size == 1:
-        return ["objective" if expression is None else canvas.short(expression)]
+        return [_title(expression)]
     name = canvas.text(expression.name()) if isinstance(expression, cp.Variable) else "entry "
     return [entry_name(name, expression.shape, k) for k in range(expression.size)]
 
