@@ -28,6 +28,9 @@ GENERAL = {
     "second-order cone": lambda x: [cp.norm(x[1:]) <= x[0] - 1],
     "apex": lambda x: [cp.norm(x[1:]) <= -x[0] - 3, x[0] <= 5],
     "one-norm": lambda x: [cp.norm1(x) <= 1.5],
+    "kept axes": lambda x: [
+        cp.norm1(cp.reshape(x, (2, 2), "F"), axis=1, keepdims=True) <= np.array([[1.0], [2.0]])
+    ],
     "maximum": lambda x: [cp.max(x) + cp.abs(x[1]) <= 1],
     "exponential": lambda x: [cp.sum(cp.exp(x)) <= 4],
     "log_sum_exp": lambda x: [cp.log_sum_exp(A @ x) <= 2],

@@ -55,27 +55,24 @@ def test_sioux_falls_has_770_routes_whatever_the_gap(tol):
 
 def test_sioux_falls_ranges():
     ue = traffic.assign(city("SiouxFalls"))
-    assert span(ue, ue.flow_on((15, 14), origin=10)) == pytest.approx([0, 4700], abs=1e-5)
+    found = ue.vi.equilibria()
+    assert found.dimension == 213
+    assert found.range(ue.flow_on((15, 14), origin=10)) == pytest.approx([0, 4700], abs=1e-5)
     expected = [6445.94601, 10875.40844]
-    assert span(ue, ue.flow_on((10, 11), origin=10)) == pytest.approx(expected, abs=1e-5)
+    assert found.range(ue.flow_on((10, 11), origin=10)) == pytest.approx(expected, abs=1e-5)
 
 
 def test_sioux_falls_largest_entropy():
     ue = traffic.assign(city("SiouxFalls"))
-    routes = ue.route_set
-    # The optimum is a product of one factor for each link and pair: Newton's method finds them.
-    matrix = sparse.vstack([routes.link_incidence, routes.pair_incidence]).toarray()
-    singular, basis = np.linalg.svd(matrix, full_matrices=False)[1:]
-    basis = basis[singular > 1e-9]
-    target = basis @ ue.route_flow.value
-    logs = np.log(routes.pair_incidence.T @ ue.network.trips)
-    for _ in range(20):
-        flow = np.exp(logs)
-        logs += np.linalg.solve(basis * flow @ basis.T, target - basis @ flow) @ basis
-    ue.route_flow.value = np.exp(logs)
-    assert cp.sum(cp.entr(ue.route_flow)).value == pytest.approx(-2436131.4887, rel=1e-10)
+    result = vicon.Problem(cp.Maximize(cp.sum(cp.entr(ue.route_flow))), ue.vi).solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(-2436131.4887, rel=1e-10))
     volumes = [ue.flow_on(link, origin=10).value for link in ((15, 14), (10, 11))]
     assert volumes == pytest.approx([1789.19923, 8424.80960], abs=1e-5)
+
+
+def test_anaheims_set_has_the_dimension_that_its_incidence_matrices_leave():
+    ue = traffic.assign(city("Anaheim"))
+    assert ue.vi.equilibria().dimension == dimension(ue.route_set)
 
 
 def test_anaheim_routes_are_shortest_at_the_best_known_flows():

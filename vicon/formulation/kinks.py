@@ -82,7 +82,9 @@ class Kinks:
                 ]
                 found = visit(node, args, slope, additive) if self._is_kink(node) else None
                 same = all(a is b for a, b in zip(args, node.args, strict=True))
-                memo[key] = found if found is not None else node if same else node.copy(args)
+                memo[key] = (
+                    found if found is not None else node if same else trees.rebuilt(node, args)
+                )
             return memo[key]
 
         try:

@@ -9,6 +9,7 @@ G is monotone when F is. CVXPY supplies the conic form of what is neither linear
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -72,7 +73,9 @@ def _conic_form(feasible: ConvexSet) -> _ConicForm:
     copies = feasible.copies(conic, x)
     problem = cp.Problem(cp.Minimize(np.arange(1.0, size + 1) @ x), copies)
     try:
-        data, chain, inverse = problem.get_problem_data(cp.SCS)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # CVXPY's notes on its own backends
+            data, chain, inverse = problem.get_problem_data(cp.SCS)
     except (cp.SolverError, cp.DCPError, ValueError) as error:
         raise ModelError(f"CVXPY cannot put the constraints in conic form: {error}") from error
     dims, order = (

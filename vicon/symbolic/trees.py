@@ -135,6 +135,14 @@ def _numeric(node: Atom, args: list[Any], values: Mapping[int, Any]) -> Any:
     return result if is_sparse(result) else np.asarray(result).reshape(shape, order="F")
 
 
+def rebuilt(node: Any, args: list[Any]) -> Any:
+    """The node with other arguments. CVXPY's copy of some reductions forgets keepdims."""
+    copy = node.copy(args)
+    if isinstance(node, Atom) and copy.shape != node.shape:
+        return cp.reshape(copy, node.shape, order="F")
+    return copy
+
+
 def substitute(roots: list[Any], replace: Callable[[Any], cp.Expression | None]) -> list[Any]:
     """Copies of expressions or constraints, with each node that `replace` answers swapped."""
     memo: dict[int, Any] = {}
@@ -149,7 +157,7 @@ def substitute(roots: list[Any], replace: Callable[[Any], cp.Expression | None])
         same = not isinstance(node, cp.Constraint) and all(
             new is old for new, old in zip(args, node.args, strict=True)
         )
-        memo[id(node)] = node if same else node.copy(args)
+        memo[id(node)] = node if same else rebuilt(node, args)
     return [memo[id(root)] for root in roots]
 
 
