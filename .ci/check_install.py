@@ -29,7 +29,7 @@ x, target = cp.Variable(), cp.Parameter(value=1.0)
 results = vc.sweep(vc.VI({x: x - target}), {target: [2.0, 3.0]})
 assert [round(result[x], 6) for result in results] == [2, 3]
 assert "optimal" in results[0]._repr_html_()
-assert vc.traffic.assign(vc.traffic.nguyen_dupuis()).status == "optimal"
+assert vc.traffic.assign(vc.traffic.nguyen_dupuis(), verbose=False).status == "optimal"
 try:
     importlib.import_module("vicon.plot").convergence(results[0])
 except ImportError as error:

@@ -68,8 +68,9 @@ def on_page_markdown(markdown, page, config, files):
 
 def on_page_content(content, page, config, files):
     def mathml(formula):
-        # latex2mathml knows `aligned` only by its other name.
+        # latex2mathml knows `aligned` only by its other name, and would print a row's spacing.
         latex = html.unescape(formula[2]).replace("{aligned}", "{align*}")
+        latex = re.sub(r"\\\\\[[\d.]+(em|ex|pt)\]", r"\\\\", latex)
         converted = convert(latex, display="block" if formula[1] == "div" else "inline")
         if unknown := re.search(r"\\[a-zA-Z]+", converted):
             log.warning(f"{page.file.src_uri}: cannot show {unknown[0]} in {latex}")
