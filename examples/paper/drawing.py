@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 from PIL import Image
 
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
@@ -27,12 +28,13 @@ def panels(rows: int, columns: int, title: str, **options: Any) -> tuple[Figure,
     return figure, axes
 
 
-def curve(panel: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
+def curve(panel: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> None:
     panel.plot(x, np.maximum(y, FLOOR), linewidth=1.2, **style)
 
 
-def star(panel: Axes, x: float, y: float) -> None:
-    panel.plot(x, max(y, FLOOR), "k*", markersize=10, label="default solve")
+def default_path(panel: Axes, x: ArrayLike, y: ArrayLike) -> None:
+    """With a star at its end."""
+    curve(panel, x, y, color="k", marker="*", markersize=10, markevery=[-1], label="default solve")
 
 
 def save(figure: Figure, path: Path) -> None:

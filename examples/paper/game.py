@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 from best_and_worst import zero_sum
-from drawing import BLUE, GREEN, ORANGE, curve, panels, save, star
+from drawing import BLUE, GREEN, ORANGE, curve, default_path, panels, save
 from traces import default_solve, trace
 
 import vicon as vc
@@ -32,6 +33,12 @@ def distance(offset: cp.Expression, result: vc.Result) -> float:
     return float(np.linalg.norm(result[offset]))
 
 
+def inner_gap(x1: float, x2: float) -> float:
+    """F(y)'(x - y) is linear in y, so it is greatest at a corner."""
+    corners = product((11, 60), (10, 50))
+    return max((1 - y2 / 10) * (x1 - y1) + y1 / 10 * (x2 - y2) for y1, y2 in corners)
+
+
 def selection(folder: Path) -> None:
     figure, axes = panels(1, 2, "Zero-sum game, from (40, 30)", sharey=True)
     axes[0].set_ylabel("distance to the answer")
@@ -50,11 +57,11 @@ def selection(folder: Path) -> None:
                 f"{method:9} {run['error'][-1]:8.1e} from {answer} after "
                 f"{run['evaluations'][-1]:.0f} evaluations; within 1e-3 after {reached}"
             )
-        result, count = default_solve(problem, start=start)
-        star(panel, count, error(result))
-        print(f"default   {error(result):8.1e} from {answer} after {count} evaluations")
+        counts, results = default_solve(problem, start=start)
+        default_path(panel, counts, [error(result) for result in results])
+        print(f"default   {error(results[-1]):8.1e} from {answer} after {counts[-1]} evaluations")
         panel.set_title(f"{'best' if sense is cp.Minimize else 'worst'} equilibrium {answer}")
-        panel.legend(fontsize=8)
+        panel.legend(fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2))
     save(figure, folder / "zero_sum.png")
 
 
@@ -74,7 +81,7 @@ def guarantees(folder: Path) -> None:
             result = problem.solve(method, max_iters=steps, verbose=False, **common, **options)
             bounds = result.guarantee
             assert bounds is not None and result.value is not None
-            truth = (game.verify().dual_gap, result.value - 110.5, result[x2] - 10)
+            truth = (inner_gap(result[x1], result[x2]), result.value - 110.5, result[x2] - 10)
             rows.append((truth, (bounds.inner_gap, bounds.outer_gap, bounds.distance)))
         truths, limits = np.array(rows).transpose(1, 2, 0)
         assert (truths <= limits).all()

@@ -40,13 +40,14 @@ def trace(
     return {name: column[1:] for name, column in history.items()}
 
 
-def default_solve(problem: vc.Problem, **options: Any) -> tuple[vc.Result, int]:
-    """The result of `solve`, and its work in evaluations. A Jacobian counts one for each column.
+def default_solve(problem: vc.Problem, **options: Any) -> tuple[list[int], list[vc.Result]]:
+    """The evaluations at each recorded step of `solve` and at its end, and the results there.
 
     No public option counts these, so this reaches into the package. It counts every function
-    that is evaluated, also by the proofs and the final check.
+    that is evaluated, also by the proofs and the final check, and a Jacobian once for each column.
     """
     count, call, jacobian = 0, Program.__call__, Program.jacobian
+    counts, results = [], []
 
     def counted(function: Callable[..., Any], per_column: bool) -> Callable[..., Any]:
         def wrapped(program: Program, x: np.ndarray) -> Any:
@@ -56,8 +57,12 @@ def default_solve(problem: vc.Problem, **options: Any) -> tuple[vc.Result, int]:
 
         return wrapped
 
+    def keep(result: vc.Result) -> None:
+        counts.append(count)
+        results.append(result)
+
     with mock.patch.multiple(
         Program, __call__=counted(call, False), jacobian=counted(jacobian, True)
     ):
-        result = problem.solve(verbose=False, **options)
-    return result, count
+        keep(problem.solve(verbose=False, callback=keep, **options))
+    return counts, results
