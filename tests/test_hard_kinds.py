@@ -173,3 +173,15 @@ def test_an_infinite_slope_at_the_bound(k):
     x = cp.Variable(2)
     solved(vc.VI({x: k * (x**0.2 + np.array([-1e-2, 1]))}, [x >= 0]), start={x: 0})
     np.testing.assert_allclose(x.value, [1e-10, 0], rtol=1e-8)
+
+
+def test_a_large_badly_scaled_matrix_game_leaves_no_gain_by_any_pure_strategy():
+    rng = np.random.default_rng(0)
+    left, right = 10 ** rng.uniform(-2, 2, (2, 260))
+    matrix = left[:, None] * rng.standard_normal((260, 260)) * right
+    x, y = cp.Variable(260, nonneg=True), cp.Variable(260, nonneg=True)
+    payoff = x @ (matrix @ y)
+    row = vc.Player(x, cp.Maximize(payoff), [cp.sum(x) == 1])
+    column = vc.Player(y, cp.Minimize(payoff), [cp.sum(y) == 1])
+    assert vc.Game([row, column]).solve().status == "optimal"
+    assert (matrix @ y.value).max() == pytest.approx((x.value @ matrix).min(), rel=1e-8)

@@ -19,8 +19,8 @@ import scipy.sparse as sparse
 from vicon.arrays import Array, Matrix, largest
 from vicon.engines.run import Clock
 from vicon.numeric.cones import Domain
+from vicon.numeric.factors import LinearSolver
 from vicon.numeric.frame import Frame
-from vicon.numeric.jacobian import Jacobian, LinearSolver
 from vicon.numeric.kkt import System
 
 _MOST_STEPS = 150
@@ -60,17 +60,17 @@ class _Boundary:
             result[at] = np.linalg.solve(cone.multiplier(a[at]), b[at])
         return result
 
-    def stiffness(self, distance: Array, slack: Array) -> Matrix:
-        """How the sum of the slacks falls as y moves, at a fixed product."""
+    def stiffness(self, distance: Array, slack: Array, extra: float) -> Matrix:
+        """How the sum of the slacks falls as y moves, at a fixed product; plus a diagonal."""
         flat = slice(self.flat)
-        diagonal = np.bincount(self.index[flat], slack[flat] / distance[flat], self.size)
+        diagonal = np.bincount(self.index[flat], slack[flat] / distance[flat], self.size) + extra
         blocks = self.domain.blocks(
             [
                 np.linalg.solve(cone.multiplier(distance[at]), cone.multiplier(slack[at]))
                 for cone, at in self.cones
             ]
         )
-        return diagonal if blocks is None else blocks + sparse.diags_array(1.0 * diagonal)
+        return diagonal if blocks is None else blocks + sparse.diags_array(diagonal)
 
     def longest(self, point: Array, direction: Array) -> float:
         """The step at which a point inside meets the boundary, up to a little over 1."""
@@ -122,10 +122,9 @@ class _Path:
         return None
 
     def solver(self, point: _Point) -> LinearSolver:
-        jacobian: Jacobian = self.frame.scale(self.system.operator.jacobian(self.unscaled(point.y)))
+        jacobian = self.frame.scale(self.system.operator.jacobian(self.unscaled(point.y)))
         proximity = np.clip(1e-4 * max(point.mu, largest(point.excess)), 1e-13, 1e-4)
-        matrix = jacobian.plus(self.boundary.stiffness(point.distance, point.slack))
-        matrix = matrix.plus(np.full(len(point.y), proximity))
+        matrix = jacobian.plus(self.boundary.stiffness(point.distance, point.slack, proximity))
         moving = np.flatnonzero(self.boundary.moving)
         solve = (matrix if len(moving) == len(point.y) else matrix.part(moving)).solver()
         return lambda b: np.bincount(moving, solve(b[moving]), len(b))

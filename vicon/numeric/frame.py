@@ -13,7 +13,8 @@ import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, largest
 from vicon.numeric.cones import Domain
-from vicon.numeric.jacobian import Jacobian, LinearSolver
+from vicon.numeric.factors import LinearSolver
+from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator
 
@@ -101,7 +102,7 @@ class Frame:
     domain: Domain
     unit: Array
     force: Array
-    _factored: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    _last: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def balanced(system: System, z: Array, value: Array | None = None) -> Frame:
@@ -131,19 +132,18 @@ class Frame:
         return float(np.linalg.norm(self.gap(z, value))) if np.isfinite(value).all() else np.inf
 
     def scale(self, jacobian: Jacobian) -> Jacobian:
-        return jacobian.scaled(1 / self.force, self.unit)
+        if (last := self._last).get("jacobian") is not jacobian:
+            scaled = jacobian.scaled(1 / self.force, self.unit)
+            last.update(jacobian=jacobian, scaled=scaled, face=None)
+        return last["scaled"]
 
     def newton(self, z: Array, value: Array, jacobian: Jacobian, proximity: float) -> LinearSolver:
         """The map from a scaled gap to the scaled semismooth Newton step that closes it."""
-        push, last = value * (self.unit / self.force), self._factored
-        if last.get("jacobian") is not jacobian:
-            last.update(jacobian=jacobian, scaled=self.scale(jacobian), face=None)
+        push, matrix, last = value * (self.unit / self.force), self.scale(jacobian), self._last
         # On a box, one factorisation serves for as long as the same bounds hold.
         face = (_free(self.domain, z, push).tobytes(), proximity)
         if self.domain.cones or last["face"] != face:
-            last.update(
-                face=face, solve=face_solver(last["scaled"], self.domain, z, push, proximity)
-            )
+            last.update(face=face, solve=face_solver(matrix, self.domain, z, push, proximity))
         return last["solve"]
 
 

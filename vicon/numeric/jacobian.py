@@ -1,25 +1,18 @@
-"""Jacobians: dense, or sparse plus a product of thin factors, and systems with them."""
+"""Jacobians: dense, or sparse plus a product of thin factors."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as linalg
 import scipy.sparse as sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from vicon.arrays import Array, Matrix, as_slice, dense
+from vicon.numeric.factors import LinearSolver, dense_solver, sparse_solver
 
 ALWAYS_DENSE = 300  # rows; below this, sparse bookkeeping costs more than it saves
-_DENSE_IF_FILLED = 3000
-_MOST_FILL = 2e7
-
-LinearSolver = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +88,12 @@ class Jacobian:
         """A function that solves systems with this matrix. It gives NaN if that is singular."""
         size = self.shape[0]
         if not sparse.issparse(self.base) or size <= ALWAYS_DENSE:
-            return _dense_solver(self.dense())
+            return dense_solver(self.dense())
         if self.left is None:
-            return _sparse_solver(sparse.csr_array(self.base))
+            return sparse_solver(sparse.csr_array(self.base))
         rank = self.left.shape[1]
         lifted = [[self.base, self.left], [self.right, -sparse.eye_array(rank)]]
-        solve = _sparse_solver(sparse.block_array(lifted, format="csr"))
+        solve = sparse_solver(sparse.block_array(lifted, format="csr"))
         return lambda b: solve(np.concatenate([b, np.zeros(rank)]))[:size]
 
 
@@ -132,59 +125,3 @@ def assemble(parts: Sequence[tuple[float, Jacobian, Array]], size: int) -> Jacob
         return Jacobian(base)
     left = sparse.hstack([j.left for j in factored], format="csr")
     return Jacobian(base, left, sparse.vstack([j.right for j in factored], format="csr"))
-
-
-def _dense_solver(matrix: Array) -> LinearSolver:
-    if not matrix.size:
-        return lambda b: b
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", linalg.LinAlgWarning)
-        factors = linalg.lu_factor(matrix, check_finite=False)
-    return lambda b: linalg.lu_solve(factors, b, check_finite=False)
-
-
-def _sparse_solver(matrix: Matrix) -> LinearSolver:
-    size = matrix.shape[0]
-    fill = envelope(matrix)
-    if size <= _DENSE_IF_FILLED and fill > size**2 / 10:
-        return _dense_solver(matrix.toarray())
-    if fill > min(_MOST_FILL, 300 * size) and size > _DENSE_IF_FILLED:
-        return _iterative_solver(matrix, fallback=fill <= 5 * _MOST_FILL)
-    return _factored_solver(matrix)
-
-
-def _factored_solver(matrix: Matrix) -> LinearSolver:
-    try:
-        return splu(sparse.csc_array(matrix)).solve
-    except RuntimeError:
-        return lambda b: np.full(len(b), np.nan)
-
-
-def envelope(matrix: Matrix) -> float:
-    """An upper estimate of a factorisation's size, with the few full rows left for last."""
-    size = matrix.shape[0]
-    pattern = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(size))
-    thin = np.flatnonzero(np.diff(pattern.indptr) <= 10 * np.sqrt(size))
-    if not len(thin):
-        return float(size**2)
-    pattern = pattern[thin][:, thin]
-    rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    first = np.minimum.reduceat(rank[pattern.indices], pattern.indptr[:-1])
-    return float((rank - first).sum() + (size - len(thin)) * size)
-
-
-def _iterative_solver(matrix: Matrix, fallback: bool) -> LinearSolver:
-    """GMRES, for patterns such as random networks, whose factors are nearly full."""
-    weights = 1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)
-    scaled = LinearOperator(matrix.shape, lambda x: weights * (matrix @ x), dtype=float)
-    direct: list[LinearSolver] = []
-
-    def solve(b: Array) -> Array:
-        if not direct:
-            x, unfinished = gmres(scaled, weights * b, rtol=1e-8, restart=40, maxiter=10)
-            if not (unfinished and fallback):
-                return x
-            direct.append(_factored_solver(matrix))
-        return direct[0](b)
-
-    return solve
