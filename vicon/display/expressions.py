@@ -69,7 +69,8 @@ def _node(node: Any, args: list[Formula]) -> Formula:
         return symbol(node.name())
     if isinstance(node, cp.Constant):
         return data(node.value)
-    along = getattr(node, "axis", None) is not None and node.size > 1
+    results = node.args[0] if isinstance(node, cp.SOC) else node
+    along = getattr(node, "axis", None) is not None and results.size > 1
     for kind in () if along else trees.kinds(node):
         if kind in _RULES:
             return _RULES[kind](node, *args)
@@ -77,12 +78,14 @@ def _node(node: Any, args: list[Formula]) -> Formula:
             return fill(*_TEMPLATES[kind], joined(args))
     name = type(node).__name__.removesuffix("Approx")
     options = [getattr(node, key) for key in _OPTIONS.get(name, ())]
-    args = args + [formula(o) if isinstance(o, cp.Expression) else number(o) for o in options]
+    args = args + [
+        formula(o) if isinstance(o, cp.Expression) else data(np.array(o, float)) for o in options
+    ]
     return _call(name, args + [words(f"axis={node.axis}")] if along else args)
 
 
 def _call(name: str, args: list[Formula]) -> Formula:
-    return fill("#(#)", r"#\left(#\right)", words(name), joined(args))
+    return fill("#(#)", r"#\left(#\right)", words(name.lower()), joined(args))
 
 
 def _add(node: Any, *args: Formula) -> Formula:
@@ -125,7 +128,7 @@ def _matmul(node: Any, left: Formula, right: Formula) -> Formula:
 
 
 def _transposed(arg: Formula) -> Formula:
-    return fill("#.T", r"{#}^{\top}", arg.held(ATOM), binding=POWER)
+    return fill("#.T", r"#^{\top}", arg.held(ATOM), binding=POWER)
 
 
 def _divide(top: Formula, bottom: Formula) -> Formula:
@@ -138,7 +141,7 @@ def _divide(top: Formula, bottom: Formula) -> Formula:
 def _raised(base: Formula, exponent: Formula) -> Formula:
     base = base.held(ATOM)
     text = f"{base.text}^{exponent.held(ATOM).text}"
-    return Formula(text, f"{{{base.latex}}}^{{{exponent.latex}}}", POWER)
+    return Formula(text, f"{base.latex}^{{{exponent.latex}}}", POWER)
 
 
 def _power(node: Any, base: Formula) -> Formula:
@@ -163,9 +166,10 @@ def _position(key: Any) -> Formula:
 def _index(node: Any, arg: Formula) -> Formula:
     key = node.get_data()[-1]
     keys = joined(map(_position, key if isinstance(key, tuple) else (key,)), latex=",")
-    if isinstance(node.args[0], cp.Variable | cp.Parameter) and "_" not in arg.latex:
-        return fill("#[#]", "#_{#}", arg, keys)
-    return fill("#[#]", "{#}_{#}", arg.held(ATOM if "_{" not in arg.latex else ATOM + 1), keys)
+    arg = arg.held(ATOM)
+    # A second subscript would run into the first.
+    is_plain = "_{" not in arg.latex or arg.latex.endswith(r"\right)")
+    return fill("#[#]", "#_{#}" if is_plain else r"\left(#\right)_{#}", arg, keys)
 
 
 def _reshape(node: Any, arg: Formula) -> Formula:
@@ -241,4 +245,7 @@ _TEMPLATES = {
     "PSD": ("# >> 0", r"# \succeq 0"),
 }
 # What else an atom's value depends on, beside its arguments.
-_OPTIONS = {"huber": ["M"], "sum_largest": ["k"], "Pnorm": ["original_p"]}
+_OPTIONS = {
+    **{name: ["k"] for name in ("sum_largest", "lambda_sum_largest")},
+    **{"huber": ["M"], "Pnorm": ["original_p"], "GeoMean": ["p"]},
+}

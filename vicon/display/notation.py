@@ -40,7 +40,7 @@ class Formula:
 
     @property
     def is_negative(self) -> bool:
-        return self.text.startswith("-")
+        return self.latex.startswith("-")  # a name's text may start so too
 
 
 def fill(text: str, latex: str, *parts: Formula, binding: int = ATOM) -> Formula:
@@ -91,7 +91,7 @@ def data(value: Any) -> Formula:
         return number(value)
     if len(shape) > 2 or max(shape) > _MOST_LISTED:
         sizes = [Formula(str(length), str(length)) for length in shape]
-        return fill("[# numbers]", r"{[\cdots]_{#}}", joined(sizes, " x ", r" \times "))
+        return fill("[# numbers]", r"[\cdots]_{#}", joined(sizes, " x ", r" \times "))
     if len(shape) == 1:
         return fill("[#]", r"\left[#\right]", joined(map(number, dense(value))))
     return matrix([[number(entry) for entry in row] for row in dense(value)])

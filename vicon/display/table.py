@@ -16,7 +16,7 @@ _MOST_ENTRIES = 8
 _WIDTH = 96
 # Without these classes, MathJax would typeset what stands between two names such as "$x".
 _PLAIN = 'class="tex2jax_ignore mathjax_ignore"'
-_LEFT = 'style="text-align:left;vertical-align:top;max-width:48em"'
+_LEFT = 'style="text-align:left;vertical-align:top;max-width:48em;padding:0.25em 0.6em"'
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,8 @@ class _Question:
             if is_plain and is_known.all() and at.holds_along(moves.table, change):
                 return table
             is_small = (np.abs(self.p) < 1e-4 * natural) & (natural < 1e9)
-            self.scale = np.where(is_small, natural, self.scale)
+            # Where all terms vanish, their size is the solver's error, and no guide to a step.
+            self.scale = np.where(is_small, np.maximum(natural, 1e-3), self.scale)
         for rival in self.subject.rivals(self.base):
             if (np.abs(self._value(rival) - self.value) > 1e4 * self._noise).any():
                 raise self._not_unique("")
