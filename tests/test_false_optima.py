@@ -45,6 +45,13 @@ def test_a_concave_cost_that_turns_down_late_is_unbounded(cost):
     assert (result.status, result.value) == ("unbounded", -np.inf)
 
 
+@pytest.mark.parametrize(
+    "cost", [x - cp.exp(x - 2000), cp.minimum(x, 5 - 1e-30 * x), 1e3 * x - x**1.01]
+)
+def test_a_turn_beyond_any_sample_is_never_called_optimal(cost):
+    assert least(cost, [x >= 0]).status in ("unbounded", "stationary")
+
+
 @pytest.mark.parametrize("cost", [cp.sqrt(x), cp.minimum(x, 5)])
 def test_a_concave_cost_that_never_turns_down_is_least_at_the_vertex(cost):
     result = least(cost, [x >= 0])
@@ -56,6 +63,16 @@ def test_a_concave_cost_that_never_turns_down_is_least_at_the_vertex(cost):
 def test_without_an_optimum_the_value_is_what_the_objective_approaches(cost, bound, method):
     result = least(cost, [x >= 1], method)
     assert (result.status, result.value) == ("unbounded", pytest.approx(bound))
+
+
+def test_an_objective_that_is_undefined_at_the_only_equilibrium_is_an_error():
+    with pytest.raises(vc.ModelError, match="undefined at the equilibrium"):
+        vc.Problem(cp.Maximize(cp.log(x)), vc.VI({x: x + 1})).solve()
+
+
+def test_a_slowly_vanishing_objective_gets_no_infinite_end():
+    with pytest.warns(vc.ConvergenceWarning, match="not certified"):
+        assert 0 <= vc.VI({x: 0}, [x >= 3]).equilibria().range(x**-0.01)[0] < 0.5
 
 
 def test_an_end_that_is_only_approached_is_not_certified():

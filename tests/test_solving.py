@@ -281,3 +281,17 @@ def test_a_players_constraint_may_rearrange_the_variable(part):
     X = cp.Variable((2, 2))
     vc.Game([vc.Player(X, cp.Minimize(cp.sum_squares(X - 2)), [part(X) <= 1])]).solve()
     np.testing.assert_allclose(X.value, 1)
+
+
+def test_a_result_keeps_the_threshold_that_huber_had():
+    x, threshold = cp.Variable(), cp.Parameter(nonneg=True, value=1.0)
+    result = vc.Game([vc.Player(x, cp.Minimize(cp.huber(x, threshold)), [x >= 3])]).solve()
+    threshold.value = 0.5
+    assert result[cp.huber(x, threshold)] == pytest.approx(2 * 3 - 1)
+
+
+def test_a_constraint_that_is_listed_twice_gets_its_whole_price():
+    x = cp.Variable()
+    floor = x >= 1
+    vc.Game([vc.Player(x, cp.Minimize(x**2), [floor])], shared=[floor]).solve()
+    assert floor.dual_value == pytest.approx(2)

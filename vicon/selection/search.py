@@ -22,7 +22,7 @@ from vicon.selection.quadratic import Quadratic
 from vicon.selection.vertices import Generators, generators
 from vicon.solving.choice import CONVEX
 from vicon.solving.options import Options
-from vicon.solving.runaway import limit
+from vicon.solving.runaway import has_floor, limit
 from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
@@ -191,35 +191,31 @@ class Search:
             return None
         best = min(range(len(found)), key=lambda number: found[number].cost)
         start, size = hull.points[best], 1 + largest(hull.points)
-        if any(
-            self._falls(instance, start, size * ray)
-            for ray in (*hull.rays, *hull.lines, *-hull.lines)
-        ):
+        rays = (*hull.rays, *hull.lines, *-hull.lines)
+        falls = [self._falls(instance, start, size * ray) for ray in rays]
+        if any(falls):
             return self._at(instance, None, "vertices")
-        return found[best]
+        return None if None in falls else found[best]
 
-    def _falls(self, instance: Instance, t: Array, ray: Array) -> bool:
-        """Whether the cost drops, by more than rounding explains, within 1e100 lengths of a ray."""
+    def _falls(self, instance: Instance, t: Array, ray: Array) -> bool | None:
+        """True if the cost is seen to drop along a ray, and False if it is proved not to."""
         free, noise = self.set.free, 10 * self.polytope.noise
         way = self.polytope.basis[free] @ ray
         way = self.set.unit[free] * way * (np.abs(way) > noise * np.linalg.norm(ray))
-        if not way.any():
-            return False
         start = np.concatenate([self.set.point(t)[free], self.inside[self.y.size :]])
         way, cost = np.pad(way, (0, len(start) - len(way))), instance.cost_values
         reach = np.pad(self.set.unit[free], (0, len(start) - len(free))) * (way != 0)
+        if has_floor(instance, np.where(way < 0, -np.inf, start), np.where(way > 0, np.inf, start)):
+            return False
         first = cost(start)[0]
-        for length in 10.0 ** np.r_[0:20, 20:101:10]:
+        for length in 10.0 ** np.r_[0:20:0.25, 20:101:10]:
             far = start + length * way
             slopes = np.nan_to_num(instance.operator.magnitude(far))
             drift = noise * length * np.linalg.norm(ray) * slopes @ reach
-            if (
-                -np.inf
-                < cost(far)[0]
-                < first - drift - 1e-12 * (cost.magnitude(far)[0] + abs(first))
-            ):
+            rounding = 1e-12 * (cost.magnitude(far)[0] + abs(first))
+            if -np.inf < cost(far)[0] < first - drift - rounding:
                 return True
-        return False
+        return None
 
     def _convex(
         self, instance: Instance, plain: Instance, start: Array | None = None
@@ -233,10 +229,7 @@ class Search:
         self.clock.check_time()
         if outcome.result.status == "no_equilibrium" and start is None:
             assert outcome.runaway is not None
-            start, far = (y[: self.layout.size] for y in outcome.runaway)
-            return Found(
-                None, limit(lambda y: float(plain.cost_values(y)[0]), start, far), "convex"
-            )
+            return Found(None, limit(plain, *outcome.runaway), "convex")
         if outcome.x is None or not outcome.is_solved:
             return None
         x = self.set.origin.copy()

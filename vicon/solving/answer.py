@@ -60,4 +60,5 @@ def assign(task: Task, x: Array | None, prices: list[Dual]) -> None:
             for dual in requirement.constraint.dual_variables:
                 dual.save_value(None)
     for dual, price in prices:
-        dual.save_value(price)
+        # A constraint that is listed twice earns both prices.
+        dual.save_value(price if dual.value is None or price is None else dual.value + price)

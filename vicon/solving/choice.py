@@ -40,7 +40,7 @@ def _require_monotone(instance: Instance, name: str) -> None:
         require_convex_costs(instance.plain or instance)
     if report.verdict != "not_monotone":
         return
-    remedy = "check_monotonicity() gives the witness. To try without guarantees, pass check=False."
+    remedy = "check_monotonicity() gives the witness. solve(check=False) tries without guarantees."
     if report.weights is not None:
         weights = ", ".join(f"{weight:.6g}" for weight in report.weights)
         remedy += (

@@ -12,7 +12,7 @@ from vicon.engines.job import Job
 from vicon.engines.methods.method import Method
 from vicon.engines.newton import polish
 from vicon.engines.run import Clock, Gauges, Run, Stop
-from vicon.errors import warn
+from vicon.errors import ModelError, warn
 from vicon.numeric.convex import ProjectionFailed
 from vicon.numeric.fading import is_mirage
 from vicon.numeric.frame import Frame
@@ -71,6 +71,11 @@ def pointless(outcome: Outcome, status: str, message: str, cost: float = -np.inf
 
 def warn_if_short(outcome: Outcome) -> Result:
     result = outcome.result
+    if outcome.is_solved and result.value is not None and np.isnan(result.value):
+        raise ModelError(
+            "the objective is undefined at the equilibrium. Look in it for a logarithm or a root "
+            "of a negative number, or for 0 / 0."
+        )
     if outcome.x is not None and not (outcome.is_solved or outcome.expected):
         warn(f"{result.status}: {result.message}")
     return result
@@ -119,7 +124,7 @@ class _Solve:
             result = self._record(run, stop.status, stop.message, np.inf, point)
             far = max(point, run.last, key=lambda z: largest(z[: task.size] - self.start))
             runaway = self.start, far[: task.size]
-            cost = limit(task.cost, *runaway) if task.goal else -np.inf
+            cost = limit(task.goal, *runaway) if task.goal else -np.inf
             outcome = Outcome(self.declared, result, point, runaway=runaway)
             return pointless(outcome, stop.status, stop.message, cost)
         outcome = self._checked(run, point, stop)

@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
+import scipy.special as special
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Equality, Inequality
@@ -128,6 +129,8 @@ def _numeric(node: Atom, args: list[Any], values: Mapping[int, Any]) -> Any:
     if "Power" in _kinds(type(node)):  # its exponent may be a parameter, and is not an argument
         p = node.p.value if type(node.p) is cp.Constant else evaluate([node.p], values)[0]
         return np.power(dense(args[0]), np.asarray(p).item())
+    if "huber" in _kinds(type(node)):  # and so may its threshold
+        return 2 * special.huber(evaluate([node.M], values)[0], dense(args[0]))
     if type(node) is not cp.MulExpression:
         args = [dense(arg) for arg in args]
     result = node.numeric(args)
