@@ -122,3 +122,15 @@ def test_formulas_past_the_limit_are_refused():
     for ask in (vi.operator, vi.jacobian):
         with pytest.raises(vc.ModelError, match="up to.*check_monotonicity"):
             ask()
+
+
+def test_an_option_of_cvxpys_is_refused_with_the_list_of_options():
+    x = cp.Variable()
+    with pytest.raises(vc.ModelError, match="solve has no option 'solver'. It takes method, tol"):
+        vc.VI({x: x}).solve(solver="SCS")
+
+
+def test_a_run_that_ends_where_f_does_suggests_a_constraint():
+    x = cp.Variable()
+    with pytest.warns(vc.ConvergenceWarning, match="add constraints such as x >= 0"):
+        vc.Game([vc.Player(x, cp.Minimize(x**1.5 + x))]).solve()

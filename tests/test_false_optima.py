@@ -98,3 +98,12 @@ def test_global_selection_does_not_depend_on_one_variables_unit(unit):
         assert (result.status, result.value) == ("optimal", pytest.approx(value))
     assert least(u**2 - v**2, [y >= 0]).status == "unbounded"
     assert least(u - v / unit, [y >= 0]).status == "unbounded"
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-4])
+def test_outer_constraints_that_exclude_every_equilibrium_leave_no_solution(tol):
+    alone = vc.Problem(vc.VI({x: x}, [x >= 5]), vc.VI({x: x - 1}))
+    assert alone.solve(tol=tol).status == "no_equilibrium"
+    game = vc.Game([vc.Player(u, cp.Minimize((u - 1) ** 2), [u >= 0, u <= 1]) for u in y])
+    shared = vc.Problem(game, vc.VI({y: (cp.sum(y) - 3) * np.ones(2)}))
+    assert shared.solve(tol=tol).status == "no_equilibrium"

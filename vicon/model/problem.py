@@ -16,10 +16,11 @@ from vicon.formulation.programs import declare_program
 from vicon.model.solvable import Solvable
 from vicon.model.vi import VI
 from vicon.result import Result
+from vicon.selection.bilevel import solve_bilevel
 from vicon.selection.choose import Selector
 from vicon.sensitivity.subject import Subject
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome, attempt
+from vicon.solving.solve import Outcome
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 
@@ -110,7 +111,9 @@ class Problem(Solvable):
         inner, outer = self._levels
         values = inner.parameter_values() | outer.parameter_values()
         if isinstance(self.objective, VI):
-            return attempt(Task(*two_levels(inner.smooth, outer.smooth, values)), options, clock)
+            return solve_bilevel(
+                Task(*two_levels(inner.smooth, outer.smooth, values)), options, clock
+            )
         return Selector(inner, outer, values).solve(options, clock)
 
     def _solved(self, result: Result) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -64,6 +64,12 @@ class Options:
         given = {k: v for k, v in (self.method_options or {}).items() if v is not None}
         rules = {**method.options, "measures": _MEASURES}
         for name, value in given.items():
+            if name not in rules and not any(name in other.options for other in METHODS.values()):
+                own = ", ".join(field.name for field in fields(self)[:-1])
+                raise ModelError(
+                    f"solve has no option {name!r}. It takes {own}; and for a published run of "
+                    f"{method.name}, {', '.join(rules)}."
+                )
             if name not in rules:
                 raise ModelError(
                     f"{method.name} has no option {name!r}. "

@@ -24,7 +24,7 @@ from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
 from vicon.solving.runaway import limit
 from vicon.solving.task import Task
-from vicon.solving.verdict import is_unique, judge
+from vicon.solving.verdict import is_at_domains_edge, is_unique, judge
 from vicon.verify.check import certify
 from vicon.verify.convexity import curvature
 from vicon.verify.kinked import verdict_of
@@ -118,6 +118,8 @@ class _Solve:
             point, stop = run.best, Stop("numerical_error", f"{failure}.")
         finally:
             self.progress.close()
+        if stop is not None and stop.status == "unbounded" and task.goal is None:
+            stop = Stop("no_equilibrium", "The iterates diverge, so no solution is in reach.")
         if stop is not None and stop.status == "no_equilibrium" and task.feasible.diameter < np.inf:
             stop = Stop("numerical_error", "The steps stopped making progress.")
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
@@ -196,6 +198,8 @@ class _Solve:
             elif stop is None:
                 stop = Stop("iteration_limit", f"The {run.iterations} steps asked for were taken.")
             status, message = stop.status, f"{stop.message} {message}"
+            if status == "numerical_error" and is_at_domains_edge(task.inner, x):
+                message += " F is undefined right beside it: add constraints such as x >= 0."
         run.close(point, verdict.residual)
         result = self._record(run, status, message, verdict.residual, point)
         priced = np.isfinite(verdict.residual) and (verdict.status or task is self.declared)

@@ -13,7 +13,7 @@ from vicon.engines.run import Clock, Stop
 from vicon.engines.tangent import Tangent
 from vicon.numeric.fading import has_faded, has_saturated
 from vicon.numeric.frame import residual
-from vicon.numeric.instance import OBJECTIVE
+from vicon.numeric.instance import OBJECTIVE, Instance
 from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
 from vicon.verify.check import certify, disagreement
@@ -46,8 +46,8 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
             error = max(error, 1.0)
         if not error <= tol:
             return Verdict(None, f"The residual is {error:.1e}, above tol = {tol:g}.", error, z)
-        for level in (task.inner, task.outer) if tol <= 1e-6 else ():
-            if level is not None and (fault := disagreement(level, x)):
+        for level in (task.inner, task.outer):
+            if level is not None and (fault := disagreement(level, x, tol)):
                 return Verdict(None, f"At the point found, {fault}.", error, z)
         z, outer_error = _selection_error(task, z, tol, clock, bare)
     except Stop:
@@ -65,6 +65,13 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
     return Verdict(
         "optimal", f"The point is an equilibrium, and {what} over all of them.", error, z
     )
+
+
+def is_at_domains_edge(instance: Instance, x: Array) -> bool:
+    """Whether F is undefined at points that the bounds allow, a short way from x."""
+    step, feasible = 1e-4 * (np.abs(x) + np.abs(instance.anchor) + 1e-6), instance.feasible
+    beside = [np.clip(x + sign * step, feasible.lower, feasible.upper) for sign in (-1, 1)]
+    return any(np.isnan(instance.operator(point)).any() for point in beside)
 
 
 def is_unique(task: Task) -> bool:

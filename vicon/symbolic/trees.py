@@ -126,10 +126,10 @@ def _leaf(node: cp.Expression, values: Mapping[int, Any]) -> Any:
 def _numeric(node: Atom, args: list[Any], values: Mapping[int, Any]) -> Any:
     if 0 in (shape := node.shape):
         return np.zeros(shape)
-    if "Power" in _kinds(type(node)):  # its exponent may be a parameter, and is not an argument
+    if "Power" in kinds(node):  # its exponent may be a parameter, and is not an argument
         p = node.p.value if type(node.p) is cp.Constant else evaluate([node.p], values)[0]
         return np.power(dense(args[0]), np.asarray(p).item())
-    if "huber" in _kinds(type(node)):  # and so may its threshold
+    if "huber" in kinds(node):  # and so may its threshold
         return 2 * special.huber(evaluate([node.M], values)[0], dense(args[0]))
     if type(node) is not cp.MulExpression:
         args = [dense(arg) for arg in args]

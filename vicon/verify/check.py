@@ -93,7 +93,7 @@ def residual_at(instance: Instance, x: Array) -> float:
     return certify(instance.smooth() if instance.smooth else instance, x, Clock())[1]
 
 
-def disagreement(instance: Instance, x: Array) -> str | None:
+def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
     """Where the user's own expressions, in CVXPY's arithmetic, contradict the derived model."""
     values = instance.layout.values(x) | dict(instance.values)
     pairs: list[tuple[str, Array, Operator, Array | slice]] = []
@@ -112,7 +112,7 @@ def disagreement(instance: Instance, x: Array) -> str | None:
         excess = np.abs(own - value[where]) - 1e-7 * derived.magnitude(x)[where] - 1e-290
         if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():
             return f"{name} has another value in CVXPY than in the derived model"
-    return _broken_constraint(instance, values, largest(x))
+    return _broken_constraint(instance, values, largest(x), max(tol, 1e-6))
 
 
 def _sway(operator: Operator, x: Array, value: Array) -> Array:
@@ -121,7 +121,9 @@ def _sway(operator: Operator, x: Array, value: Array) -> Array:
     return np.fmax.reduce([0 * value, *(np.abs(operator(x + x * r) - value) for r in changes)])
 
 
-def _broken_constraint(instance: Instance, values: dict[int, Array], size: float) -> str | None:
+def _broken_constraint(
+    instance: Instance, values: dict[int, Array], size: float, tol: float
+) -> str | None:
     forms = [
         (requirement.constraint, form)
         for requirement in instance.feasible.requirements
@@ -132,11 +134,11 @@ def _broken_constraint(instance: Instance, values: dict[int, Array], size: float
     for (constraint, (expression, equal)), group in zip(forms, sides, strict=True):
         gap, *ends = (next(found) for _ in group)
         gap = np.abs(gap) if equal else gap
-        if (gap > 1e-6 * (size + sum(np.abs(end) for end in ends))).any():
+        if (gap > tol * (size + sum(np.abs(end) for end in ends))).any():
             # The terms may be large and cancel. Compare with what a small change of x does.
             moved = [
                 {
-                    key: value * (1 + 1e-6 * rng.standard_normal(value.shape))
+                    key: value * (1 + tol * rng.standard_normal(value.shape))
                     for key, value in values.items()
                 }
                 for rng in map(np.random.default_rng, range(3))
@@ -144,7 +146,7 @@ def _broken_constraint(instance: Instance, values: dict[int, Array], size: float
             changes = [np.abs(trees.evaluate([expression], other)[0]) for other in moved]
             if (
                 gap
-                > np.sum([np.abs(change - np.abs(gap)) for change in changes], axis=0) + 1e-6 * size
+                > np.sum([np.abs(change - np.abs(gap)) for change in changes], axis=0) + tol * size
             ).any():
                 return f"the constraint {trees.describe(constraint)} does not hold"
     return None
