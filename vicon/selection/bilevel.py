@@ -25,7 +25,7 @@ def solve_bilevel(task: Task, options: Options, clock: Clock) -> Outcome:
 
 
 def _excludes_all(task: Task, options: Options, clock: Clock) -> bool:
-    """Whether the inner level's set is explicit, and CVXPY finds it apart from the outer level's."""
+    """Whether the inner level's set is explicit, and CVXPY finds it apart from the outer's."""
     assert task.limits is not None
     quiet = Options(check=False, verbose=False, max_iters=options.max_iters)
     if not (inner := attempt(replace(task, outer=None, limits=None), quiet, clock)).is_solved:
