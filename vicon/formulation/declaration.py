@@ -17,7 +17,7 @@ from vicon.numeric import points
 from vicon.numeric.instance import OBJECTIVE, Instance, Role
 from vicon.numeric.operators import BlackBox, Opaque, Operator, Sum
 from vicon.numeric.program import Program
-from vicon.numeric.sets import ConvexSet
+from vicon.numeric.sets import ConvexSet, centre
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import classify, implied_by
 from vicon.symbolic.derive import gradient
@@ -189,17 +189,15 @@ class Declaration:
         costs = None if self.costs is None else self.reader.bind(self.costs, space, layout, values)
         # log(x) has the derivative 1 / x, which is finite where the cost is not.
         needed = [operator] if costs is None else [operator, Program(space, costs)]
-        middle = points.centre(feasible.lower, feasible.upper)
+        near = None
         if self.inside is not None:
-            middle[: len(self.inside)] = self.inside
+            near = np.r_[self.inside, centre(feasible.lower, feasible.upper)[len(self.inside) :]]
         # With kinks, F may be undefined on all of a thin set, and the smooth form does not mind.
-        anchor = points.defined_point(feasible, needed, middle)
+        anchor = points.defined_point(feasible, needed, near)
         if anchor is None and self.has_kinks:
-            anchor = points.defined_point(feasible, needed[1:], middle)
+            anchor = points.defined_point(feasible, needed[1:], near)
         if anchor is None:
-            raise faults.undefined(
-                self.sources, layout.values(feasible.project(middle)) | dict(values)
-            )
+            raise faults.undefined(self.sources, layout.values(feasible.middle) | dict(values))
         roles = [Role(r.title, place[r.index], r.objective, r.weight) for r in self.roles]
         parts = [(expression, place[index]) for expression, index in self.parts]
         plain = self.plain.instance(values) if self.plain and self.plain.has_set else None

@@ -28,12 +28,12 @@ _MOST_BRANCHES = 256
 
 
 def kink_of(node: Any) -> str | None:
-    return next((kind for kind in trees.kinds(node) if kind in KINKS), None)
+    return next(filter(KINKS.__contains__, trees.kinds(node)), None)
 
 
 def _is_smooth_power(node: Any) -> bool:
     """The square of a Euclidean norm, or a higher power."""
-    if not (isinstance(node, cp.Power) and isinstance(node.args[0], cp.Pnorm)):
+    if not (trees.is_a(node, cp.Power) and isinstance(node.args[0], cp.Pnorm)):
         return False
     return node.args[0].original_p == 2 and isinstance(node.p, cp.Constant) and node.p.value >= 2
 
@@ -51,7 +51,7 @@ class Kinks:
         self._holds: set[int] = set()
         varies: set[int] = set()
         for node in trees.walk([cost]):
-            if isinstance(node, cp.Variable) or any(id(arg) in varies for arg in node.args):
+            if trees.is_a(node, cp.Variable) or any(id(arg) in varies for arg in node.args):
                 varies.add(id(node))
             inside = node.args[0].args if _is_smooth_power(node) else node.args
             kink = id(node) in varies and self._is_kink(node)

@@ -149,7 +149,8 @@ def _require_private(constraint: cp.Constraint, title: str, own: Array, layout: 
 
     for _ in trees.walk([constraint], is_slice):
         pass
-    foreign = np.setdiff1d(np.concatenate([own, *used]), own)
+    mine = set(own.tolist())
+    foreign = np.array([at for part in used for at in part.tolist() if at not in mine], int)
     if len(foreign):
         foreign = np.setdiff1d(_dependence(constraint, layout, foreign), own)
     if len(foreign):

@@ -12,16 +12,6 @@ from vicon.numeric.operators import Operator
 from vicon.numeric.sets import ConvexSet
 
 
-def centre(lower: Array, upper: Array) -> Array:
-    """A point strictly inside a box: near its middle, or near zero where the box is wide."""
-    margin = np.minimum(
-        (upper - lower) / 2, np.maximum(1.0, 0.1 * np.abs(np.clip(0, lower, upper)))
-    )
-    inside = np.clip(0, lower + margin, upper - margin)
-    narrow = upper - lower <= 100 * np.maximum(np.abs(inside), 1)
-    return np.where(narrow, (np.where(narrow, lower, 0) + np.where(narrow, upper, 0)) / 2, inside)
-
-
 def scattered(feasible: ConvexSet, around: Array, count: int, seed: int = 0) -> Iterator[Array]:
     """Feasible points at growing and shrinking distances, mostly off the boundary."""
     rng = np.random.default_rng(seed)
@@ -45,12 +35,14 @@ def is_defined(operators: Sequence[Operator], x: Array) -> bool:
     return all(np.isfinite(operator(x)).all() for operator in operators)
 
 
-def defined_point(feasible: ConvexSet, operators: Sequence[Operator], near: Array) -> Array | None:
-    """A feasible point at which every operator is finite, close to `near`, or else None."""
-    x = feasible.project(near)
+def defined_point(
+    feasible: ConvexSet, operators: Sequence[Operator], near: Array | None
+) -> Array | None:
+    """A feasible point at which every operator is finite, close to `near` or the middle; or None."""
+    x = feasible.middle if near is None else feasible.project(near)
     if is_defined(operators, x):
         return x
-    total, middle = x, feasible.project(centre(feasible.lower, feasible.upper))
+    total, middle = x, feasible.middle
     for k, point in enumerate([middle, *scattered(feasible, middle, 45)], 2):
         total = total + point
         for candidate in (0.99 * x + 0.01 * point, point, total / k):

@@ -30,6 +30,16 @@ def linear_map(space: Space, forms: Forms) -> tuple[Matrix, Array]:
     return forms.without_offsets().matrix(space.graph["u"], len(space.inputs)), forms.offsets()
 
 
+def centre(lower: Array, upper: Array) -> Array:
+    """A point strictly inside a box: near its middle, or near zero where the box is wide."""
+    margin = np.minimum(
+        (upper - lower) / 2, np.maximum(1.0, 0.1 * np.abs(np.clip(0, lower, upper)))
+    )
+    inside = np.clip(0, lower + margin, upper - margin)
+    narrow = upper - lower <= 100 * np.maximum(np.abs(inside), 1)
+    return np.where(narrow, (np.where(narrow, lower, 0) + np.where(narrow, upper, 0)) / 2, inside)
+
+
 class ConvexSet:
     """A polyhedron (`linear`), cut by smooth rows g(x) <= 0 (`smooth`) and by conic constraints."""
 
@@ -131,13 +141,18 @@ class ConvexSet:
         return Program(self.space, self.smooth)
 
     @cached_property
+    def middle(self) -> Array:
+        """The point of the set that is nearest to the centre of its bounds."""
+        return self.project(centre(self.lower, self.upper))
+
+    @cached_property
     def is_empty(self) -> bool:
         if self.linear.is_contradictory:
             return True
         if self.closed_form is not None:
             return any(piece.is_empty for piece in self.closed_form.pieces)
         try:
-            x = self.project(np.zeros(self.size))
+            x = self.middle
         except convex.ProjectionFailed as failure:
             return failure.status == cp.INFEASIBLE
         return self.linear.excludes_all_near(x)
@@ -170,15 +185,15 @@ class ConvexSet:
         hessian, slope = linear_map(self.space, rows)
         if (np.diff(hessian.indptr) != 1).any() or (hessian.indices != pattern.col).any():
             return []
-        centre = np.zeros(self.size)
-        centre[pattern.col] = -slope / hessian.data
+        middle = np.zeros(self.size)
+        middle[pattern.col] = -slope / hessian.data
         balls = []
-        for row, depth in enumerate(self.smooth_rows(centre)):
+        for row, depth in enumerate(self.smooth_rows(middle)):
             index, curvature = pattern.col[pattern.row == row], hessian.data[pattern.row == row]
             if not len(index) or np.ptp(curvature) > 0:
                 return []
             radius = -np.sign(depth) * np.sqrt(2 * abs(depth) / curvature[0])
-            balls.append(Ball(index, centre[index], radius))
+            balls.append(Ball(index, middle[index], radius))
         return balls
 
     def _norm_ball(self, constraint: cp.Constraint) -> Ball | None:

@@ -55,14 +55,14 @@ def classify(
 ) -> Requirement:
     where = f"a constraint of {owner}"
     for node in trees.walk([constraint]):
-        if isinstance(node, cp.Variable):
+        if trees.is_a(node, cp.Variable):
             reader.read(node, where)
-        elif isinstance(node, cp.Constant):
+        elif trees.is_a(node, cp.Constant):
             require_numbers(node.value, where, infinite=True)
     expression, is_equality = trees.standard_form(constraint) or (None, False)
     try:
-        convex = constraint.is_dcp() and not isinstance(constraint, cp.FiniteSet)
         linear = expression is not None and expression.is_affine()
+        convex = linear or (constraint.is_dcp() and not isinstance(constraint, cp.FiniteSet))
         # An atom with a domain implies constraints of its own, which only CVXPY's cones carry.
         smooth = expression is not None and (linear or not _has_domain(expression))
     except RecursionError:

@@ -86,13 +86,14 @@ class Graph:
 
     def _look_up(self, keys: Iterable[object]) -> tuple[Array, Array]:
         """A node for each key, and the rows whose nodes the caller must now append."""
-        known, first = self._known, self._size
+        known, unused = self._known, self._size
         nodes: list[int] = []
         fresh: list[int] = []
         for row, key in enumerate(keys):
-            nodes.append(known.setdefault(key, first + len(fresh)))
-            if nodes[-1] == first + len(fresh):
+            nodes.append(node := known.setdefault(key, unused))
+            if node == unused:
                 fresh.append(row)
+                unused += 1
         return np.array(nodes, dtype=int), np.array(fresh, dtype=int)
 
     def _intern(self, forms: Forms) -> Array:

@@ -12,6 +12,8 @@ from vicon.arrays import Array, flat
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 
+_SLICING = {"index", "special_index", "reshape", "transpose"}
+
 
 def entry_name(name: str, shape: tuple[int, ...], position: int) -> str:
     if not shape:
@@ -30,10 +32,10 @@ def entries(part: Any) -> tuple[cp.Variable, Array]:
 def slice_of(part: Any) -> tuple[cp.Variable, Array] | None:
     """A variable or a slice of one, as that variable and the positions of the entries."""
     steps, node = [], part
-    while {"index", "special_index", "reshape", "transpose"} & set(trees.kinds(node)):
+    while not _SLICING.isdisjoint(trees.kinds(node)):
         steps.append(node)
         node = node.args[0]
-    if not isinstance(node, cp.Variable):
+    if not trees.is_a(node, cp.Variable):
         return None
     positions = np.arange(node.size).reshape(node.shape, order="F")
     for step in reversed(steps):

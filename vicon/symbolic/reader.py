@@ -43,10 +43,12 @@ class Reader:
 
     def read(self, expression: cp.Expression, where: str, infinite: bool = False) -> Forms:
         """The entries of an expression. `where` names it in errors: 'the cost of player "a"'."""
+        if id(expression) in self._read:
+            return self._forms(expression)
         with np.errstate(all="ignore"):
             for node in trees.walk([expression], lambda node: id(node) in self._read):
                 forms = None
-                if isinstance(node, cp.Constant):
+                if trees.is_a(node, cp.Constant):
                     require_numbers(node.value, where, infinite)
                 else:
                     forms = self._node(node, where)
@@ -64,14 +66,14 @@ class Reader:
         return Forms.constant(node.value) if forms is None else forms
 
     def _node(self, node: Any, where: str) -> Forms:
-        if isinstance(node, cp.Variable):
+        if trees.is_a(node, cp.Variable):
             if node.id not in self.layout.index:
                 raise ModelError(
                     f"{where} uses the variable {node.name()}, which no one owns. Give it to a "
                     "player or pair it with its part of F; if it is data, make it a cp.Parameter."
                 )
             return Forms.of(self.inputs[self.layout.index[node.id]])
-        if isinstance(node, cp.Parameter):
+        if trees.is_a(node, cp.Parameter):
             return self._slot(node)
         if node.size == 0:
             return Forms.stack([])
@@ -96,7 +98,7 @@ class Reader:
             ) from None
 
     def _atom(self, node: Any, name: str, where: str) -> Forms:
-        data = [arg.value if isinstance(arg, cp.Constant) else None for arg in node.args]
+        data = [arg.value if trees.is_a(arg, cp.Constant) else None for arg in node.args]
         if name == "MulExpression" and all(arg.ndim in (1, 2) for arg in node.args):
             for side in (0, 1):
                 if data[side] is not None:

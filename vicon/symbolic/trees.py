@@ -38,6 +38,11 @@ def _kinds(kind: type) -> tuple[str, ...]:
     )
 
 
+def is_a(node: Any, kind: type) -> bool:
+    """As isinstance, which takes five times as long on CVXPY's abstract classes."""
+    return kind in type(node).__mro__
+
+
 @cache
 def _has_arguments(kind: type) -> bool:
     return issubclass(kind, Atom | cp.Constraint)
@@ -63,19 +68,19 @@ def walk(
 
 
 def variables(roots: Iterable[Any]) -> list[cp.Variable]:
-    return list({n.id: n for n in walk(roots) if isinstance(n, cp.Variable)}.values())
+    return list({n.id: n for n in walk(roots) if is_a(n, cp.Variable)}.values())
 
 
 def parameters(roots: Iterable[Any]) -> list[cp.Parameter]:
     """Parameters in the trees, in atoms' data (an exponent) and in variables' bounds."""
     found: dict[int, cp.Parameter] = {}
     for node in walk(roots):
-        if isinstance(node, cp.Parameter):
+        if is_a(node, cp.Parameter):
             found[node.id] = node
             continue
-        held = node.bounds if isinstance(node, cp.Variable) else node.get_data()
+        held = node.bounds if is_a(node, cp.Variable) else node.get_data()
         for item in held or ():
-            if isinstance(item, cp.Expression) and not isinstance(item, cp.Constant):
+            if is_a(item, cp.Expression) and not is_a(item, cp.Constant):
                 found.update((p.id, p) for p in parameters([item]))
     return list(found.values())
 
@@ -176,11 +181,11 @@ def stand_in(variable: cp.Variable, entries: cp.Expression) -> cp.Expression:
 
 def standard_form(constraint: cp.Constraint) -> tuple[cp.Expression, bool] | None:
     """(g, False) for g <= 0, (g, True) for g == 0, and None for a cone."""
-    if isinstance(constraint, cp.NonNeg):
+    if is_a(constraint, cp.NonNeg):
         return -constraint.expr, False
-    if isinstance(constraint, Inequality | cp.NonPos):
+    if is_a(constraint, Inequality) or is_a(constraint, cp.NonPos):
         return constraint.expr, False
-    if isinstance(constraint, Equality | cp.Zero):
+    if is_a(constraint, Equality) or is_a(constraint, cp.Zero):
         return constraint.expr, True
     return None
 
