@@ -113,5 +113,5 @@ def test_a_notebook_without_widgets_sees_the_bar_and_keeps_no_trace():
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(CELL)])
     Client(notebook, timeout=120, kernel_name="python3").execute()
     assert any("0/9" in line for line in updates)
-    kinds = [set(output["data"]) for output in notebook.cells[0].outputs]
-    assert kinds == [set(), {"text/plain", "text/latex"}, {"text/plain", "text/html"}]
+    bar, model, result = (output["data"] for output in notebook.cells[0].outputs)
+    assert bar == {"text/plain": ""} and "text/latex" in model and "text/html" in result

@@ -402,6 +402,8 @@ def test_an_objective_with_a_kink():
     model, x, y = segment(p)
     result = vc.Problem(cp.Minimize(cp.maximum(x, 3 * y)), model).solve()
     assert result.derivative(x, p) == pytest.approx(3 / 4)
+    result = vc.Problem(cp.Minimize(cp.norm(cp.hstack([x, 2 * y]))), model).solve()
+    assert result.derivative(x, p) == pytest.approx(4 / 5)
 
 
 def test_a_bilevel_vi():
@@ -410,6 +412,8 @@ def test_a_bilevel_vi():
     agrees(vc.Problem(vc.VI({x: 2 * x + y, y: 3 * y - x + cp.sqrt(p)}), model), x, p)
     capped = vc.Problem(vc.VI({x: x, y: y}, [x <= p / 4]), model)
     assert capped.solve().derivative(y, p) == pytest.approx(3 / 4)
+    follower = vc.Problem(vc.VI({x: x, y: y - x - p}), vc.VI({x: x - 2 * p}))
+    assert follower.solve().derivative(y, p) == pytest.approx(3)
 
 
 def test_the_solutions_of_a_cvxpy_problem():

@@ -213,6 +213,13 @@ def test_an_interrupt_ends_the_sweep_and_keeps_what_is_done():
     assert p.value == 9
 
 
+def test_a_callback_stops_only_its_own_point():
+    x, p = cp.Variable(), cp.Parameter()
+    with pytest.warns(vc.ConvergenceWarning, match="callback"):
+        results = vc.sweep(vc.VI({x: x - p}), {p: [5, 2]}, callback=lambda r: r[p] == 5)
+    assert [result.status for result in results] == ["interrupted", "optimal"]
+
+
 def test_bad_input_is_refused_at_once(threads):
     market, other = Market(), cp.Parameter(name="other")
     game, cap = market.game, market.cap

@@ -134,7 +134,7 @@ def _require_rows(requirement: Requirement, values: Values) -> None:
 
 
 class Conditions:
-    """E, the expression and, if `selecting`, the outer level, linearised at a solution."""
+    """E and the expression, linearised. With `hidden`, x holds the outer level's epigraphs."""
 
     def __init__(
         self,
@@ -142,11 +142,11 @@ class Conditions:
         solution: Solution,
         expression: cp.Expression,
         parameter: cp.Parameter,
-        selecting: bool = False,
+        hidden: bool = False,
     ) -> None:
         self.subject, self.solution = subject, solution
         inner, values = subject.inner.smooth, solution.values
-        self.layout = layout = subject.layout(selecting)
+        self.layout = layout = subject.layout(hidden)
         x, p = vector(layout, values), flat(values[parameter.id])
         others = np.abs(x[inner.layout.size :])
         self._size = np.r_[solution.sizes, np.maximum(others, 1e-3 * largest(others))]
@@ -176,6 +176,12 @@ class Conditions:
 
     def linearised(self, forms: Forms) -> Rows:
         return Rows.at(Program(self.unknowns.space, forms), self.point)
+
+    def is_smooth(self, level: Declaration) -> bool:
+        """Whether the point is clear of the corners of a level's kinks."""
+        move = np.zeros(len(self.point))
+        move[: self.n] = 1e-7 * self._size * np.random.default_rng(0).uniform(0.1, 1, self.n)
+        return self.linearised(self.operator(level)).follow(self.point, move)
 
     def _scale(self) -> None:
         equations, n, w = self.equations, self.n, self.point[: self.size]

@@ -26,6 +26,7 @@ from vicon.symbolic.layout import entry_name
 _STEPS = (1e-3, 3e-5, 1e-6)  # relative to the parameter's scale; the first that settles is used
 _AGREEMENT = 1e-5  # between two slopes
 _SOLVER_ERROR = 1e-11
+_SELECTION_ERROR = 1e-9
 
 
 def derivative(
@@ -49,6 +50,14 @@ def derivative(
     return table.reshape(expression.shape + parameter.shape, order="F") + 0.0
 
 
+def _scale(p: Array, natural: Array) -> Array:
+    """For steps in p: its own size, or more where that would not show above the solver's error."""
+    # Where all terms vanish, `natural` is only that error. Where p hardly matters, it is huge.
+    at_zero = np.clip(np.where(np.isfinite(natural), natural, 1.0), 1e-3, 1e3)
+    own = np.clip(np.where(np.isfinite(natural), 0.1 * natural, 0.0), np.abs(p), 1e3 * np.abs(p))
+    return np.where(np.abs(p) <= 1e-9 * np.minimum(natural, 1), at_zero, own)
+
+
 class _Question:
     def __init__(
         self, subject: Subject, values: Values, expression: cp.Expression, parameter: cp.Parameter
@@ -56,6 +65,9 @@ class _Question:
         self.subject, self.expression, self.parameter = subject, expression, parameter
         self.name, self.p = trees.describe(expression), flat(values[parameter.id])
         self.scale = np.where(self.p == 0, 1.0, np.abs(self.p))
+        self.error = _SOLVER_ERROR if subject.outer is None else _SELECTION_ERROR
+        # A step in which the error could pass for a slope is of no use.
+        self.steps = [step for step in _STEPS if self.error < 5 * _AGREEMENT * step]
         try:
             self.base = subject.at(values)
         except Unsolved as reason:
@@ -81,11 +93,9 @@ class _Question:
             is_plain = is_regular and not (at.expression.is_steep or self.subject.is_bilevel)
             if is_plain and is_known.all() and at.holds_along(moves.table, change):
                 return table
-            is_small = (np.abs(self.p) < 1e-4 * natural) & (natural < 1e9)
-            # Where all terms vanish, their size is the solver's error, and no guide to a step.
-            self.scale = np.where(is_small, np.maximum(natural, 1e-3), self.scale)
+            self.scale = _scale(self.p, natural)
         for rival in self.subject.rivals(self.base):
-            if (np.abs(self._value(rival) - self.value) > 1e4 * self._noise).any():
+            if (np.abs(self._value(rival) - self.value) > 1e2 * self._noise).any():
                 raise self._not_unique("")
         if is_known.any() and not self._is_confirmed(np.where(is_known, table, 0), is_known):
             is_known[:] = False
@@ -111,8 +121,11 @@ class _Question:
                 return at, moves, True
             face = Face(at)
             if subject.outer is not None and not face.is_unique:
-                at = Conditions(subject, subject.with_hidden(solution), *question, selecting=True)
-                face = SelectedFace(at)
+                outer = subject.outer
+                if outer.smooth is not outer and not at.is_smooth(outer):
+                    outer = outer.smooth
+                    at = Conditions(subject, subject.with_hidden(solution), *question, hidden=True)
+                face = SelectedFace(at, outer)
             if not (face.is_unique or self._is_unique_anyway(solution)):
                 raise self._not_unique(where)
             return at, face.moves(), False
@@ -160,7 +173,7 @@ class _Question:
             moved = {key: base.values[key] + shift for key, shift in shifts.items()}
             changes.append(np.abs(self._value({**base.values, **moved}) - self.value))
         spread = np.nan_to_num(np.fmax.reduce(changes), posinf=0)
-        return 1e2 * _SOLVER_ERROR * spread + 16 * EPS * np.abs(self.value)
+        return 1e2 * self.error * spread + 16 * EPS * np.abs(self.value)
 
     def _is_allowed(self, change: Array) -> Array:
         """Which entries stay within the parameter's declared sign and bounds."""
@@ -203,7 +216,7 @@ class _Question:
         start = f"is not differentiable in {name} at {self.p[entry]:.9g}:"
         sides = []
         for way, side in ((-1, "below"), (1, "above")):
-            steps = [step for step in _STEPS if self._is_allowed(4 * way * step * unit)[entry]]
+            steps = [step for step in self.steps if self._is_allowed(4 * way * step * unit)[entry]]
             if steps:
                 try:
                     slope, step = self._one_side(way * unit, steps, f" just {side} this value")

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg as linalg
 
 from vicon.arrays import Array, largest
+from vicon.formulation.declaration import Declaration
 from vicon.selection.polytope import Polytope, SolverFailed, lowest
 from vicon.sensitivity.conditions import Conditions
 from vicon.sensitivity.unknowns import NotSmooth
@@ -150,10 +151,9 @@ def _without_curvature(cone: Polytope, matrix: Array) -> Polytope:
 class SelectedFace(Face):
     """The same for the solutions that a `Problem` selects."""
 
-    def __init__(self, at: Conditions) -> None:
+    def __init__(self, at: Conditions, outer: Declaration) -> None:
         super().__init__(at)
-        assert at.subject.outer is not None
-        outer, n = at.subject.outer.smooth, at.n
+        n = at.n
         self.limits = limits = at.constraints(outer)
         own = limits.forms(at.unknowns).take(limits.active)
         rows = at.linearised(own)

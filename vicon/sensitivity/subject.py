@@ -75,12 +75,12 @@ class Subject:
     def levels(self) -> list[Declaration]:
         return [level for level in (self.inner, self.outer) if level is not None]
 
-    def layout(self, selecting: bool) -> Layout:
-        """The inner level's variables, then the outer's; if `selecting`, its hidden ones too."""
+    def layout(self, hidden: bool) -> Layout:
+        """The inner level's variables, then the outer's; with `hidden`, those for its kinks too."""
         layout = self.inner.smooth.layout
         if self.outer is None:
             return layout
-        outer = self.outer.smooth if selecting else self.outer
+        outer = self.outer.smooth if hidden else self.outer
         return layout.extended(outer.layout.variables.values())
 
     def at(self, values: Values, outcome: Outcome | None = None) -> Solution:
@@ -124,7 +124,7 @@ class Subject:
     def with_hidden(self, solution: Solution) -> Solution:
         """The solution with values for the variables that stand for the outer level's kinks."""
         values = solution.values
-        if all(key in values for key in self.layout(selecting=True).variables):
+        if all(key in values for key in self.layout(hidden=True).variables):
             return solution
         outcome = self._on_two_levels(values)
         return self.at(self._merged(values, outcome), outcome)
@@ -151,7 +151,7 @@ class Subject:
         return {p.id: values[p.id] for level in self.levels for p in level.parameters}
 
     def _options(self, values: Values) -> Options:
-        variables = self.layout(selecting=False).variables
+        variables = self.layout(hidden=False).variables
         start = {variable: values[key] for key, variable in variables.items() if key in values}
         return Options(start=start, check=False, verbose=False)
 
@@ -166,7 +166,7 @@ class Subject:
             raise KeyboardInterrupt
         if not outcome.is_solved or result._values is None:
             raise Unsolved(f"{result.status}: {result.message.rstrip('.')}")
-        stale = self.layout(selecting=True).variables
+        stale = self.layout(hidden=True).variables
         return {key: value for key, value in values.items() if key not in stale} | {
             **result._values
         }

@@ -80,10 +80,11 @@ class _Cell:
     width, is_ascii = 100, False
 
     def __init__(self) -> None:
-        self._handle: Any = sys.modules["IPython.display"].display({}, raw=True, display_id=True)
+        display = sys.modules["IPython.display"].display
+        self._handle: Any = display({"text/plain": ""}, raw=True, display_id=True)
 
     def show(self, line: str) -> None:
-        self._handle.update({"text/plain": line} if line else {}, raw=True)
+        self._handle.update({"text/plain": line}, raw=True)
 
 
 _current: ContextVar[Bar | None] = ContextVar("bar", default=None)
@@ -123,7 +124,7 @@ class Progress:
             self._logged = iteration
             shown = "" if value != value else f"{value:.9g}"
             print(f"{iteration:>10} {seconds:>9.3f} {residual:>10.2e} {shown:>16} {step:>10.2e}")
-        elif self.bar is not None:
+        elif self.verbose is None and self.bar is not None:
             note = f"residual {residual:.1e}"
             self.bar.state = State(self.method, int(iteration), run.max_iters, note)
 

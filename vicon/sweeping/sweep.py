@@ -123,7 +123,8 @@ def _in_order(
             yield number, answer
             if not isinstance(result := answer.result, Result):
                 continue
-            if result.status == "interrupted" and options.get("callback") is None:
+            # A callback stops only its own point, and Ctrl-C the whole sweep.
+            if result.status == "interrupted" and "callback" not in result.message:
                 return
             if is_warm and result.status in ("optimal", "stationary"):
                 options = {**options, "start": {v: result[v] for v in result._variables}}
