@@ -295,3 +295,14 @@ def test_a_constraint_that_is_listed_twice_gets_its_whole_price():
     floor = x >= 1
     vc.Game([vc.Player(x, cp.Minimize(x**2), [floor])], shared=[floor]).solve()
     assert floor.dual_value == pytest.approx(2)
+
+
+def test_a_callable_that_reads_changing_data_is_judged_afresh():
+    x, data = cp.Variable(), {"slope": 1.0, "root": 2.0}
+    vi = vc.VI.from_callable(lambda u: data["slope"] * (u - data["root"]), x, [x >= -9, x <= 9])
+    vi.solve()
+    data["root"] = 3.0
+    assert not vi.verify().is_equilibrium
+    assert vi.solve(start={x: 2.0})[x] == pytest.approx(3)
+    data["slope"] = -1.0
+    assert vi.check_monotonicity().verdict == "not_monotone"

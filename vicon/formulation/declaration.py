@@ -150,10 +150,13 @@ class Declaration:
         return values
 
     def instance(self, values: Mapping[int, Any] | None = None) -> Instance:
-        """The model at its parameters' values; the same object while they stay."""
+        """The model at its parameters' values; the same object while they stay.
+
+        A callable may read anything, so nothing is kept about it from one call to the next.
+        """
         values = self.parameter_values() if values is None else values
         values, last = {p.id: values[p.id] for p in (self.plain or self).parameters}, self._instance
-        if last is None or not same_values(values, last.values):
+        if last is None or self.functions is not None or not same_values(values, last.values):
             self._instance = new = self.bind(values, self.layout)
             if last is not None:
                 new.cache["guess"] = last.cache.get("solution", last.cache.get("guess"))

@@ -38,7 +38,7 @@ def is_defined(operators: Sequence[Operator], x: Array) -> bool:
 def defined_point(
     feasible: ConvexSet, operators: Sequence[Operator], near: Array | None
 ) -> Array | None:
-    """A feasible point at which every operator is finite, close to `near` or the middle; or None."""
+    """A feasible point, near `near` or the middle, at which every operator is finite; or None."""
     x = feasible.middle if near is None else feasible.project(near)
     if is_defined(operators, x):
         return x
