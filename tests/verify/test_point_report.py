@@ -72,6 +72,22 @@ def test_an_endless_gain_is_infinite():
     assert found.dual_gap == np.inf and not found.is_equilibrium
 
 
+@pytest.mark.parametrize("error", [1e-15, 1e-8])
+def test_an_indifferent_player_gains_nothing_endless_from_rounding(error):
+    # The Lagrangian of the least |x|**2 with x = 1, whose multiplier is -2.
+    model = zoo.duel((2, 2), lambda x, y: cp.sum_squares(x) + y @ (x - 1))
+    found = report(model, 1 + error, 1 - error, -2, -2)
+    assert found.is_equilibrium and max(found.regrets) < 10 * error
+    assert report(model, 1.1, 1, -2, -2).regrets[1] == np.inf
+
+
+def test_a_large_models_dual_gap_is_bounded_from_below():
+    # Each entry's greatest y**3 (x - y) is 27 x**4 / 256.
+    x = np.resize([4.0, -4.0, 0.0], 600)
+    found = report(zoo.vi(600, lambda x: x**3), x)
+    assert found.dual_gap_is == "lower bound" and 0.5 * 400 * 27 < found.dual_gap <= 400 * 27
+
+
 @pytest.mark.parametrize("size", [1, 3])
 def test_a_stationary_point_from_which_a_player_gains_is_no_equilibrium(size):
     found = report(zoo.alone(size, lambda x: -cp.sum_squares(x), zoo.box(-1, 1)), np.zeros(size))

@@ -18,7 +18,7 @@ from vicon.symbolic import trees
 from vicon.verify.definite import row_basis
 from vicon.verify.sampling import sampler_of
 
-_MOST_STEPS = 60
+MOST_STEPS = 60
 _ENDLESS = 1e12  # typical distances, beyond which a function that still falls has no minimum
 
 
@@ -56,6 +56,12 @@ class Slice:
                 for v in trees.variables([r.constraint])
             )
         ]
+
+    def confine(self, radius: Array) -> None:
+        """Keep only the points within some distance of the base in each variable."""
+        centre = np.clip(self.base[self.own], self.lower, self.upper)
+        self.lower = np.maximum(self.lower, centre - radius)
+        self.upper = np.minimum(self.upper, centre + radius)
 
     def at(self, y: Array, x: Array) -> Array:
         x = x.copy()
@@ -124,15 +130,18 @@ def minimise(
         starts.append(part.step(y, 2 * rng.standard_normal(size) / part.lengths, metric)[1])
     if not np.isfinite(function.value(part.at(y, x))):
         starts[0] = (y + part.step(y, -rng.uniform(size=size) / part.lengths, metric)[1]) / 2
-    found = [descend(function, part, part.at(start, x), is_convex) for start in starts]
+    steps = MOST_STEPS if is_convex else MOST_STEPS // 3
+    found = [descend(function, part, part.at(start, x), is_convex, steps) for start in starts]
     return min(found, key=lambda pair: pair[0])
 
 
-def descend(function: Function, part: Slice, x: Array, is_convex: bool) -> tuple[float, Array]:
+def descend(
+    function: Function, part: Slice, x: Array, is_convex: bool, steps: int
+) -> tuple[float, Array]:
     """Newton's method from a feasible point, each step a convex quadratic program."""
     value, reach = function.value(x), 1.0
     exact = is_convex and function.is_quadratic
-    for _ in range(_MOST_STEPS if is_convex else _MOST_STEPS // 3):
+    for _ in range(steps):
         y, slope, hessian = x[part.own], function.gradient(x), function.hessian(x)
         if not (np.isfinite(value) and np.isfinite(slope).all() and np.isfinite(hessian).all()):
             break

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import cvxpy as cp
@@ -15,15 +16,14 @@ from vicon.numeric.instance import Instance, Role
 from vicon.numeric.program import Program
 from vicon.verify.check import residual_at
 from vicon.verify.convexity import unproved_roles
-from vicon.verify.definite import Form
-from vicon.verify.descent import Function, Slice, descend, minimise
+from vicon.verify.definite import Form, diagonal
+from vicon.verify.descent import MOST_STEPS, Function, Slice, descend, minimise
 from vicon.verify.proof import proof_of
 from vicon.verify.records import Point, Verification
 from vicon.verify.sampling import sampler_of
 
-__all__ = ["Verification", "verify"]
-
 _MOST_DENSE = 1500  # variables, for steps that write out a Hessian
+_SHARES = (0.5, 0.1, 0.01, 1e-3)  # of a diagonal Newton step
 
 
 # (instance, the player's number, x, x made feasible) -> (regret, x with the best response)
@@ -34,11 +34,11 @@ def verify(
     instance: Instance, x: Array, respond: Respond | None = None, tol: float = 1e-6
 ) -> Verification:
     """`respond` finds best responses where the costs are not smooth."""
-    respond = respond or _response
     with np.errstate(all="ignore"):
         residual = float(residual_at(instance, x))
         inside = _nearest(instance, x)
         passes = residual <= tol
+        respond = respond or partial(_response, is_stationary=passes)
         regrets = responses = None
         if instance.roles:
             found = [respond(instance, k, x, inside) for k in range(len(instance.roles))]
@@ -72,7 +72,7 @@ def _infeasibility(instance: Instance, x: Array) -> float:
 
 
 def _response(
-    instance: Instance, number: int, x: Array, inside: Array
+    instance: Instance, number: int, x: Array, inside: Array, is_stationary: bool
 ) -> tuple[float, Array | None]:
     """A player's regret, and x with their best response in it."""
     role, operator = instance.roles[number], instance.operator
@@ -96,7 +96,15 @@ def _response(
     is_convex = not any(other is role for other in unproved_roles(instance))
     # Rounded rivals may leave a shared constraint no room at all.
     for base in (x, inside):
-        if found := minimise(function, Slice(instance, role.index, base, rivals), x, is_convex):
+        part = Slice(instance, role.index, base, rivals)
+        found = minimise(function, part, x, is_convex)
+        if found and is_stationary and is_convex:
+            # A player who is indifferent along a ray gains without end from a slope of 1e-16.
+            radius = np.maximum(part.lengths, np.abs(x[role.index]))
+            if found[0] == -np.inf or (np.abs(found[1] - x)[role.index] > 1e3 * radius).any():
+                part.confine(radius)
+                found = minimise(function, part, x, is_convex)
+        if found:
             least, y = found
             if least == -np.inf:
                 return np.inf, None
@@ -175,18 +183,26 @@ def _dual_gap(
         # At a rounded equilibrium, a slope of -1e-9 along a ray is no news.
         if status == cp.UNBOUNDED and not passes:
             return np.inf, "exact"
-        return -min(
-            value(part.step(inside, gradient(inside), curvature, 1.0)[1]), value(inside)
-        ) + 0.0, "lower bound"
-    starts = [
-        y for y in sampler.points(int(np.clip(2000 // size, 2, 30)), 1) if sampler.contains(y)
-    ]
-    starts += [inside + share * (y - inside) for y in starts[:3] for share in (0.5, 0.1, 1e-3)]
-    function = Function(value, gradient, hessian, False)
-    starts = [inside, min(starts, key=value, default=inside)]
-    if size <= _MOST_DENSE // 3 and not passes:
-        return -min(descend(function, part, y, False)[0] for y in starts) + 0.0, "lower bound"
-    return -min(map(value, starts)) + 0.0, "lower bound"
+        found = [part.step(inside, gradient(inside), curvature, 1.0)[1]]
+    else:
+        found = [min(_trial_points(instance, inside), key=value, default=inside)]
+        if size <= _MOST_DENSE // 3 and not passes:
+            function = Function(value, gradient, hessian, False)
+            steps = int(np.clip(1000 // size, 2, MOST_STEPS // 3))
+            found += [descend(function, part, y, False, steps)[1] for y in (inside, *found)]
+    return -min(map(value, (inside, *found))) + 0.0, "lower bound"
+
+
+def _trial_points(instance: Instance, x: Array) -> list[Array]:
+    """Feasible points all over X, on the way to some of those, and against F from x."""
+    sampler = sampler_of(instance)
+    found = list(filter(sampler.contains, sampler.points(int(np.clip(2000 // len(x), 2, 30)), 1)))
+    found += [x + share * (y - x) for y in found[:3] for share in (0.5, 0.1, 1e-3)]
+    if (jacobian := sampler.jacobian(x)) is not None:
+        own = diagonal(jacobian)
+        move = np.nan_to_num(-instance.operator(x) / np.where(own > 0, own, np.inf))
+        found += filter(sampler.contains, (sampler.toward(x, x + t * move) for t in _SHARES))
+    return found
 
 
 def _curvature(form: Form) -> Array:
