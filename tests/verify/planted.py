@@ -1,6 +1,7 @@
 """Seeded families of models that are monotone or not by construction."""
 
 from collections import Counter
+from functools import reduce
 
 import cvxpy as cp
 import numpy as np
@@ -101,7 +102,19 @@ def coupled_polynomial(rng, monotone):
     return _model(rng, 2, operator, _some_set(rng))
 
 
+def close_roots(rng, monotone):
+    """The slope of u (u - 1) ... (u - 4) is -6 at a root, and sinks to -7.25 between two."""
+    offset = 10.0 ** rng.uniform(1, 6)
+    pull = rng.uniform(7.3, 9) if monotone else rng.uniform(6.1, 7.2)
+
+    def operator(x):
+        return reduce(cp.multiply, [x - offset - k for k in range(5)]) + pull * x
+
+    return _model(rng, 1, operator, lambda x: [])
+
+
 FAMILIES = [tiny_eigenvalue, thin_set, narrow_dip, far_away, market, coupled_polynomial]
+FAMILIES += [close_roots]
 
 
 def planted(family, seed, monotone):

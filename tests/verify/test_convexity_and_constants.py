@@ -49,6 +49,7 @@ def test_a_convex_payoff_is_called_a_payoff():
         zoo.NOT_MONOTONE["bimatrix game"],
         zoo.NOT_MONOTONE["Tullock with unequal prizes"],
         lambda: zoo.game(3, lambda q, i: q[i] - q[i] ** 0.7 / cp.sum(q**0.7)),
+        lambda: zoo.contest(20, lambda q: q**0.7, prize=lambda i: 1 + i),
         lambda: zoo.game(8, lambda q, i: q[i] - cp.log(1 + q[i] / (1 + 3 * q[i - 1]))),
         lambda: zoo.game(3, lambda q, i: cp.exp(q[i] - 5 * q[i - 1]) + q[i - 1] * q[i] ** 3),
         lambda: zoo.duel(
@@ -114,6 +115,13 @@ def test_nonlinear_constants_bound_the_slopes():
     assert lipschitz(instance) == (pytest.approx(np.exp(2)), True)
     sigmoid, proved = lipschitz(zoo.instance(zoo.vi(3, lambda x: 1 / (1 + cp.exp(-x)))))
     assert proved and 0.25 <= sigmoid <= 0.5
+
+
+def test_convex_costs_leave_a_market_strongly_monotone():
+    # For a lone firm at Q = 3, the revenue's part of the slope is -10 / e**3 and the cost's is 4.
+    model = zoo.cournot(5, lambda total: 10 * cp.exp(-total), lambda q, i: 2 * q**2)
+    found, proved = modulus(zoo.instance(model))
+    assert proved and 1 <= found <= 4 - 10 / np.e**3
 
 
 def test_constants_without_a_proof_are_estimates():

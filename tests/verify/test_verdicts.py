@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 import zoo
 
 import vicon as vc
+from vicon.verify import proof
 from vicon.verify.monotonicity import check_monotonicity, reweighted, structure
 
 PROVED = ("monotone", "strongly_monotone")
@@ -109,6 +110,31 @@ def test_roots_far_from_the_origin_are_not_rounded_away(offset):
         return cp.multiply(cp.multiply(x - offset, x - offset - 0.01), x - offset - 0.02)
 
     assert check(zoo.vi(1, cubic)).verdict not in PROVED
+
+
+@pytest.mark.parametrize("offset", [1e2, 1e6])
+def test_a_dip_between_distant_roots_is_not_rounded_away(offset):
+    # Halfway between the roots the quartic has no slope, and the second derivative -5.
+    def cost(x):
+        return cp.exp((x - offset) * (x - offset - 1) * (x - offset - 2) * (x - offset - 3))
+
+    assert check(zoo.alone((), cost, zoo.positive)).verdict not in PROVED
+
+
+@pytest.mark.parametrize("offset", [0, 100, 1e5])
+def test_moving_the_origin_proves_nothing_false(offset):
+    # At u = (0.7, 0) the second derivative in u[0] is 30 u**4 - 36 u**2 + 8 = -2.4.
+    def cost(x):
+        u = x - offset
+        return cp.sum(u**6 - 3 * u**4 + 4 * u**2) + u[0] ** 2 * u[1] ** 2
+
+    assert check(zoo.alone(2, cost)).verdict not in PROVED
+
+
+def test_a_witness_lies_in_the_exponential_cone_by_its_definition():
+    for point in check(zoo.NOT_MONOTONE["on the exponential cone"]()).witness:
+        ((x, y, z),) = point.values()
+        assert y > 0 and y * math.exp(x / y) <= z
 
 
 def test_a_domain_in_two_pieces_is_not_proved():
@@ -259,6 +285,25 @@ def test_weights_undo_unequal_prizes_and_unequal_stakes():
     shifted = -3 * zoo.A + np.arange(8)[:, None] + np.arange(8)
     model = zoo.duel((8, 8), lambda x, y: (x @ (zoo.A @ y), x @ (shifted @ y)), zoo.simplex)
     assert check(model).weights == pytest.approx((1, 1 / 3))
+
+
+def test_weights_undo_unequal_prizes_under_diminishing_returns():
+    contest = zoo.contest(4, lambda q: q**0.9, prize=lambda i: 10**i)
+    assert check(contest).weights == pytest.approx((1, 0.1, 0.01, 0.001))
+
+
+def test_a_model_is_proved_once_while_its_parameters_stay(monkeypatch):
+    proved, prove = [], proof.prove
+    monkeypatch.setattr(proof, "prove", lambda anatomy: proved.append(anatomy) or prove(anatomy))
+    demand = cp.Parameter(value=9.0)
+    model = zoo.cournot(3, lambda total: demand / total)
+    model.check_monotonicity()
+    model.solve()
+    model.verify()
+    model.solve()
+    assert len(proved) == 1
+    demand.value = -9.0
+    assert model.check_monotonicity().verdict == "not_monotone"
 
 
 def test_reweighting_multiplies_the_declared_weights():

@@ -67,6 +67,20 @@ def isoelastic(count):
     return cournot(count, lambda total: 2000 * total ** (-1 / 1.1), cost)
 
 
+def contest(count, impact, reserve=0, prize=lambda i: 1):
+    return game(count, lambda q, i: q[i] - prize(i) * impact(q[i]) / (reserve + cp.sum(impact(q))))
+
+
+def capped_market(count, cap):
+    """For the price exp(-Q), the condition is 4 - |q|**2 + (2 - Q)**2 / n >= 0."""
+    return cournot(count, lambda total: cp.exp(-total), constraints=lambda q, i: box(0, cap)(q[i]))
+
+
+def bratu(size, top):
+    """The Laplacian's least eigenvalue is just below pi**2, or exp(2.29)."""
+    return vi(size, lambda x: (size + 1) ** 2 * tridiagonal(size) @ x - cp.exp(x), box(0, top))
+
+
 def routing(count, exponent):
     """Players split their flow over three routes that share four links."""
     links = np.array([[1, 0, 1], [1, 0, 0], [0, 1, 1], [0, 1, 0]])
@@ -176,6 +190,10 @@ MONOTONE |= {
         5, lambda q, i: q[i] + sum(q[j] for j in range(5) if j != i) / cp.sum(q)
     ),
     "Tullock as a VI": lambda: vi(20, lambda x: 1 - (cp.sum(x) - x) / cp.sum(x) ** 2, positive),
+    "Tullock with diminishing returns": lambda: contest(14, lambda q: q**0.7),
+    "contest with a reserve": lambda: contest(14, lambda q: cp.log(1 + q), reserve=1),
+    "many small firms": lambda: capped_market(20, 0.4),
+    "Bratu's problem below its fold": lambda: bratu(200, 2.2),
     "Kelly auction with a reserve": lambda: game(9, lambda q, i: q[i] - 4 * q[i] / (cp.sum(q) + 1)),
     "shared queue": lambda: game(
         5,
@@ -253,6 +271,11 @@ NOT_MONOTONE |= {
     "inelastic demand": lambda: cournot(30, lambda total: 10 * total**-3),
     "exponential demand without a cap": lambda: cournot(8, lambda total: cp.exp(-total)),
     "Tullock with unequal prizes": lambda: game(3, lambda q, i: q[i] - 4**i * q[i] / cp.sum(q)),
+    "Tullock with increasing returns": lambda: contest(14, lambda q: q**1.1),
+    "firms that can be large": lambda: capped_market(20, 1),
+    "one firm of many near a monopoly": lambda: cournot(400, lambda total: total**-1.1),
+    "only where all variables are large": lambda: bratu(200, 2.4),
+    "a fine grid's lowest mode": lambda: vi(5000, lambda x: tridiagonal(5000) @ x - 1e-5 * x),
     "negative outputs": lambda: cournot(
         3, lambda total: 1 / total, constraints=lambda q, i: [], shared=lambda q: [cp.sum(q) >= 1]
     ),

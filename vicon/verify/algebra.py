@@ -26,7 +26,7 @@ from vicon.symbolic.kernels import U, V, W
 from vicon.verify import intervals
 from vicon.verify.anatomy import Anatomy
 from vicon.verify.intervals import Interval
-from vicon.verify.lifting import SAME
+from vicon.verify.lifting import NONE, SAME
 
 Monomial = tuple[tuple[int, float], ...]  # (atom, exponent), by ascending atom
 Poly = dict[Monomial, Any]  # the coefficients are all floats, or all fractions
@@ -150,7 +150,7 @@ class Algebra:
         if kind == LINEAR:
             return self._rows(self.graph.definitions(np.array([node])))[0]
         if kind == KIND["mul"]:
-            return self.times(self._polys[u], self._polys[v])
+            return self.times(self._factor(u, v), self._factor(v, u))
         if kind != KIND["pow"] or np.isnan(p := self.graph["value"][v]):
             key = (kind, *(frozenset(self._polys[arg].items()) for arg in (u, v)))
             return {((self._functions.setdefault(key, node), 1.0),): 1.0}
@@ -164,6 +164,35 @@ class Algebra:
             monomial = ((atom, 1.0),)
         powers = tuple((atom, self.exponent(q * p)) for atom, q in monomial)
         return collect([(powers, float(np.float64(coef) ** p))])
+
+    def _factor(self, node: int, other: int) -> Poly:
+        """A factor z - a stays whole if the other depends on z too, and z can be near a.
+
+        Multiplied out in floats, (z - 100)(z - 101)(z - 102) has terms whose rounding hides what
+        happens between the roots.
+        """
+        if (feature := self._cancelling(poly := self._polys[node])) == NONE:
+            return poly
+        repeated = any(feature in self.features(atom) for atom in atoms_of([self._polys[other]]))
+        if not (repeated or self._is_crowded(poly)):
+            return poly
+        atom, ratio = self._sum_atom(node, poly, 1.0)
+        return {((atom, 1.0),): ratio}
+
+    def _cancelling(self, poly: Poly) -> int:
+        """The feature z if this is a multiple of z - a and z comes near a; else NONE."""
+        if len(poly) != 2 or () not in poly or not self.is_linear(monomial := max(poly)):
+            return NONE
+        ends = np.array(self.range(monomial[0][0])) * (-poly[monomial] / poly[()])
+        return int(self.graph["u"][monomial[0][0]]) if ends.max() > 0.5 and ends.min() < 2 else NONE
+
+    def _is_crowded(self, poly: Poly) -> bool:
+        """Whether this is such a z - a, in a model that also has z - b with b near a."""
+        if (feature := self._cancelling(poly)) == NONE:
+            return False
+        _, features, slopes, offsets = self.anatomy.affine_nodes
+        ratios = (offsets / slopes)[features == feature] * (poly[max(poly)] / poly[()])
+        return bool(((ratios > 0.5) & (ratios < 2) & (np.abs(ratios - 1) > SAME)).any())
 
     def _sum_atom(self, node: int, poly: Poly, p: float) -> tuple[int, float]:
         """An atom of which the sum is a multiple, and the factor."""
@@ -239,9 +268,11 @@ class Algebra:
 
     def opened(self, poly: Poly, highest: float = _HIGHEST_EXPANDED) -> Poly:
         """With the sums multiplied out, under whole powers up to `highest`."""
+        rounds = not isinstance(next(iter(poly.values()), 0), Fraction)
 
         def image(atom: int, p: float) -> Poly | None:
-            return self.sums.get(atom) if p % 1 == 0 and p <= highest else None
+            found = self.sums.get(atom) if p % 1 == 0 and p <= highest else None
+            return None if found is None or (rounds and self._is_crowded(found)) else found
 
         return self.substitute(poly, image) if self.sums else poly
 

@@ -136,6 +136,18 @@ class Anatomy:
         nodes = np.concatenate([plain, sums])[single]
         return nodes, graph["u"][live.nodes[at]], live.coefs[at], rows.offsets()[single]
 
+    def landmarks(self, shifted_only: bool) -> tuple[Array, Array, Array]:
+        """(features, values, widths) where a kernel's argument is zero, or at a tangent's pole."""
+        _, features, slopes, offsets = self.affine_nodes
+        has_tangent = not shifted_only and (self.graph["kind"] == KIND["tan"]).any()
+        levels = np.array([0, np.pi / 2, -np.pi / 2][: 3 if has_tangent else 1])
+        marks = (levels[:, None] - offsets) / slopes
+        inside = (self.low[features] <= marks) & (marks <= self.high[features]) & (marks != 0)
+        if not shifted_only:
+            inside |= (self.low[features] < marks) & (marks < self.high[features])
+        at = np.nonzero(inside)[1]
+        return features[at], marks[inside], np.abs(1 / slopes[at])
+
     def bounds(self, roots: Array) -> Interval:
         """Arrays over the graph, which bound the nodes behind the roots."""
         low, high = Enclosure(self.space, roots, self.known)(self.low[:, None], self.high[:, None])

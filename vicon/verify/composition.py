@@ -2,6 +2,7 @@
 
 Beyond convex and concave, a nonnegative node records which of its powers are convex or concave.
 That covers norms, log-sum-exp, quotients such as x**2 / y, Cobb-Douglas and CES functions.
+A contest's share f / (f + c) has a rule of its own.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.symbolic.graph import KERNEL_OF, LINEAR, VARIABLE, Graph
+from vicon.symbolic.graph import KERNEL_OF, KIND, LINEAR, VARIABLE, Graph
 from vicon.verify.intervals import Interval
 
 _ROUNDING = 1e-14  # in a sum of exponents, such as ten times 0.1
@@ -120,11 +121,27 @@ class Composition:
                 if sign := self.sign(factor):
                     return other.times(sign)
                 return AFFINE if other.convex and other.concave else Shape()
+        if self._is_concave_share(u, v) or self._is_concave_share(v, u):
+            return Shape(concave=True)
         growth = max(
             (p.growth - q.decay for p, q in ((a, b), (b, a)) if q.decay < p.growth < inf),
             default=0.0,
         )
         return Shape(growth=growth, degree=a.degree + b.degree, decay=a.decay + b.decay)
+
+    def _is_concave_share(self, part: int, inverse: int) -> bool:
+        """Whether this is f / (a f + c), for a concave f >= 0, a > 0 and a constant c >= 0."""
+        graph = self.graph
+        if graph["kind"][inverse] != KIND["pow"] or graph["value"][graph["v"][inverse]] != -1:
+            return False
+        total = graph["u"][inverse : inverse + 1]
+        if graph["kind"][total[0]] != LINEAR or not self._shapes[part].concave:
+            return False
+        row = graph.definitions(total)
+        return part in row.nodes and all(
+            coef > 0 and self.sign(node) > 0 and (node == part or self._shapes[node] is CONSTANT)
+            for node, coef in zip(row.nodes.tolist(), row.coefs.tolist(), strict=True)
+        )
 
     def _power(self, u: int, p: float) -> Shape:
         a = self._shapes[u]

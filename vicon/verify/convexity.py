@@ -23,6 +23,7 @@ from vicon.verify.sampling import sampler_of
 from vicon.verify.witness import Search, Witness, witness_of
 
 _MOST_SEARCHES = 4  # players for whom a thorough search is made
+_MOST_GLANCES = 40  # players for whom a proof may fail, and a short search is made
 _MOST_TERMS = 200
 
 
@@ -52,7 +53,8 @@ def _unproved(instance: Instance) -> list[Role]:
         if len(role.index) == 1 and plain[role.index[0]]:
             continue
         # Once a few are unproved, the costly rules cannot change what is said of the game.
-        if not prove(anatomy, role.index, persist=len(found) < _MOST_SEARCHES):
+        persist = len(found) < _MOST_SEARCHES
+        if len(found) >= _MOST_GLANCES or not prove(anatomy, role.index, persist):
             found.append(role)
     return found
 
@@ -73,7 +75,7 @@ def _complaint(instance: Instance) -> str:
         for jacobian in filter(None, map(sampler.jacobian, sampler.points(12, farthest=3))):
             least = np.fmin(least, np.sign(diagonal(jacobian)))
         roles = sorted(roles, key=lambda role: least[role.index].min())
-    searches = [(role, Search(instance, role.index)) for role in roles[: 10 * _MOST_SEARCHES]]
+    searches = [(role, Search(instance, role.index)) for role in roles[:_MOST_GLANCES]]
     for role, search in searches:
         if witness := search.glance:
             return _message(instance, role, witness)

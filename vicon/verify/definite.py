@@ -13,13 +13,15 @@ import numpy as np
 import scipy.linalg as linalg
 import scipy.sparse as sparse
 from scipy.linalg.lapack import dpotrf
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from vicon.arrays import EPS, Array, Matrix, dense
-from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, envelope
+from vicon.numeric.factors import envelope
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, LinearSolver
 
 MOST_DENSE = 3000  # rows of a sparse matrix that may be written out
 _MOST_FILL = 3e7
+_CHEAP_FILL = 2e6  # of a factorisation that a search repeats at many points
 _CLEARLY = 4.0  # tolerances by which a definite matrix must clear zero
 
 
@@ -199,27 +201,47 @@ class Form:
                 break
         return low
 
-    def lowest(self) -> tuple[float, Array]:
-        """The least eigenvalue in balanced units and its direction; an estimate if large."""
+    def lowest(self, persist: bool = False) -> tuple[float, Array]:
+        """The least eigenvalue in balanced units and its direction; an estimate if large.
+
+        With `persist`, a sparse matrix is written out if the estimate is not negative.
+        """
         if self.is_point:
             return np.inf, np.zeros(self.size)
-        if self.count <= ALWAYS_DENSE or (self._is_dense and self.count <= MOST_DENSE):
+        fits, value = self.count <= MOST_DENSE, np.inf
+        if not (self._is_dense and fits):
+            value, vector = self._estimate()
+        if fits and (self._is_dense or (persist and value >= -self.tolerance)):
             if not np.isfinite(self.balanced).all():
                 return np.inf, np.zeros(self.size)
             values, vectors = linalg.eigh(self.balanced, subset_by_index=(0, 0), check_finite=False)
             value, vector = values[0], vectors[:, 0]
-        else:
-            value, vector = self._lanczos()
         direction = np.zeros(self.size)
         direction[self.free] = (vector - self.normals @ (self.normals.T @ vector)) * self.units
         return float(value), direction
 
-    def _lanczos(self, steps: int = 60) -> tuple[float, Array]:
+    def _estimate(self) -> tuple[float, Array]:
+        own = diagonal(self.matrix) * self.units**2
+        if own.min() < 0 and not self.normals.size:
+            return float(own.min()), np.eye(1, self.count, int(np.argmin(own)))[0]
+        found = self._lanczos(60)
+        if found[0] < -self.tolerance or self._is_dense:
+            return found
+        # The inverse brings out eigenvalues near zero, as those of a fine grid's Laplacian.
+        base = self.sparse_part(np.full(self.count, -self.tolerance))
+        if envelope(base) > _CHEAP_FILL or (lu := _factorised(base)) is None:
+            return found
+        return min(found, self._lanczos(20, lu.solve), key=lambda pair: pair[0])
+
+    def sparse_part(self, shift: Array) -> Matrix:
+        """The balanced matrix minus diag(shift), without thin factors and projection."""
+        scaling = sparse.diags_array(self.units)
+        return sparse.csr_array(scaling @ self._symmetric @ scaling / 2 - sparse.diags_array(shift))
+
+    def _lanczos(self, steps: int, inverse: LinearSolver | None = None) -> tuple[float, Array]:
+        """The least Rayleigh quotient on a Krylov space of the matrix, or of an inverse."""
         d, q = self.units, self.normals
-        own = diagonal(self.matrix)
         vector = np.random.default_rng(0).standard_normal(self.count)
-        if own.min() < 0 and not q.size:
-            return float((own * d * d).min()), np.eye(1, self.count, int(np.argmin(own * d * d)))[0]
         basis, images = np.zeros((2, steps, self.count))
         for k in range(steps):
             before = np.linalg.norm(vector)
@@ -229,8 +251,8 @@ class Form:
                 basis, images = basis[:k], images[:k]
                 break
             basis[k] = vector / length
-            vector = d * (self.matrix @ (d * basis[k]) + self.matrix.T @ (d * basis[k])) / 2
-            images[k] = vector
+            images[k] = d * (self.matrix @ (d * basis[k]) + self.matrix.T @ (d * basis[k])) / 2
+            vector = inverse(basis[k]) if inverse else images[k]
         if not len(basis) or not np.isfinite(images).all():
             return np.inf, np.zeros(self.count)
         values, vectors = np.linalg.eigh(basis @ images.T)
@@ -249,10 +271,7 @@ def spectral_norm(matrix: Array) -> float:
 
 def _sparse_definite(form: Form, shift: Array) -> bool:
     """A sparse matrix plus thin factors: by dominance, else by the signs of a factorisation."""
-    d, matrix = form.units, form.matrix
-    scaling = sparse.diags_array(d)
-    base = sparse.csr_array(scaling @ (matrix.base + matrix.base.T) @ scaling / 2)
-    base = sparse.csr_array(base - sparse.diags_array(shift))
+    d, matrix, base = form.units, form.matrix, form.sparse_part(shift)
     thin, signs = np.zeros((form.count, 0)), np.zeros(0)
     if matrix.left is not None:
         if (rank := matrix.left.shape[1]) * form.count > MOST_DENSE**2:
@@ -267,18 +286,23 @@ def _sparse_definite(form: Form, shift: Array) -> bool:
         return True
     if envelope(base) > min(_MOST_FILL, form.count**2 / 10):
         return False
-    options = {"SymmetricMode": True}
-    try:
-        lu = splu(sparse.csc_array(base), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-    except RuntimeError:
-        return False
-    if (lu.perm_r != lu.perm_c).any() or not (lu.U.diagonal() > 0).all():
+    lu = _factorised(base)
+    if lu is None or (lu.perm_r != lu.perm_c).any() or not (lu.U.diagonal() > 0).all():
         return False
     if not (signs < 0).any():
         return True
     # By Haynsworth's formula, the sum is definite if this has the inertia of the signs.
     values = np.linalg.eigvalsh(np.diag(signs) + thin.T @ lu.solve(thin))
     return bool((values < -1e-9 * max(1, np.abs(values).max())).sum() == (signs < 0).sum())
+
+
+def _factorised(matrix: Matrix) -> SuperLU | None:
+    """A symmetric matrix's factors, with pivots on the diagonal; None if it is singular."""
+    options = {"SymmetricMode": True}
+    try:
+        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    except RuntimeError:
+        return None
 
 
 def _is_dominant(matrix: Matrix, weights: Array) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 
@@ -9,11 +10,12 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, dense, product
-from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, selection
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian
 from vicon.symbolic.forms import Forms
 from vicon.verify.anatomy import Anatomy
 from vicon.verify.definite import Form
 from vicon.verify.lifting import NONE, parallel, select
+from vicon.verify.region import holding_still
 
 
 class View:
@@ -51,10 +53,7 @@ class View:
     def equalities(self, implicit: bool) -> Matrix:
         region = self.anatomy.region
         rows = region.hull if implicit else region.equalities
-        if self.own is None:
-            return rows
-        still = selection(np.flatnonzero(~self.moving), len(self.moving))
-        return sparse.vstack([rows, still], format="csr")
+        return rows if self.own is None else holding_still(rows, self.moving)
 
 
 class Ledger:
@@ -66,7 +65,7 @@ class Ledger:
         self.terms = (
             Forms.stack([]) if self.anatomy.is_affine else view.restricted(self.anatomy.terms)
         )
-        self.notes: list[str] = []
+        self.notes: list[str | Callable[[], str]] = []  # a costly one is written on demand
         # Rows along which the bound is strict, so that all solutions agree on them.
         self.strict: list[Matrix] = []
         self.is_partial = False  # whether the anatomy lacks terms that were proved apart

@@ -114,7 +114,8 @@ def _argument(proof: Ledger, strong: bool) -> str:
             f"With the affine part of F, these bounds give v'J(x)v >= v'Bv on X for a constant "
             f"matrix B{shown}, whose symmetric part is {kind}."
         )
-    return " ".join([*proof.notes, ending])
+    with np.errstate(all="ignore"):
+        return " ".join([*(note() if callable(note) else note for note in proof.notes), ending])
 
 
 def _matrix(matrix: Array) -> str:

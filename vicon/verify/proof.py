@@ -11,8 +11,17 @@ from vicon.numeric.instance import Instance
 from vicon.verify.algebra import TooLarge
 from vicon.verify.anatomy import MOST_EFFORT, Anatomy, anatomy_of
 from vicon.verify.ledger import Ledger, View
-from vicon.verify.rules import aggregative, dominance, gradients, kernels, potentials, ratios, small
-from vicon.verify.witness import Search, landmarks, witness_of
+from vicon.verify.rules import (
+    aggregative,
+    dominance,
+    goodman,
+    gradients,
+    kernels,
+    potentials,
+    ratios,
+    small,
+)
+from vicon.verify.witness import Search, witness_of
 
 Plan = Sequence[Callable[[Ledger], None]]
 
@@ -47,9 +56,9 @@ def proof_of(instance: Instance) -> Ledger | None:
 def prove(anatomy: Anatomy, own: Array | None = None, persist: bool = True) -> Ledger | None:
     """A finished proof that F is monotone, in the variables `own` alone if they are given."""
     anatomy.effort = MOST_EFFORT
-    instance, proof = anatomy.instance, _follow(anatomy, own, FIRST)
     if anatomy.is_affine:
-        return proof
+        return _follow(anatomy, own, FIRST)
+    instance, proof = anatomy.instance, _term_by_term(anatomy, own) or _follow(anatomy, own, FIRST)
     # A glance for a witness costs less than the rules that cannot then succeed.
     if proof is None and persist:
         seen = (
@@ -57,12 +66,24 @@ def prove(anatomy: Anatomy, own: Array | None = None, persist: bool = True) -> L
         )
         proof = None if seen else _persist(anatomy, own)
     # Multiplying out a product such as (x - a)(x - b) rounds away detail near a and b.
-    at_risk = (
-        proof and "algebra" in proof.anatomy.instance.cache and len(landmarks(anatomy, True)[0])
-    )
-    if at_risk and Search(instance, own).at_landmarks(shifted_only=True):
-        return None
+    at_risk = proof and (proof.is_partial or "algebra" in instance.cache)
+    if at_risk and len(anatomy.landmarks(shifted_only=True)[0]):
+        return None if Search(instance, own).at_landmarks(shifted_only=True) else proof
     return proof
+
+
+def _term_by_term(anatomy: Anatomy, own: Array | None) -> Ledger | None:
+    """A short way to one cost's convexity, which looks at no other player's terms."""
+    if own is None or not anatomy.is_regular or not potentials.has_convex_terms(anatomy, own):
+        return None
+    rest = _anatomy(potentials.quadratic_part(anatomy))
+    return _joined(_follow(rest, own, FIRST), "Each term beyond the quadratic is convex.")
+
+
+def _anatomy(instance: Instance) -> Anatomy:
+    anatomy = anatomy_of(instance)
+    assert anatomy is not None
+    return anatomy
 
 
 def _persist(anatomy: Anatomy, own: Array | None) -> Ledger | None:
@@ -77,7 +98,18 @@ def _persist(anatomy: Anatomy, own: Array | None) -> Ledger | None:
     for rest, note in rests[:1] if not proof else ():
         if proof := _joined(None if rest.is_affine else _persist(rest, own), note):
             return proof
-    return proof or _follow(anatomy, own, COSTLY)
+    return proof or _follow(anatomy, own, COSTLY) or _by_goodman(anatomy, own)
+
+
+def _by_goodman(anatomy: Anatomy, own: Array | None) -> Ledger | None:
+    """Last, since it gives no modulus. For one player's variables it says nothing new."""
+    if own is not None or anatomy.instance.costs is None or not anatomy.is_regular:
+        return None
+    if (found := goodman.remainder(anatomy, View(anatomy).moving)) is None:
+        return None
+    rest = _anatomy(found[0])
+    proof = _follow(rest, None, FIRST) or (None if rest.is_affine else _persist(rest, None))
+    return _joined(proof, found[1])
 
 
 def _remainders(anatomy: Anatomy, own: Array | None) -> Iterator[tuple[Anatomy, str]]:
@@ -90,9 +122,7 @@ def _remainders(anatomy: Anatomy, own: Array | None) -> Iterator[tuple[Anatomy, 
         found = ratios.split(anatomy)
     others = potentials.remainders(anatomy, moving) if anatomy.is_regular and not found else ()
     for instance, note in [found] if found else others:
-        rest = anatomy_of(instance)
-        assert rest is not None
-        yield rest, note
+        yield _anatomy(instance), note
 
 
 def _joined(proof: Ledger | None, note: str) -> Ledger | None:

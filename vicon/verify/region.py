@@ -34,6 +34,14 @@ def region_of(instance: Instance) -> Region:
     return instance.cache["region"]
 
 
+def holding_still(equalities: Matrix, moving: Array) -> Matrix:
+    """The equalities, and a row for each variable that does not move."""
+    if moving.all():
+        return equalities
+    still = selection(np.flatnonzero(~moving), len(moving))
+    return sparse.vstack([equalities, still], format="csr")
+
+
 class Region:
     def __init__(self, feasible: ConvexSet, anchor: Array) -> None:
         self.feasible, self.anchor, self.size = feasible, anchor, feasible.size

@@ -202,8 +202,10 @@ class Sampler:
             share = rng.uniform(size=self.size) if k % 3 else rng.beta(0.15, 0.15, self.size)
             if k % 7:
                 target = np.where(bounded, low + share * (high - low), target)
+            crowd = 1
             if k % 5 == 0:  # one variable far out, and the others at their least
                 floor = np.where(np.isfinite(low), low, centre)
                 lone = np.arange(self.size) == rng.integers(self.size)
                 target = np.where(lone, np.where(bounded, high, target), floor)
-            yield self.toward(centre, target, 1 - 10.0 ** -rng.uniform(1, 4))
+                crowd = self.size  # even all together, they stay near it
+            yield self.toward(centre, target, 1 - 10.0 ** -rng.uniform(1, 4) / crowd)

@@ -19,18 +19,21 @@ from vicon.verify.lifting import SAME
 
 _MOST_ATOMS = 6
 _MOST_ROWS = 60  # of the largest Gram matrix
+_MOST_GROWTH = 1e4  # of the terms, and so of their rounding
 
 Basis = list[Monomial]  # each holds one entry of v, as an atom with a negative number
 
 
 def is_semidefinite(algebra: Algebra, matrix: list[list[Poly]]) -> bool:
     size = len(matrix)
+    if _opens_safely(algebra, [entry for row in matrix for entry in row]):
+        matrix = [[algebra.opened(entry) for entry in row] for row in matrix]
     parts = [
         (1.0, algebra.times(entry, {algebra.merge(_entry(i), _entry(j)): 1.0}))
         for i, row in enumerate(matrix)
         for j, entry in enumerate(row)
     ]
-    form = algebra.in_variables(algebra.opened(combine(*parts)))
+    form = algebra.in_variables(combine(*parts))
     atoms = [atom for atom in atoms_of([form]) if atom > 0]
     if len(atoms) > _MOST_ATOMS or any(p % 1 or p < 0 for m in form for _, p in m):
         return False
@@ -49,6 +52,16 @@ def is_semidefinite(algebra: Algebra, matrix: list[list[Poly]]) -> bool:
         for order, slack in [(0, one), *slacks]
     ]
     return bool(slacks) and _certify(algebra, form, blocks)
+
+
+def _opens_safely(algebra: Algebra, polys: list[Poly]) -> bool:
+    """Whether multiplying out the sums leaves the terms of a like size where the sums vanish."""
+    anatomy = algebra.anatomy
+    features, marks, _ = anatomy.landmarks(shifted_only=True)
+    rows, x = anatomy.directions[features].toarray(), anatomy.instance.anchor
+    x = x + np.linalg.lstsq(rows, marks - rows @ x, rcond=None)[0]
+    after = algebra.sizes([algebra.opened(poly) for poly in polys], x)
+    return bool(after.sum() <= _MOST_GROWTH * algebra.sizes(polys, x).sum())
 
 
 def _entry(index: int) -> Monomial:
@@ -120,9 +133,13 @@ def _certify(algebra: Algebra, form: Poly, blocks: list[tuple[Poly, Basis]]) -> 
         norms[a : b : size + 1] ** -0.5 for a, b, size in zip(ends, ends[1:], sizes, strict=False)
     ]
     system = system @ sparse.diags_array(np.concatenate([np.outer(d, d).ravel() for d in units]))
-    grams = [cp.Variable((size, size), PSD=True) for size in sizes]
+    # With a margin the program has an interior. Clarabel can crash on one that barely has none.
+    margin = cp.Variable()
+    grams = [cp.Variable((size, size), PSD=True) + margin * np.eye(size) for size in sizes]
     stacked = cp.hstack([cp.vec(gram, order="C") for gram in grams])
-    if convex.solve(cp.Problem(cp.Minimize(0), [system @ stacked == target])) != cp.OPTIMAL:
+    target = target / np.abs(target).max()
+    problem = cp.Problem(cp.Maximize(margin), [system @ stacked == target, margin <= 1])
+    if convex.solve(problem) != cp.OPTIMAL or margin.value < -1e-6:
         return False
     found = [np.array(gram.value) for gram in grams]
     return any(_refine(sparse.csc_array(system), target, found, cut) for cut in (1e-6, 1e-3))

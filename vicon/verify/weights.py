@@ -21,7 +21,7 @@ from vicon.numeric.instance import Instance
 from vicon.numeric.program import Program
 from vicon.verify.anatomy import anatomy_of
 from vicon.verify.definite import MOST_DENSE, balance, row_basis
-from vicon.verify.lifting import columns, sole_feature
+from vicon.verify.lifting import SEVERAL, columns, sole_feature
 from vicon.verify.proof import proof_of
 from vicon.verify.region import region_of
 from vicon.verify.rules.potentials import owners_of
@@ -29,6 +29,8 @@ from vicon.verify.sampling import sampler_of
 
 _MOST_SEMIDEFINITE = 30  # rows of a matrix inequality; beyond, eigenvectors cut the weights' set
 _MOST_CUT_ROUNDS = 30
+_MOST_CUT_ENTRIES = 1e5  # of the linear program over the weights
+_CUTS = 20  # from each matrix in a round
 _NOISE = 1e-13
 
 
@@ -76,6 +78,7 @@ def _search(instance: Instance) -> tuple[float, ...] | None:
 def _candidates(instance: Instance) -> Iterator[Array]:
     owners, sampler = owners_of(instance), sampler_of(instance)
     yield from _from_shared_terms(instance, owners)
+    yield from _from_stakes(instance)
     count = 1 if instance.operator.is_affine else 6
     jacobians = list(filter(None, map(sampler.jacobian, sampler.points(count, farthest=2))))
     if not jacobians:
@@ -126,6 +129,16 @@ def _from_shared_terms(instance: Instance, owners: Array) -> Iterator[Array]:
         weights, known = np.ones(len(instance.roles)), np.isfinite(ratios) & (ratios > 0)
         weights[owners[known]] = ratios[known]
         yield weights
+
+
+def _from_stakes(instance: Instance) -> Iterator[Array]:
+    """Weights that give each player's largest coupled term one size, as equal prizes do."""
+    anatomy = anatomy_of(instance)
+    if anatomy is not None and not anatomy.is_affine:
+        costs, stakes = anatomy.costs, np.zeros(len(instance.roles))
+        coupled = sole_feature(anatomy.space, costs.nodes)[costs.nodes] == SEVERAL
+        np.maximum.at(stakes, costs.rows[coupled], np.abs(costs.coefs[coupled]))
+        yield 1 / stakes
 
 
 def _block_norms(matrix: Matrix, owners: Array) -> Matrix:
@@ -181,15 +194,17 @@ def _optimised(matrices: list[Array], groups: Array, basis: Array) -> Array | No
         solved = convex.solve(cp.Problem(cp.Maximize(least), constraints)) == cp.OPTIMAL
         return start * w.value if solved and least.value > -1e-6 else None
     weights = np.ones(count)
-    for _ in range(_MOST_CUT_ROUNDS if size <= 500 else 3):
+    for number in range(1, 1 + (_MOST_CUT_ROUNDS if size <= 500 else 3)):
         worst = np.inf
         for image in images:
             weighted = basis.T @ (weights[groups, None] * image)
-            values, vectors = linalg.eigh(weighted + weighted.T, subset_by_index=(0, 19))
+            values, vectors = linalg.eigh(weighted + weighted.T, subset_by_index=(0, _CUTS - 1))
             worst = min(worst, values[0])
             constraints.append(2 * ((basis @ vectors) * (image @ vectors)).T @ member @ w >= least)
         if worst > 0:
             return start * weights
+        if number * len(images) * _CUTS * count > _MOST_CUT_ENTRIES:
+            break
         # The level method: the nearest weights that the cuts rate half as high as their best.
         if (
             convex.solve(cp.Problem(cp.Maximize(least), constraints)) != cp.OPTIMAL

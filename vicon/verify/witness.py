@@ -12,20 +12,19 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
-import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, flat
 from vicon.numeric.instance import Instance
-from vicon.numeric.jacobian import selection
 from vicon.numeric.program import Program
 from vicon.symbolic import trees
-from vicon.symbolic.graph import KIND
-from vicon.verify.anatomy import Anatomy, anatomy_of
+from vicon.verify.anatomy import anatomy_of
 from vicon.verify.definite import Form
+from vicon.verify.region import holding_still
 from vicon.verify.sampling import sampler_of
 
 _MOST_TRIALS = 12  # eigenvectors along which pairs are tried
 _MOST_LANDMARKS = 24
+_MOST_DESCENTS = 6  # steps along the gradient from one start
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,30 +41,14 @@ def witness_of(instance: Instance, thorough: bool = True) -> Witness | None:
     return instance.cache["search"].result if thorough else instance.cache["search"].glance
 
 
-def landmarks(anatomy: Anatomy, shifted_only: bool) -> tuple[Array, Array, Array]:
-    """(features, values, widths) where a kernel's argument is zero, or at a tangent's pole."""
-    _, features, slopes, offsets = anatomy.affine_nodes
-    has_tangent = not shifted_only and (anatomy.graph["kind"] == KIND["tan"]).any()
-    levels = np.array([0, np.pi / 2, -np.pi / 2][: 3 if has_tangent else 1])
-    marks = (levels[:, None] - offsets) / slopes
-    inside = (anatomy.low[features] < marks) & (marks < anatomy.high[features])
-    inside &= (marks != 0) | (not shifted_only)
-    at = np.nonzero(inside)[1]
-    return features[at], marks[inside], np.abs(1 / slopes[at])
-
-
 class Search:
     """With `own`, the two points differ only in those variables."""
 
     def __init__(self, instance: Instance, own: Array | None = None) -> None:
         self.instance, self.sampler = instance, sampler_of(instance)
         self.operator, self.size = instance.operator, instance.feasible.size
-        self.equalities = self.sampler.region.hull
-        self.moving = np.ones(self.size, bool)
-        if own is not None:
-            self.moving = np.isin(np.arange(self.size), own)
-            still = selection(np.flatnonzero(~self.moving), self.size)
-            self.equalities = sparse.vstack([self.equalities, still], format="csr")
+        self.moving = np.full(self.size, True) if own is None else np.isin(range(self.size), own)
+        self.equalities = holding_still(self.sampler.region.hull, self.moving)
         self._trials = 0
         self._lowest: tuple[float, float, Array] | None = None
         self._visited: list[tuple[float, Array]] = []
@@ -98,7 +81,8 @@ class Search:
             self._where(*hint) for hint in (anatomy.hints[-_MOST_LANDMARKS:] if anatomy else ())
         )
         found = self.visit(chain(hinted, self.sampler.points(self.budget)))
-        return found or self.at_landmarks() or self._among_visited() or self._descend()
+        found = found or self.at_landmarks() or self._among_visited()
+        return found or self._descend() or self._wander()
 
     def visit(self, points: Iterable[Array]) -> Witness | None:
         return next(filter(None, (self._examine(x)[1] for x in points)), None)
@@ -108,7 +92,7 @@ class Search:
             return np.inf, None
         if self._lowest is None or not self.operator.is_affine:
             form = Form(jacobian, self.equalities)
-            self._lowest = form.tolerance, *form.lowest()
+            self._lowest = form.tolerance, *form.lowest(persist=self.operator.is_affine)
         tolerance, value, direction = self._lowest
         found = None
         if value < -tolerance and self._trials < _MOST_TRIALS:
@@ -136,11 +120,46 @@ class Search:
                 return found
         return None
 
+    def _best_visited(self) -> list[tuple[float, Array]]:
+        return sorted(self._visited, key=lambda seen: seen[0])[:3]
+
     def _descend(self) -> Witness | None:
-        """Lower the least eigenvalue by random steps whose length adapts."""
+        """Lower the least eigenvalue along its gradient, which random steps miss at large sizes."""
+        self._trials, lengths = 0, self.sampler.lengths
+        for _, x in self._best_visited()[:2]:
+            score = self._examine(x)[0]
+            for _ in range(_MOST_DESCENTS):
+                if (slope := self._eigenvalue_slope(x)) is None:
+                    break
+                scaled = self.sampler.along(slope * lengths**2) / lengths
+                corner, steepest = np.sign(scaled), scaled / np.abs(scaled).max()
+                for move in np.nan_to_num([corner, steepest, steepest / 4, steepest / 32]):
+                    trial = self.sampler.toward(x, x - move * lengths)
+                    value, found = self._examine(trial)
+                    if found:
+                        return found
+                    if value < score:
+                        break
+                else:
+                    break
+                score, x = value, trial
+        return None
+
+    def _eigenvalue_slope(self, x: Array) -> Array | None:
+        """The gradient of v'J(x)v at the point last examined, which is J'v's change along v."""
+        assert self._lowest is not None
+        v = self._lowest[2] / np.abs(self._lowest[2] / self.sampler.lengths).max()
+        v = max(v, -v, key=lambda direction: self.sampler.reach(x, direction))
+        step = 1e-4 * min(1.0, self.sampler.reach(x, v))
+        if not (step > 0 and np.isfinite(v).all()):
+            return None
+        here, there = self.sampler.jacobian(x), self.sampler.jacobian(x + step * v)
+        return None if here is None or there is None else (there.T @ v - here.T @ v) / step
+
+    def _wander(self) -> Witness | None:
+        """Lower it by random steps whose length adapts, which also leave a plateau."""
         rng, self._trials = np.random.default_rng(1), 0
-        starts = sorted(self._visited, key=lambda seen: seen[0])[:3]
-        for score, x in starts:
+        for score, x in self._best_visited():
             step = 0.2
             for _ in range(self.budget // 2):
                 lengths = (
@@ -180,7 +199,7 @@ class Search:
         """Look where a kernel's argument is zero: poles and narrow dips lie there."""
         if (anatomy := anatomy_of(self.instance)) is None or anatomy.is_affine:
             return None
-        features, marks, widths = landmarks(anatomy, shifted_only)
+        features, marks, widths = anatomy.landmarks(shifted_only)
         for k in range(min(len(marks), _MOST_LANDMARKS, self.budget // 2)):
             x, self._trials = self._where(features[k : k + 1], marks[k : k + 1]), _MOST_TRIALS - 2
             row = anatomy.directions[[features[k]]].toarray()[0] * self.moving

@@ -9,6 +9,8 @@ This is linear in s, so the simplex's corners decide. For n players it is never 
     a >= 0,   a + n b >= 0,   4 a b - g² + (g + 2 a)² / n >= 0:
 
 conditions in the one variable Q. In a Cournot market a = b = -P', and |Q P''| <= 2 |P'| suffices.
+The term g² stands for a'² (sum of q_i²) at its worst. Shares in [l, u] have the smaller bound
+a'² ((l + u) Q - n l u), which proves markets in which no player can be large.
 A share q_i may be any part of the sum Q, such as one player's flow on a link.
 """
 
@@ -16,6 +18,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sparse
@@ -25,6 +29,7 @@ from vicon.arrays import Array, Matrix
 from vicon.symbolic.forms import Forms
 from vicon.verify import entries, signs
 from vicon.verify.algebra import Algebra, Monomial, Poly, algebra_of, combine
+from vicon.verify.anatomy import Anatomy
 from vicon.verify.definite import diagonal
 from vicon.verify.intervals import Sums
 from vicon.verify.ledger import Ledger
@@ -41,6 +46,7 @@ class Market:
     is_whole: bool  # whether those add up to Q
     common: Poly  # f
     own: Poly  # a
+    limits: tuple[float, float]  # l and u
 
 
 def apply(ledger: Ledger) -> None:
@@ -71,15 +77,15 @@ def apply(ledger: Ledger) -> None:
     for total, functions in mixed.items():
         common = {monomials[k]: float(scale[k] / view.factor[total]) for k in alone[total]}
         market = _market(ledger, algebra, total, common, functions, placed)
-        if market is not None and _enter(trial, algebra, market):
+        if market is not None and (squares := _enter(trial, algebra, market)):
             done += alone[total] + [k for found in functions.values() for k, _ in found]
-            proved.append(market)
+            proved.append((market, squares))
     if proved:
         ledger.adopt(trial)
         rest = np.setdiff1d(np.arange(len(monomials)), done)
         left = algebra.forms([monomials[k] for k in rest]).combine(placed[rest].T)
         ledger.terms = Forms.total([select(ledger.terms, simple), left])
-        ledger.notes.append(_note(ledger, proved))
+        ledger.notes.append(partial(_note, anatomy, *proved[0], len(proved) - 1))
 
 
 def _classify(algebra: Algebra, monomial: Monomial) -> tuple[int, Monomial, int] | None:
@@ -136,14 +142,14 @@ def _market(
     active, count = np.unique(blocks[moving]), len(np.unique(blocks[moving]))
     share = np.where(np.isin(blocks, active), np.searchsorted(active, blocks), count)
     shares = sparse.csr_array((weights, (share, support)), (count + 1, anatomy.size))
-    least = Sums(shares)(anatomy.low, anatomy.high)[0]
-    if (
-        own
-        and (least < 0).any()
-        and (np.maximum(least, anatomy.region.ranges(shares)[0]) < 0).any()
-    ):
-        return None
-    return Market(total, shares[:count], bool((share < count).all()), common, own)
+    least, most = Sums(shares)(anatomy.low, anatomy.high)
+    if own and ((least < 0).any() or len(anatomy.region.rhs)):
+        low, high = anatomy.region.ranges(shares)
+        least, most = np.maximum(least, low), np.minimum(most, high)
+        if (least < 0).any():
+            return None
+    limits = float(least[:count].min()), float(most[:count].max())
+    return Market(total, shares[:count], bool((share < count).all()), common, own, limits)
 
 
 def _split(matrix: Matrix, rows: Array) -> tuple[float, float, Array] | None:
@@ -169,17 +175,27 @@ def _split(matrix: Matrix, rows: Array) -> tuple[float, float, Array] | None:
     return (coef, everywhere, labels) if complete or not coef else None
 
 
-def _enter(ledger: Ledger, algebra: Algebra, market: Market) -> bool:
-    """Check the conditions, if need be with constants in a and b that the affine part lends."""
-    anatomy, total = ledger.anatomy, market.total
-    quantity: Poly = {((int(anatomy.space.inputs[total]), 1.0),): 1.0}
-    b = algebra.gradient(market.common).get(total, {})
-    g = algebra.times(quantity, algebra.gradient(market.own).get(total, {}))
-    count = market.shares.shape[0]
-    for extra_a, extra_b in _loans(ledger, algebra, market):
+def _enter(ledger: Ledger, algebra: Algebra, market: Market) -> Poly | None:
+    """Check the conditions, if need be with constants in a and b that the affine part lends.
+
+    Returns the bound on the sum of q_i² under which they hold.
+    """
+    anatomy, total, count = ledger.anatomy, market.total, market.shares.shape[0]
+    node = int(anatomy.space.inputs[total])
+    quantity: Poly = {((node, 1.0),): 1.0}
+    b, slope = (algebra.gradient(poly).get(total, {}) for poly in (market.common, market.own))
+    bounds: list[Poly] = [{((node, 2.0),): 1.0}]
+    low, high = market.limits
+    if market.is_whole and count > 1 and low < high < anatomy.high[total] and slope:
+        bounds.append(combine((low + high, quantity), (-count * low * high, _ONE)))
+    g, steepness = algebra.times(quantity, slope), algebra.times(slope, slope)
+    for (extra_a, extra_b), squares in product(_loans(ledger, algebra, market), bounds):
         algebra = algebra_of(anatomy)
         own, common = combine((1, market.own), (extra_a, _ONE)), combine((1, b), (extra_b, _ONE))
-        conditions = _conditions(algebra, own, common, g, count, market.is_whole)
+        spread = algebra.times(steepness, squares)
+        if squares is not bounds[0] and not _is_alive(algebra, own):
+            continue
+        conditions = _conditions(algebra, own, common, g, spread, market)
         if all(signs.is_nonnegative(algebra, c, subdivide=extra_a >= 0) for c in conditions):
             keep = sparse.diags_array(1.0 * ledger.view.moving)
             rows = sparse.vstack([market.shares, anatomy.directions[[total]]], format="csr") @ keep
@@ -188,17 +204,22 @@ def _enter(ledger: Ledger, algebra: Algebra, market: Market) -> bool:
             )
             if count > 1 and _is_strict(algebra, total, conditions):
                 ledger.strict.append(rows)
-            return True
-    return False
+            return squares
+    return None
 
 
-def _conditions(algebra: Algebra, a: Poly, b: Poly, g: Poly, count: int, whole: bool) -> list[Poly]:
+def _conditions(
+    algebra: Algebra, a: Poly, b: Poly, g: Poly, spread: Poly, market: Market
+) -> list[Poly]:
+    """`spread` bounds a'² times the sum of q_i²."""
+    count, whole = market.shares.shape[0], market.is_whole
     at_origin = combine((1, a), (count, b))
     if count == 1:
         return [combine((1, at_origin), (1, g))] + [at_origin] * (not whole)
     shifted = combine((1, g), (2, a))
-    products = [algebra.times(*pair) for pair in ((a, b), (g, g), (shifted, shifted))]
-    corner = combine(*zip((4.0, -1.0, 1 / count), products, strict=True))
+    corner = combine(
+        (4.0, algebra.times(a, b)), (-1.0, spread), (1 / count, algebra.times(shifted, shifted))
+    )
     # Where a > 0 the last condition alone covers shares that add up to Q.
     return [a, corner] if whole and _is_alive(algebra, a) else [a, at_origin, corner]
 
@@ -215,7 +236,10 @@ def _loans(ledger: Ledger, algebra: Algebra, market: Market) -> list[tuple[float
     if len(places) > 1:
         unit = np.eye(1, matrix.shape[0], places[0])[0]
         common = float((matrix @ unit + matrix.T @ unit)[places[1]] / 2 / weights[:2].prod())
-    return list(dict.fromkeys([*loans, (common, common), (least - common, common)]))
+    # Half a loan leaves the other half as a modulus.
+    spare = least - common
+    loans += [(spare / 2, common)] * (spare > 0) + [(common, common), (spare, common)]
+    return list(dict.fromkeys(loans))
 
 
 def _is_alive(algebra: Algebra, poly: Poly) -> bool:
@@ -240,16 +264,19 @@ def _is_strict(algebra: Algebra, total: int, conditions: list[Poly]) -> bool:
     return bool(lows[0] > 0 or ((lows[1:] >= 0).all() and any(never_zero)))
 
 
-def _note(ledger: Ledger, markets: list[Market]) -> str:
-    anatomy, first = ledger.anatomy, markets[0]
-    more = f", and likewise for {len(markets) - 1} more totals" * (len(markets) > 1)
+def _note(anatomy: Anatomy, market: Market, squares: Poly, others: int) -> str:
+    more = f", and likewise for {others} more totals" * (others > 0)
     algebra = algebra_of(anatomy)
-    formulas = (algebra.text(poly, "Q") for poly in (first.common, first.own))
+    f, a, bound = (algebra.text(poly, "Q") for poly in (market.common, market.own, squares))
+    conditions = "a >= 0 and 4 a f' - S a'^2 + (Q a' + 2 a)^2 / n >= 0"
+    if market.shares.shape[0] == 1:
+        conditions = "a + f' + Q a' >= 0"
+    if not market.is_whole:
+        conditions = f"a + n f' >= 0, and {conditions}"
     return (
-        "F has aggregative terms f(Q) + q_i a(Q), with f = {} and a = {}, ".format(*formulas)
-        + f"where n = {first.shares.shape[0]} shares q_i >= 0 add up to Q = "
-        f"{anatomy.name(first.total)}{more}. Their part of v'Jv is a |v|^2 + f' (1'v)^2 + "
-        "a' (q'v)(1'v). With any constants that the affine part adds to a and f', it is not "
-        "negative, because a >= 0 and 4 a f' - (Q a')^2 + (Q a' + 2 a)^2 / n >= 0 for all Q in "
-        f"{anatomy.span(first.total)}."
+        f"F has aggregative terms f(Q) + q_i a(Q), with f = {f} and a = {a}, where n = "
+        f"{market.shares.shape[0]} shares q_i >= 0 add up to Q = {anatomy.name(market.total)}"
+        f"{more}. Their part of v'Jv is a |v|^2 + f' (1'v)^2 + a' (q'v)(1'v), and |q|^2 <= S = "
+        f"{bound}. With any constants that the affine part adds to a and f', it is not negative, "
+        f"because {conditions} for all Q in {anatomy.span(market.total)}."
     )

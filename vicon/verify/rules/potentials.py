@@ -59,6 +59,11 @@ def _holders(space: Space, holding: sparse.csr_array, roots: Array) -> list[froz
     return [found[node] for node in roots.tolist()]
 
 
+def holders_of(anatomy: Anatomy, moving: Array, roots: Array) -> list[frozenset[int]]:
+    """For each lifted node, the players whose moving variables it depends on."""
+    return _holders(anatomy.space, _involved(anatomy.instance, anatomy.directions, moving), roots)
+
+
 def _signs(players: frozenset[int], row: dict[int, float]) -> tuple[frozenset[int], bool]:
     """Those who pay a term, and whether each of the players pays or earns the same amount."""
     if not players <= row.keys():
@@ -86,7 +91,7 @@ def remainders(anatomy: Anatomy, moving: Array) -> Iterator[tuple[Instance, str]
     if not 0 < len(nodes) <= _MOST_NODES:
         return
     images, scales = anatomy.lifting.image[nodes], anatomy.lifting.scale[nodes]
-    holders = _holders(anatomy.space, _involved(instance, anatomy.directions, moving), images)
+    holders = holders_of(anatomy, moving, images)
     # For each set of players, the terms that must be convex in their variables, with a sign.
     demands: dict[frozenset[int], list[tuple[int, float]]] = defaultdict(list)
     good = np.zeros(len(nodes), bool)
@@ -116,10 +121,25 @@ def remainders(anatomy: Anatomy, moving: Array) -> Iterator[tuple[Instance, str]
                 "for all the players they depend on. By the rules of composition they are "
                 f"{shape}, so their pseudo-gradient is monotone."
             )
-            yield _without(instance, nodes[chosen]), note
+            yield without(instance, nodes[chosen]), note
 
 
-def _without(instance: Instance, nodes: Array) -> Instance:
+def has_convex_terms(anatomy: Anatomy, own: Array) -> bool:
+    """Whether each term beyond the quadratic in one player's cost is convex in their variables."""
+    terms = anatomy.costs.take(owners_of(anatomy.instance)[own[:1]])
+    moving = np.isin(np.arange(anatomy.size), own)
+    return bool(Shapes(anatomy, moving, terms.nodes).are_convex(terms.nodes, terms.coefs).all())
+
+
+def quadratic_part(anatomy: Anatomy) -> Instance:
+    """The game without the terms of its costs that are beyond the quadratic."""
+    cache = anatomy.instance.cache
+    if "quadratic" not in cache:
+        cache["quadratic"] = without(anatomy.instance, anatomy.original_costs.nodes)
+    return cache["quadratic"]
+
+
+def without(instance: Instance, nodes: Array) -> Instance:
     assert instance.costs is not None
     costs = separate(instance.space.graph, instance.costs)[1]  # affine terms leave J alone
     return with_costs(instance, select(costs, ~np.isin(costs.nodes, nodes)))
@@ -173,7 +193,7 @@ def without_matrix_atoms(instance: Instance, moving: Array) -> tuple[Instance, s
         if len(ratios) and ratios.min() > 0 and np.ptp(ratios) <= SAME * ratios.max():
             taken += terms.nodes.tolist()
     note = "The costs' terms in log_det, tr_inv and matrix_frac are convex potentials."
-    return (_without(instance, np.array(taken)), note) if taken else None
+    return (without(instance, np.array(taken)), note) if taken else None
 
 
 # The sign under which each is convex. Only log_det is undefined off the definite matrices.
