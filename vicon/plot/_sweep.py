@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -18,7 +18,7 @@ from vicon.symbolic.layout import entry_name
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Measure = cp.Expression | cp.Constraint
+Measure: TypeAlias = cp.Expression | cp.Constraint
 Table = tuple[Array, Array, Array]  # the parameter's values, a row for each, and which are proved
 
 _MOST_LABELLED = 10  # curves, beyond which the colours repeat
