@@ -107,3 +107,16 @@ def test_outer_constraints_that_exclude_every_equilibrium_leave_no_solution(tol)
     game = vc.Game([vc.Player(u, cp.Minimize((u - 1) ** 2), [u >= 0, u <= 1]) for u in y])
     shared = vc.Problem(game, vc.VI({y: (cp.sum(y) - 3) * np.ones(2)}))
     assert shared.solve(tol=tol).status == "no_equilibrium"
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_outer_ball_around_the_first_equilibrium_does_not_hold_the_point_there(seed):
+    rng = np.random.default_rng(seed)
+    rows, inside, target = rng.integers(-2, 3, (4, 5)), rng.uniform(0, 1, 5), rng.normal(size=5)
+    u = cp.Variable(5)
+    ball = [cp.norm(u - inside) <= 0.5]
+    line = np.linalg.svd(rows)[2][np.linalg.matrix_rank(rows) :]
+    way = line.T @ line @ (target - inside)
+    inner = vc.VI({u: rows.T @ (rows @ (u - inside))})
+    assert vc.Problem(vc.VI({u: (u - target) / 1000}, ball), inner).solve().status == "optimal"
+    np.testing.assert_allclose(u.value, inside + way / max(1, 2 * np.linalg.norm(way)), atol=1e-7)

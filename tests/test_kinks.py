@@ -122,3 +122,11 @@ def test_curvature_that_a_kink_supplies_is_not_refuted():
     game = vc.Game([vc.Player(x, cp.Minimize(cp.huber(x, 2) - x**2 / 2 - x / 2))])
     assert game.check_monotonicity().verdict != "not_monotone"
     assert game.solve()[x] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_a_named_method_finds_the_equilibrium_of_least_norm(nonneg):
+    x, normal = cp.Variable(2, nonneg=nonneg), np.array([1.0, 2])
+    line = vc.VI({x: (normal @ x - 1) * normal})
+    assert vc.Problem(cp.Minimize(cp.norm(x)), line).solve("ir-eg-mm").status == "optimal"
+    np.testing.assert_allclose(x.value, normal / 5)

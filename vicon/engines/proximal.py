@@ -24,7 +24,8 @@ def select(job: Job, pulls: tuple[float, ...] = ()) -> Array:
     for strength in (*pulls, 1e-1, 1e-2, 1e-3, *[1e-4] * 12):
         found = proximal_step(problem, z, strength, solver)
         stale += best.error <= solver.tol or np.allclose(found.z, z, rtol=1e-12, atol=0)
-        if horizon.has_passed(found, solver.tol):
+        is_better = job.cost is None or job.cost(found.z) <= job.cost(horizon.start)
+        if is_better and horizon.has_passed(found, solver.tol):
             raise unbounded()
         z = found.z if found.error <= 1e-4 else horizon.stretch(z, found.z, solver)
         best = found if best.error > solver.tol or found.error < best.error else best

@@ -105,11 +105,18 @@ class Horizon:
 
     def __init__(self, problem: Selection, z: Array) -> None:
         self.problem, self.start, self.unit = problem, z, problem.frame(z)[0].unit
+        self._heading = np.zeros(len(z))
 
     def stretch(self, origin: Array, z: Array, solver: Solver) -> Array:
-        """Go on from z along the last move, while that stays an equilibrium and goes downhill."""
+        """Go on from z along the last move, while that stays an equilibrium and goes downhill.
+
+        Only a move that repeats the one before counts. Those of a game may spiral in.
+        """
         inner, way = self.problem.inner, z - origin
         way[inner.size :] = 0
+        before, self._heading = self._heading, way / self.unit / np.linalg.norm(way / self.unit)
+        if not before @ self._heading > 0.99:
+            return z
         for factor in 4.0 ** np.arange(5):
             far = inner.domain.project(z + factor * way)
             if not self.problem.outer(far) @ (far - z) <= 0 or _strays(inner, far):

@@ -46,6 +46,11 @@ class Selection:
         touching = (z == domain.lower) | (z == domain.upper)
         return np.where(touching, inward(domain, z, depth * unit), z)
 
+    def idle(self, z: Array) -> Array:
+        """The entries that G does not involve."""
+        slopes, ones = self.inner.operator.jacobian(z).absolute, np.ones(len(z))
+        return (self.inner.operator.magnitude(z) == 0) & (slopes @ ones + slopes.T @ ones == 0)
+
     def frame(self, z: Array) -> tuple[Frame, float]:
         """G's balanced frame at a solution, and the weight at which H is as strong as G."""
         frame = Frame.balanced(self.inner, z)
@@ -53,12 +58,13 @@ class Selection:
         at = self.finite(z, frame.unit, 1e-2)
         forces = term_sizes(self.outer, domain, at, frame.unit) / frame.force
         near = term_sizes(self.outer, domain, at, FLOOR * frame.unit) / frame.force
-        forces = np.where(forces <= 1e12 * near, np.minimum(forces, 1e5 * near), forces)
+        # A term that vanishes at z, as x**4 does, counts as it is a unit away; exp(x) does not.
+        vanishes = (forces > 1e12 * near) & (near > 2 * self.outer.magnitude(at) / frame.force)
+        forces = np.where(vanishes, forces, np.minimum(forces, 1e5 * near))
         forces[size:] = 0
         forces[~np.isfinite(forces)] = 0
         # Entries that G does not involve have no scale but the one that H gives them.
-        slopes, ones = self.inner.operator.jacobian(z).absolute, np.ones(len(z))
-        idle = (self.inner.operator.magnitude(z) == 0) & (slopes @ ones + slopes.T @ ones == 0)
+        idle = self.idle(z)
         open_ = np.abs(self.inner.operator(z)) < 1e-9 * frame.force
         weight = 1 / (
             largest(forces[open_ & ~idle]) or largest(forces[open_]) or largest(forces) or 1.0
@@ -90,7 +96,10 @@ class Tangent:
         )
         self.strength = largest(sizes[open_]) or 1.0
         self.h = np.where(open_, outer(self.at) / frame.force / self.strength, 0.0)
-        self.sizes = sizes / self.strength
+        self.sizes = system.domain.uniform(sizes / self.strength)
+        # J d carries rounding between the rows that G involves. The others answer for themselves.
+        coupled = ~problem.idle(z) | (self.matrix.absolute @ np.ones(len(z)) > 0)
+        self.level = coupled * (largest(self.sizes[open_ & coupled]) or 1.0)
         self.d = np.zeros(len(z))
         self.error = self._error(self.d) if np.isfinite(self.h).all() else np.inf
         flat = _FLAT * system.noise
@@ -107,9 +116,10 @@ class Tangent:
     def _error(self, d: Array) -> float:
         """The certificate d, checked by plain arithmetic."""
         carried = self.matrix.absolute @ np.abs(d)
-        rounding = 16 * self.problem.inner.noise * (largest(carried) + 1)
-        gap = np.maximum(np.abs(self._gap(d, self.h + self.matrix @ d)) - rounding, 0)
-        error = largest(gap / np.minimum(self.sizes + carried + FLOOR, 1.0))
+        noise, level = 16 * self.problem.inner.noise, np.where(self.level, self.level, self.sizes)
+        rounding = noise * (largest(carried) / (largest(self.level) or 1.0) + 1)
+        gap = np.maximum(np.abs(self._gap(d, self.h + self.matrix @ d)) - rounding * level, 0)
+        error = largest(gap / np.minimum(self.sizes + carried + FLOOR * level, level).clip(1e-300))
         return (
             error
             if np.isfinite(error) and rounding < 1e-6 + error
@@ -143,12 +153,17 @@ class Tangent:
         `weight` is a level at which G's curvature outweighs H's.
         """
         frame, value = self.frame, self.h + self.matrix @ self.d
-        curvature = frame.scale(self.outer.jacobian(self.at))
-        every = np.arange(len(self.z))
-        parts = [(1.0, self.matrix, every), (weight / self.strength, curvature, every)]
-        matrix = assemble(parts, len(every))
-        solve = face_solver(matrix, self.cone, self.d, value, max(1e-7 * weight, 1e-15))
-        step = solve(weight * self._gap(self.d, value)) * frame.unit
+        every, ones = np.arange(len(self.z)), np.ones(len(self.z))
+        # The outer level's own cones take an ordinary Newton step, which sees their curvature.
+        pairs = zip(self.cone.cones, frame.domain.cones, strict=True)
+        cones = [real if real[1].start >= self.problem.extras else flat for flat, real in pairs]
+        domain = Domain(self.cone.lower, self.cone.upper, cones)
+        own = np.isin(every, frame.domain.coned) & (every >= self.problem.extras)
+        at, weights = np.where(own, self.z / frame.unit, self.d), np.where(own, 1.0, weight)
+        curvature = frame.scale(self.outer.jacobian(self.at)).scaled(weights / self.strength, ones)
+        matrix = assemble([(1.0, self.matrix, every), (1.0, curvature, every)], len(every))
+        solve = face_solver(matrix, domain, at, value, max(1e-7 * weight, 1e-15))
+        step = solve(weights * Frame(domain, ones, ones).gap(at, value)) * frame.unit
         if not np.isfinite(step).all():
             return self.z
         room = np.where(step > 0, frame.domain.upper - self.z, self.z - frame.domain.lower)

@@ -39,7 +39,7 @@ def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array
     Given the operator's `value`, the units grow until they span the move that it asks for.
     """
     operator, domain = system.operator, system.domain
-    slopes, terms = operator.jacobian(z).absolute, operator.magnitude(z)
+    slopes, terms = operator.jacobian(z).absolute, domain.uniform(operator.magnitude(z))
     width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
     # Where a multiplier and its rows all vanish, many balances fit. Rounding must not pick one.
     default, seed = np.where(_stands_out(z), np.abs(z), 1.0), terms * _stands_out(terms)

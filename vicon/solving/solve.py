@@ -157,8 +157,9 @@ class _Solve:
         if (found := self._from_last_solution(solver)) is not None:
             return found
         job = Job(task.system, first, run, solver, structure(task.inner).monotone, task.selection)
-        if task.outer is not None and task.has_objective:
-            job = replace(job, cost=task.cost, convex=curvature(task.outer) in CONVEX)
+        if task.outer is not None and task.goal is not None:
+            convex = task.has_objective and curvature(task.outer) in CONVEX
+            job = replace(job, cost=task.cost, convex=convex)
         assert self.method.accelerated is not None
         return self.method.accelerated(job)
 
