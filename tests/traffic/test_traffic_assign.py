@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from road_cases import (
 
 from vicon import jit, traffic
 from vicon.errors import ConvergenceWarning, ModelError
+from vicon.solving import progress
 from vicon.traffic import _assign, _solver
 
 TWO_ROADS = affine([(1, 2, 1, 1), (1, 2, 2, 0)], {(1, 2): 3}, toll=[2, 0], length=[0, 4])
@@ -195,16 +197,17 @@ def test_ctrl_c_in_the_middle_of_a_sweep_keeps_the_best_flows(monkeypatch):
         traffic.price_of_anarchy(network)
 
 
-@pytest.mark.parametrize(
-    ("verbose", "quiet_seconds", "shown"),
-    [(True, 1e6, True), (None, 1e6, False), (None, 0, True), (False, 0, False)],
-)
-def test_progress_bar(verbose, quiet_seconds, shown, monkeypatch, capsys):
-    monkeypatch.setattr(_assign, "_QUIET_SECONDS", quiet_seconds)
+@pytest.mark.parametrize("verbose", [None, True, False])
+def test_a_long_run_shows_a_bar_or_a_log_or_nothing(verbose, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0)
+    drawn, show, build = threading.Event(), progress._Terminal.show, _assign.build_graph
+    monkeypatch.setattr(progress._Terminal, "show", lambda *line: (show(*line), drawn.set()))
+    patience = 60 if verbose is None else 0.2
+    monkeypatch.setattr(_assign, "build_graph", lambda net: (drawn.wait(patience), build(net))[1])
     traffic.assign(TWO_ROADS, verbose=verbose)
     out, err = capsys.readouterr()
-    assert out == ""
-    assert "assign" in err if shown else err == ""
+    assert ("gap" in out, "assign" in err) == (verbose is True, verbose is None)
+    assert not (out and err) and bool(out or err) == (verbose is not False)
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,9 @@ class Problem(Solvable):
         return statement.nested(outer, "solutions", inner)
 
     def __repr__(self) -> str:
-        return f"Problem({trees.describe(self.objective)}, {trees.describe(self.equilibria)})"
+        levels = (self.objective, self.equilibria)
+        shown = (repr(m) if isinstance(m, VI) else trees.describe(m) for m in levels)
+        return f"Problem({', '.join(shown)})"
 
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
         inner, outer = self._levels

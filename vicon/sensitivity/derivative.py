@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import EPS, Array, dense, flat, largest
+from vicon.display.expressions import formula
 from vicon.errors import ModelError
 from vicon.sensitivity.conditions import Conditions
 from vicon.sensitivity.implicit import Face, Moves, SelectedFace, regular_moves
@@ -63,7 +64,12 @@ class _Question:
         self, subject: Subject, values: Values, expression: cp.Expression, parameter: cp.Parameter
     ) -> None:
         self.subject, self.expression, self.parameter = subject, expression, parameter
-        self.name, self.p = trees.describe(expression), flat(values[parameter.id])
+        known = any(
+            v is expression for level in subject.levels for v in level.layout.variables.values()
+        )
+        is_price = isinstance(expression, cp.Variable) and not known
+        self.name = "the dual value" if is_price else formula(expression).text
+        self.p = flat(values[parameter.id])
         self.scale = np.where(self.p == 0, 1.0, np.abs(self.p))
         self.error = _SOLVER_ERROR if subject.outer is None else _SELECTION_ERROR
         # A step in which the error could pass for a slope is of no use.

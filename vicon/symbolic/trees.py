@@ -26,7 +26,7 @@ _LONGEST_TEXT = 160
 
 def kinds(node: Any) -> tuple[str, ...]:
     """The names of a CVXPY node's class and its bases. A user's subclass has none."""
-    return _kinds(type(node))
+    return _kinds(node.__class__)
 
 
 @cache
@@ -60,7 +60,7 @@ def walk(
             yield node
         elif id(node) not in seen and not skip(node):
             seen.add(id(node))
-            if _has_arguments(type(node)):
+            if _has_arguments(node.__class__):
                 stack.append((node, True))
                 stack += [(arg, False) for arg in node.args[::-1]]
             else:
@@ -109,7 +109,7 @@ def evaluate(roots: list[cp.Expression], values: Mapping[int, Any]) -> list[Any]
     memo: dict[int, Any] = {}
     with np.errstate(all="ignore"):
         for node in walk(roots):
-            if _has_arguments(type(node)):
+            if _has_arguments(node.__class__):
                 memo[id(node)] = _numeric(node, [memo[id(arg)] for arg in node.args], values)
             else:
                 memo[id(node)] = _leaf(node, values)

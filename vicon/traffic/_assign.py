@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import time
 import warnings
+from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING, Literal
 
-from tqdm import tqdm
-
 from vicon.errors import ConvergenceWarning, ModelError
+from vicon.solving import progress
 from vicon.traffic._checks import nonnegative
 from vicon.traffic._costs import Costs, link_costs
 from vicon.traffic._graph import Graph, build_graph
@@ -20,7 +20,6 @@ from vicon.traffic._result import Assignment
 if TYPE_CHECKING:
     from vicon.traffic._solver import Iterate
 
-_QUIET_SECONDS = 2.0
 # Iterations without a better gap after which a run gives up, above and at the level of rounding.
 _PATIENCE, _PATIENCE_AT_ROUNDING, _ROUNDING = 200, 10, 1e-14
 
@@ -53,7 +52,7 @@ def assign(
         Stop after this many iterations or seconds, compilation aside. Every trip is given a
         route first.
     verbose
-        True shows a progress bar, False none, and None one after two seconds.
+        True prints a log and False nothing. By default a bar appears after two seconds.
 
     Warns
     -----
@@ -77,16 +76,17 @@ def assign(
         else nonnegative("distance_weight", distance_weight),
     )
     balanced = costs.marginal() if objective == "system" else costs
-    with tqdm(
-        desc="assign",
-        total=1.0,
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-        delay=0 if verbose else _QUIET_SECONDS,
-        disable=verbose is not None and not verbose,
-        leave=bool(verbose),
-        miniters=0,
-    ) as bar:
-        best, status, iterations = _run(build_graph(network), balanced, tol, max_iters, limit, bar)
+    with progress.bar("assign", verbose, "%") as bar:
+
+        def report(iteration: int, gap: float) -> None:
+            digits = math.log(max(gap, tol, 1e-16)) / math.log(min(max(tol, 1e-16), 0.5))
+            note = f"iteration {iteration}, gap {gap:.1e}"
+            bar.state = progress.State("assign", int(100 * min(max(digits, 0), 1)), 100, note)
+            if verbose:
+                print(f"assign: {note}")
+
+        graph = build_graph(network)
+        best, status, iterations = _run(graph, balanced, tol, max_iters, limit, report)
     if status != "optimal":
         warnings.warn(
             f"assign stopped at relative gap {best.gap:.2e}, short of {tol:g} ({status}). "
@@ -144,7 +144,12 @@ class _OutOfTime(Exception):
 
 
 def _run(
-    graph: Graph, costs: Costs, tol: float, max_iters: int | None, seconds: float, bar: tqdm
+    graph: Graph,
+    costs: Costs,
+    tol: float,
+    max_iters: int | None,
+    seconds: float,
+    report: Callable[[int, float], None],
 ) -> tuple[Iterate, str, int]:
     """The best iterate, why the run stopped, and its number of iterations."""
     from vicon.traffic import _solver  # imports Numba
@@ -154,7 +159,6 @@ def _run(
     best: Iterate | None = None
 
     def tick() -> None:
-        bar.update(0)
         if best is not None and time.monotonic() >= deadline:
             raise _OutOfTime
 
@@ -163,9 +167,7 @@ def _run(
         for iteration, current in enumerate(_solver.iterates(graph, costs, tick=tick)):
             if best is None or current.gap < best.gap:
                 best, improved = current, iteration
-            digits = math.log(max(best.gap, tol, 1e-16)) / math.log(min(max(tol, 1e-16), 0.5))
-            bar.n = min(max(digits, 0.0), 1.0)
-            bar.set_postfix_str(f"iteration {iteration}, gap {best.gap:.1e}", refresh=False)
+            report(iteration, best.gap)
             if best.gap <= tol:
                 return best, "optimal", iteration
             if iteration == max_iters:
