@@ -1,7 +1,7 @@
 """Seeded families of models that are monotone or not by construction."""
 
 from collections import Counter
-from functools import reduce
+from functools import partial, reduce
 
 import cvxpy as cp
 import numpy as np
@@ -165,16 +165,16 @@ def shares():
     """Print how many models of each family get each verdict."""
     for family in FAMILIES:
         for monotone in (True, False):
-            models = (planted(family, seed, monotone) for seed in range(100))
-            print(family.__name__, "monotone" if monotone else "not monotone", _count(models))
-    print("random formulas", _count(random_model(seed)[0] for seed in range(500)))
+            verdicts = _count(partial(planted, family, monotone=monotone), 100)
+            print(family.__name__, "monotone" if monotone else "not monotone", verdicts)
+    print("random formulas", _count(lambda seed: random_model(seed)[0], 500))
 
 
-def _count(models):
+def _count(model, seeds):
     verdicts = Counter()
-    for model in models:
+    for seed in range(seeds):
         try:
-            verdicts[model.check_monotonicity().verdict] += 1
+            verdicts[model(seed).check_monotonicity().verdict] += 1
         except vc.ModelError:
             verdicts["refused"] += 1
     return dict(verdicts)
