@@ -21,7 +21,7 @@ test-cvxpy:
 	$(FRESH) $(INSTALL) --editable ".[test]"
 	$(FRESH) -m pip freeze | grep '^cvxpy=='
 	$(ONE_THREAD) $(FRESH) $(PYTEST)
-	@if $(FRESH) -m pip freeze | grep -qFx cvxpy==$(OLDEST_CVXPY); then \
+	@if $(FRESH) -m pip freeze | grep -Fx cvxpy==$(OLDEST_CVXPY) >/dev/null; then \
 		echo "CVXPY $(OLDEST_CVXPY) is both the newest and the oldest release allowed."; \
 	else \
 		echo cvxpy==$(OLDEST_CVXPY) && $(FRESH) $(INSTALL) cvxpy==$(OLDEST_CVXPY) && \
