@@ -74,6 +74,7 @@ def on_page_content(content, page, config, files):
         converted = convert(latex, display="block" if formula[1] == "div" else "inline")
         if unknown := re.search(r"\\[a-zA-Z]+", converted):
             log.warning(f"{page.file.src_uri}: cannot show {unknown[0]} in {latex}")
+        converted = re.sub(r"<(m[io])(?=>&#x0203[234];)", r'<\1 class="prime"', converted)
         return f'<{formula[1]} class="formula">{converted}</{formula[1]}>'
 
     return FORMULA.sub(mathml, content)
