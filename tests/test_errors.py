@@ -134,3 +134,10 @@ def test_a_run_that_ends_where_f_does_suggests_a_constraint():
     x = cp.Variable()
     with pytest.warns(vc.ConvergenceWarning, match="add constraints such as x >= 0"):
         vc.Game([vc.Player(x, cp.Minimize(x**1.5 + x))]).solve()
+
+
+@pytest.mark.parametrize(("by_name", "cause"), [(True, "not by names"), (False, "complex value")])
+def test_a_start_by_name_or_with_an_imaginary_part_is_refused(by_name, cause):
+    x = cp.Variable(name="x")
+    with pytest.raises(vc.ModelError, match=cause):
+        vc.VI({x: x}).solve(start={"x": 1} if by_name else {x: np.array(1 + 2j)})

@@ -31,6 +31,10 @@ def assert_refutes(model, report):
         for variable, value in point.items():
             variable.project_and_assign(value)
         for constraint in model.constraints:
+            if isinstance(constraint, cp.ExpCone):  # its violation() is a solver's, good to 1e-8
+                x, y, z = (arg.value for arg in constraint.args)
+                assert np.all(y > 0) and np.all(y * np.exp(x / y) <= z)
+                continue
             size = max(np.abs(arg.value).max() for arg in constraint.args)
             assert np.max(constraint.violation()) <= 1e-12 * max(size, 1)
         if not isinstance(model, vc.Game):
@@ -304,6 +308,24 @@ def test_a_model_is_proved_once_while_its_parameters_stay(monkeypatch):
     assert len(proved) == 1
     demand.value = -9.0
     assert model.check_monotonicity().verdict == "not_monotone"
+
+
+def test_a_parameter_that_only_shifts_f_needs_no_new_proof(monkeypatch):
+    proved, prove = [], proof.prove
+    monkeypatch.setattr(proof, "prove", lambda anatomy: proved.append(anatomy) or prove(anatomy))
+    x, tax, slope, low = cp.Variable(), cp.Parameter(), cp.Parameter(), cp.Parameter()
+    game = vc.Game([vc.Player(x, cp.Minimize(slope * x**3 / 3 + tax * x), [x >= low])])
+    slope.value, low.value = 1.0, 1.0
+    for tax.value, root in ((-4.0, 2), (-9.0, 3), (-16.0, 4)):
+        result = game.solve()
+        assert (result.status, result[x]) == ("optimal", pytest.approx(root))
+    assert len(proved) == 1
+    assert result.monotonicity.modulus == pytest.approx(2, rel=1e-2)
+    for parameter in (slope, low):
+        parameter.value = -1.0
+        assert game.check_monotonicity().verdict == "not_monotone"
+        parameter.value = 1.0
+        assert game.check_monotonicity().verdict == "strongly_monotone"
 
 
 def test_reweighting_multiplies_the_declared_weights():

@@ -67,6 +67,7 @@ class Declaration:
         self.requirements = [classify(reader, *item) for item in constraints or ()] + implied
         self.parameters = trees.parameters(root for root, _ in self._roots())
         self._instance: Instance | None = None
+        self._lasting: dict[Any, Any] = {}
         self.epigraphs: list[Epigraph] = []
         self.smooth = self._without_kinks() if self.has_kinks and plain is None else self
 
@@ -132,6 +133,22 @@ class Declaration:
         weighted = self.costs.scale(np.array([role.weight for role in self.roles]))
         return gradient(self.reader.graph, weighted, self.reader.inputs, owners)
 
+    @cached_property
+    def _shifts(self) -> set[int]:
+        """The ids of the parameters that only add to F: they leave its Jacobian and X alone."""
+        if self.functions is not None or self.has_kinks or self.plain is not None:
+            return set()
+        graph = self.reader.graph
+        terms = graph.inline(self.forms).nodes
+        if self.costs is not None:  # whose other terms may have a domain
+            own = graph.inline(self.costs).nodes
+            terms = np.r_[terms, own[graph.degrees(Forms.of(own)) > 2]]
+        inside = np.zeros(len(graph), bool)
+        inside[graph.reachable(terms[graph["varies"][terms]])] = True
+        held = [slot for slot, nodes in self.reader.slots if inside[nodes].any()]
+        held += [requirement.constraint for requirement in self.requirements]
+        return {p.id for p in self.parameters} - {p.id for p in trees.parameters(held)}
+
     def parameter_values(self, only: Sequence[cp.Parameter] | None = None) -> dict[int, Array]:
         values = {}
         for parameter in self.parameters if only is None else only:
@@ -160,6 +177,9 @@ class Declaration:
             self._instance = new = self.bind(values, self.layout)
             if last is not None:
                 new.cache["guess"] = last.cache.get("solution", last.cache.get("guess"))
+                changed = {k for k, v in values.items() if not np.array_equal(v, last.values[k])}
+                if changed and changed <= self._shifts:
+                    new.cache["twin"] = last.cache.get("twin", last)
             return new
         return last
 
@@ -209,6 +229,7 @@ class Declaration:
         return Instance(
             *(layout, space, values, feasible, operator, anchor),
             *(roles, costs, parts, plain, smooth, declared),
+            lasting=self._lasting,
             cache={} if costs is None else {"costs": needed[1]},
             foreign=np.flatnonzero(np.bincount(place, minlength=layout.size) == 0),
         )

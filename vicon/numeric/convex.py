@@ -32,8 +32,11 @@ def solve(problem: cp.Problem) -> str:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 problem.solve(solver=solver, warm_start=False, **options)
-        except cp.SolverError:
-            continue
+        except BaseException as error:
+            # Clarabel's panics come from Rust, as a class that cannot be imported.
+            if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
+                continue
+            raise
         if problem.status != cp.USER_LIMIT:
             return str(problem.status).removesuffix("_inaccurate")
     return cp.SOLVER_ERROR

@@ -55,6 +55,7 @@ class Instance:
     smooth: Callable[[], Instance] | None = None
     declared: Sequence[cp.Variable] = ()  # the variables that are not hidden
     foreign: Array | tuple[()] = ()  # the entries of x that only another level declares
+    lasting: dict[Any, Any] = field(default_factory=dict)  # what holds for all parameters' values
     cache: dict[str, Any] = field(default_factory=dict)  # proofs, which hold as long as it does
 
     @property

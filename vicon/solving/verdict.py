@@ -16,7 +16,8 @@ from vicon.numeric.frame import residual
 from vicon.numeric.instance import OBJECTIVE, Instance
 from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
-from vicon.verify.check import certify, disagreement
+from vicon.verify.audit import disagreement
+from vicon.verify.check import certify
 from vicon.verify.convexity import curvature, unproved_costs
 from vicon.verify.monotonicity import structure
 

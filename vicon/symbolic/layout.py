@@ -99,14 +99,18 @@ class Layout:
             raise ModelError(f"{what} must be a dict {{variable: value}}.")
         x = np.full(self.size, np.nan)
         for part, given in point.items():
+            if isinstance(part, str):
+                raise ModelError(f"{what} is keyed by variables, not by names such as {part!r}.")
             variable, positions = entries(part)
             name = trees.describe(part)
             if variable.id not in self.variables:
                 raise ModelError(f"{what} gives a value for {name}, which is not in the model.")
             try:
-                value = flat(given)
+                value = None if np.iscomplexobj(given) else flat(given)
             except (TypeError, ValueError):
                 raise ModelError(f"{what} gives {name} a value that is not numeric.") from None
+            if value is None:
+                raise ModelError(f"{what} gives {name} a complex value.")
             if value.size != 1 and np.shape(given) != part.shape:
                 raise ModelError(
                     f"{what} gives {name}, of shape {part.shape}, "

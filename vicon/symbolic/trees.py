@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import cvxpy as cp
@@ -49,7 +50,9 @@ def _has_arguments(kind: type) -> bool:
 
 
 def walk(
-    roots: Iterable[Any], skip: Callable[[Any], bool] = lambda node: False
+    roots: Iterable[Any],
+    skip: Callable[[Any], bool] = lambda node: False,
+    below: Callable[[Any], list[Any]] = attrgetter("args"),
 ) -> Iterator[cp.Expression]:
     """Each distinct node once, after its arguments. Skipped nodes are not entered."""
     seen: set[int] = set()
@@ -62,7 +65,7 @@ def walk(
             seen.add(id(node))
             if _has_arguments(node.__class__):
                 stack.append((node, True))
-                stack += [(arg, False) for arg in node.args[::-1]]
+                stack += [(arg, False) for arg in below(node)[::-1]]
             else:
                 yield node
 
@@ -106,19 +109,41 @@ def evaluate(roots: list[cp.Expression], values: Mapping[int, Any]) -> list[Any]
 
     A parameter that is not given has its present value. No variable is touched.
     """
-    memo: dict[int, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in walk(roots):
-            if _has_arguments(node.__class__):
-                memo[id(node)] = _numeric(node, [memo[id(arg)] for arg in node.args], values)
+    return Evaluation(roots)(values)
+
+
+class Evaluation:
+    """`evaluate`, with the walk over the trees done once for any number of points."""
+
+    def __init__(self, roots: list[cp.Expression]) -> None:
+        self._roots = roots
+        self._constants: dict[int, Any] = {}
+        self._leaves: list[cp.Expression] = []
+        self._steps: list[tuple[int, Callable[[list[Any]], Any], list[int]]] = []
+        for node in walk(roots, below=_inputs):
+            if type(node) is cp.Constant:
+                self._constants[id(node)] = node.value
+            elif _has_arguments(node.__class__):
+                self._steps.append((id(node), _numeric(node), list(map(id, _inputs(node)))))
             else:
-                memo[id(node)] = _leaf(node, values)
-    return [dense(memo[id(root)]).reshape(root.shape) for root in roots]
+                self._leaves.append(node)
+
+    def __call__(self, values: Mapping[int, Any]) -> list[Any]:
+        memo = self._constants | {id(leaf): _leaf(leaf, values) for leaf in self._leaves}
+        with np.errstate(all="ignore"):
+            for key, numeric, args in self._steps:
+                memo[key] = numeric([memo[arg] for arg in args])
+        return [dense(memo[id(root)]).reshape(root.shape) for root in self._roots]
+
+
+def _inputs(node: Any) -> list[Any]:
+    """A node's arguments, then its exponent or its threshold, which may be a parameter."""
+    if "Power" in (names := kinds(node)):
+        return [*node.args, node.p]
+    return [*node.args, node.M] if "huber" in names else node.args
 
 
 def _leaf(node: cp.Expression, values: Mapping[int, Any]) -> Any:
-    if type(node) is cp.Constant:
-        return node.value
     if isinstance(node, cp.Variable | cp.Parameter) and node.id in values:
         return values[node.id]
     if isinstance(node, cp.Variable):
@@ -128,19 +153,22 @@ def _leaf(node: cp.Expression, values: Mapping[int, Any]) -> Any:
     return value if sparse.issparse(value) else np.asarray(value)
 
 
-def _numeric(node: Atom, args: list[Any], values: Mapping[int, Any]) -> Any:
+def _numeric(node: Atom) -> Callable[[list[Any]], Any]:
+    """A function from the values of a node's inputs to its own."""
     if 0 in (shape := node.shape):
-        return np.zeros(shape)
-    if "Power" in kinds(node):  # its exponent may be a parameter, and is not an argument
-        p = node.p.value if type(node.p) is cp.Constant else evaluate([node.p], values)[0]
-        return np.power(dense(args[0]), np.asarray(p).item())
-    if "huber" in kinds(node):  # and so may its threshold
-        return 2 * special.huber(evaluate([node.M], values)[0], dense(args[0]))
-    if type(node) is not cp.MulExpression:
-        args = [dense(arg) for arg in args]
-    result = node.numeric(args)
-    # Some atoms, such as upper_tri, return an array that lacks their declared shape.
-    return result if is_sparse(result) else np.asarray(result).reshape(shape, order="F")
+        return lambda args: np.zeros(shape)
+    if "Power" in kinds(node):
+        return lambda args: np.power(dense(args[0]), np.asarray(args[1]).item())
+    if "huber" in kinds(node):
+        return lambda args: 2 * special.huber(args[1], dense(args[0]))
+    takes_sparse = type(node) is cp.MulExpression
+
+    def numeric(args: list[Any]) -> Any:
+        result = node.numeric(args if takes_sparse else list(map(dense, args)))
+        # Some atoms, such as upper_tri, return an array that lacks their declared shape.
+        return result if is_sparse(result) else np.asarray(result).reshape(shape, order="F")
+
+    return numeric
 
 
 def rebuilt(node: Any, args: list[Any]) -> Any:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vicon.arrays import EPS, Array, flat, largest
+from vicon.arrays import EPS, Array, largest
 from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
 from vicon.engines.run import Clock
@@ -16,9 +16,8 @@ from vicon.numeric.fading import is_mirage
 from vicon.numeric.frame import Frame, inward, residual, sizes
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import Lift, System
-from vicon.numeric.operators import Affine, Operator, pull
+from vicon.numeric.operators import Affine, pull
 from vicon.numeric.program import Program
-from vicon.symbolic import trees
 
 _DIFFERENCE_NOISE = 1e-10
 
@@ -91,62 +90,3 @@ def _sizes(system: System, z: Array, reach: Array | float) -> Array:
 def residual_at(instance: Instance, x: Array) -> float:
     """The relative distance from x to an equilibrium, whatever the units."""
     return certify(instance.smooth() if instance.smooth else instance, x, Clock())[1]
-
-
-def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
-    """Where the user's own expressions, in CVXPY's arithmetic, contradict the derived model."""
-    values = instance.layout.values(x) | dict(instance.values)
-    pairs: list[tuple[str, Array, Operator, Array | slice]] = []
-    if instance.costs is not None:
-        found = trees.evaluate([role.expression for role in instance.roles], values)
-        costs = [role.sign * flat(cost) for role, cost in zip(instance.roles, found, strict=True)]
-        pairs.append(("a cost", np.concatenate(costs), instance.cost_values, slice(None)))
-    if instance.parts:
-        found = trees.evaluate([expression for expression, _ in instance.parts], values)
-        index = np.concatenate([index for _, index in instance.parts])
-        pairs.append(
-            ("F", np.concatenate([flat(part) for part in found]), instance.operator, index)
-        )
-    for name, own, derived, where in pairs:
-        value = derived(x)
-        excess = np.abs(own - value[where]) - 1e-7 * derived.magnitude(x)[where] - 1e-290
-        if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():
-            return f"{name} has another value in CVXPY than in the derived model"
-    return _broken_constraint(instance, values, largest(x), max(tol, 1e-6))
-
-
-def _sway(operator: Operator, x: Array, value: Array) -> Array:
-    """What a change of x in its last digits does. At u = 0, no slope shows that u**2 feels it."""
-    changes = 1e-12 * np.random.default_rng(0).standard_normal((3, len(x)))
-    return np.fmax.reduce([0 * value, *(np.abs(operator(x + x * r) - value) for r in changes)])
-
-
-def _broken_constraint(
-    instance: Instance, values: dict[int, Array], size: float, tol: float
-) -> str | None:
-    forms = [
-        (requirement.constraint, form)
-        for requirement in instance.feasible.requirements
-        if not requirement.implied and (form := trees.standard_form(requirement.constraint))
-    ]
-    sides = [[form[0], *constraint.args] for constraint, form in forms]
-    found = iter(trees.evaluate([side for group in sides for side in group], values))
-    for (constraint, (expression, equal)), group in zip(forms, sides, strict=True):
-        gap, *ends = (next(found) for _ in group)
-        gap = np.abs(gap) if equal else gap
-        if (gap > tol * (size + sum(np.abs(end) for end in ends))).any():
-            # The terms may be large and cancel. Compare with what a small change of x does.
-            moved = [
-                {
-                    key: value * (1 + tol * rng.standard_normal(value.shape))
-                    for key, value in values.items()
-                }
-                for rng in map(np.random.default_rng, range(3))
-            ]
-            changes = [np.abs(trees.evaluate([expression], other)[0]) for other in moved]
-            if (
-                gap
-                > np.sum([np.abs(change - np.abs(gap)) for change in changes], axis=0) + tol * size
-            ).any():
-                return f"the constraint {trees.describe(constraint)} does not hold"
-    return None

@@ -15,7 +15,7 @@ from vicon.verify.algebra import TooLarge, algebra_of
 from vicon.verify.anatomy import MOST_EFFORT, Anatomy, anatomy_of
 from vicon.verify.definite import MOST_DENSE, Form, spectral_norm
 from vicon.verify.ledger import Ledger, View
-from vicon.verify.proof import proof_of
+from vicon.verify.proof import shared_proof
 from vicon.verify.rules import kernels
 from vicon.verify.sampling import sampler_of
 
@@ -40,7 +40,7 @@ def modulus(instance: Instance) -> tuple[float, bool]:
     """(m, proved). Without a proof of monotonicity, the least modulus at feasible samples."""
     if "modulus" not in instance.cache:
         with np.errstate(all="ignore"):
-            if (proof := proof_of(instance)) is not None:
+            if (proof := shared_proof(instance)) is not None:
                 found = proof.sharpest.modulus(), True
             else:
                 hull = sampler_of(instance).region.hull

@@ -18,7 +18,7 @@ from vicon.symbolic.reader import Reader
 from vicon.verify.anatomy import anatomy_of
 from vicon.verify.definite import diagonal
 from vicon.verify.monotonicity import describe_point
-from vicon.verify.proof import proof_of, prove
+from vicon.verify.proof import proof_of, prove, shared_proof
 from vicon.verify.sampling import sampler_of
 from vicon.verify.witness import Search, Witness, witness_of
 
@@ -40,7 +40,7 @@ def unproved_roles(instance: Instance) -> list[Role]:
 
 
 def _unproved(instance: Instance) -> list[Role]:
-    if not instance.roles or proof_of(instance) is not None:
+    if not instance.roles or shared_proof(instance) is not None:
         return []
     anatomy = anatomy_of(instance)
     if anatomy is None or len(instance.roles) == 1:

@@ -14,7 +14,7 @@ from vicon.verify.anatomy import anatomy_of
 from vicon.verify.definite import Form
 from vicon.verify.ledger import Ledger
 from vicon.verify.lifting import NONE, features_of, match
-from vicon.verify.proof import proof_of
+from vicon.verify.proof import proof_of, shared_proof
 from vicon.verify.records import Monotonicity, later
 from vicon.verify.weights import find_weights, reweighted
 from vicon.verify.witness import Witness, witness_of
@@ -66,7 +66,7 @@ class Structure:
 
 def structure(instance: Instance) -> Structure:
     if "structure" not in instance.cache:
-        instance.cache["structure"] = Structure(proof_of(instance))
+        instance.cache["structure"] = Structure(shared_proof(instance))
     return instance.cache["structure"]
 
 
@@ -79,10 +79,10 @@ def check_monotonicity(instance: Instance) -> Monotonicity:
 
 def _decide(instance: Instance) -> Monotonicity:
     lipschitz = later(lambda: constants.proved_lipschitz(instance))
-    if (proof := proof_of(instance)) is not None:
+    if (proof := shared_proof(instance)) is not None:
         strong = proof.sharpest.is_definite and not proof.sharpest.is_point
         modulus = later(lambda: constants.modulus(instance)[0]) if strong else 0.0
-        reason = later(lambda: _argument(proof, strong))
+        reason = later(lambda: _argument(proof_of(instance) or proof, strong))
         return Monotonicity(
             "strongly_monotone" if strong else "monotone", reason, modulus, lipschitz
         )

@@ -53,6 +53,12 @@ def proof_of(instance: Instance) -> Ledger | None:
     return instance.cache["proof"]
 
 
+def shared_proof(instance: Instance) -> Ledger | None:
+    """A proof for this instance, or for its twin, whose F differs by a constant."""
+    twin = instance.cache.get("twin")
+    return (twin and twin.cache.get("proof")) or proof_of(instance)
+
+
 def prove(anatomy: Anatomy, own: Array | None = None, persist: bool = True) -> Ledger | None:
     """A finished proof that F is monotone, in the variables `own` alone if they are given."""
     anatomy.effort = MOST_EFFORT
