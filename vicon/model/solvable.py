@@ -19,6 +19,7 @@ from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, deliver
 from vicon.symbolic import trees
+from vicon.threads import numerics
 
 _DERIVED = ("_declaration", "_levels")
 
@@ -138,9 +139,9 @@ class Solvable(Stated):
             *(method, tol, max_iters, time_limit, start, check, accelerate, projection),
             *(verbose, callback, method_options),
         )
-        with np.errstate(all="ignore"), progress.bar("solving", verbose):
+        with numerics(), progress.bar("solving", verbose):
             outcome = self._attempt(options, Clock(time_limit))
-        with np.errstate(all="ignore"):
+        with numerics():
             result = deliver(outcome)
         if result._values is not None:
             result = replace(result, _values=self._dual_values() | {**result._values}, _model=self)

@@ -29,6 +29,7 @@ from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout, entries, entry_name
+from vicon.threads import numerics
 from vicon.verify.kinked import verdict_of
 from vicon.verify.records import Monotonicity, Verification
 from vicon.verify.report import verify
@@ -192,12 +193,12 @@ class VI(Solvable):
             raise ModelError(
                 f"efficiency takes cp.Minimize or cp.Maximize, not {trees.describe(objective)}."
             )
-        with np.errstate(all="ignore"), progress.bar("efficiency"):
+        with numerics(), progress.bar("efficiency"):
             return efficiency(self._declaration, objective, time_limit)
 
     def check_monotonicity(self) -> Monotonicity:
         """A proof that F is monotone on the feasible set, a counterexample, or "unknown"."""
-        with np.errstate(all="ignore"):
+        with numerics():
             return verdict_of(self._declaration.smooth.instance())
 
     def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
@@ -216,7 +217,7 @@ class VI(Solvable):
                         "{variable: value}."
                     )
                 x[index] = np.where(np.isnan(x[index]), flat(value), x[index])
-        with np.errstate(all="ignore"):
+        with numerics():
             respond = kinked_response if self._declaration.has_kinks else None
             return verify(self._declaration.instance(), x, respond)
 

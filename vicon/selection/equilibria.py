@@ -22,6 +22,7 @@ from vicon.solving.options import Options
 from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
+from vicon.threads import numerics
 
 
 class Equilibria(Tabular):
@@ -33,7 +34,7 @@ class Equilibria(Tabular):
 
     def __init__(self, model: Declaration, values: Mapping[int, Array]) -> None:
         self._model, self._values = model, dict(values)
-        with np.errstate(all="ignore"):
+        with numerics():
             task = Task(model.smooth.instance(self._values))
             outcome = attempt(task, Options(verbose=False), Clock())
             if not outcome.is_solved:
@@ -76,7 +77,7 @@ class Equilibria(Tabular):
                 outer = declare_objective(self._model, sense(entries[entry]))
                 own = [p for p in outer.parameters if p.id not in self._values]
                 values = outer.parameter_values(own) | self._values
-                with np.errstate(all="ignore"):
+                with numerics():
                     selector = Selector(self._model, outer, values)
                     result = selector.solve(Options(verbose=False), Clock()).result
                 ends[side, entry] = np.nan if result.value is None else result.value

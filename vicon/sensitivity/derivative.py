@@ -23,6 +23,7 @@ from vicon.sensitivity.unknowns import NotSmooth
 from vicon.solving import progress
 from vicon.symbolic import trees
 from vicon.symbolic.layout import entry_name
+from vicon.threads import numerics
 
 _STEPS = (1e-3, 3e-5, 1e-6)  # relative to the parameter's scale; the first that settles is used
 _AGREEMENT = 1e-5  # between two slopes
@@ -46,7 +47,7 @@ def derivative(
     values = {**values, parameter.id: dense(trees.evaluate([parameter], values)[0])}
     if not np.isfinite(values[parameter.id]).all():
         raise ModelError(f"the parameter {parameter.name()} has an infinite value.")
-    with np.errstate(all="ignore"), progress.bar("derivative"):
+    with numerics(), progress.bar("derivative"):
         table = _Question(subject, values, expression, parameter).answer()
     return table.reshape(expression.shape + parameter.shape, order="F") + 0.0
 
