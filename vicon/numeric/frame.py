@@ -36,7 +36,7 @@ def _stands_out(values: Array) -> Array:
 def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array, float]:
     """Units for z and an energy, with unit * (size of the row's terms) = energy in every row.
 
-    Given the operator's `value`, the units grow until they span the move that it asks for.
+    Given the operator's `value` at z, the units grow until they span the move that it asks for.
     """
     operator, domain = system.operator, system.domain
     slopes, terms = operator.jacobian(z).absolute, domain.uniform(operator.magnitude(z))
@@ -107,18 +107,23 @@ class Frame:
     @staticmethod
     def balanced(system: System, z: Array, value: Array | None = None) -> Frame:
         """A frame in which a monotone system stays monotone: unit * force is constant."""
-        unit, energy = balance(system, z, value)
+        what = "settled" if value is None else "moving"
+        unit, energy = system.memory.get(what, z, lambda: balance(system, z, value))
         unit = system.domain.uniform(unit)
         return Frame(system.domain, unit, energy / unit)
 
     @staticmethod
     def strict(system: System, z: Array) -> Frame:
         """A frame that measures each entry and each row by its own size."""
+        return Frame(system.domain, *system.memory.get("strict", z, lambda: Frame._own(system, z)))
+
+    @staticmethod
+    def _own(system: System, z: Array) -> tuple[Array, Array]:
         loose, domain = Frame.balanced(system, z), system.domain
         floor = FLOOR * np.clip(1e3 * sizes(system, z, loose.unit), 1e-280, loose.unit)
         unit = domain.uniform(np.maximum(np.abs(z), floor))
         force = domain.uniform(term_sizes(system.operator, domain, z, floor))
-        return Frame(domain, unit, np.where(_usable(force), force, FLOOR * loose.force))
+        return unit, np.where(_usable(force), force, FLOOR * loose.force)
 
     def gap(self, z: Array, value: Array) -> Array:
         """The natural residual z - project(z - G), scaled."""

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -22,7 +22,7 @@ from vicon.arrays import EPS, Array, Matrix
 from vicon.errors import ModelError
 from vicon.numeric.cones import Cone, Domain, SecondOrder, Semidefinite
 from vicon.numeric.jacobian import Jacobian, selection
-from vicon.numeric.operators import Affine, Operator, Sum
+from vicon.numeric.operators import Affine, Memory, Operator, Sum
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
 from vicon.symbolic.atoms import inner_product
@@ -42,6 +42,7 @@ class System:
     domain: Domain
     size: int
     noise: float = EPS  # the relative error of the Jacobian
+    memory: Memory = field(default_factory=Memory, init=False, repr=False)  # of its last frames
 
     def plus(self, weight: float, other: Operator) -> System:
         every = np.arange(len(self.domain.lower))

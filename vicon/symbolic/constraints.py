@@ -77,13 +77,27 @@ def classify(
         )
     if smooth:
         try:
-            forms = reader.read(expression, where, infinite=True)
+            forms = _rows(reader, constraint, expression, where)
         except UnsupportedAtom:
             pass
         else:
             kind: Literal["linear", "smooth"] = "linear" if linear else "smooth"
             return Requirement(constraint, owner, kind, forms, is_equality, weight, implied)
     return Requirement(constraint, owner, "conic", weight=weight, implied=implied)
+
+
+def _rows(
+    reader: Reader, constraint: cp.Constraint, expression: cp.Expression, where: str
+) -> Forms:
+    """The rows of a constraint's expression; straight from its two sides, if they fit."""
+    sides = constraint.args
+    if (
+        len(sides) == 2
+        and expression.size
+        and all(s.shape in ((), expression.shape) for s in sides)
+    ):
+        return reader.difference(sides[0], sides[1], where)
+    return reader.read(expression, where, infinite=True)
 
 
 def _is_linear(reader: Reader, expression: cp.Expression, where: str) -> bool:

@@ -61,6 +61,14 @@ class Reader:
                 self._read[id(node)] = (node, forms)
         return self._forms(expression)
 
+    def difference(self, left: cp.Expression, right: cp.Expression, where: str) -> Forms:
+        """The entries of left - right, which may be infinite. One side may be a scalar."""
+        sides = [self.read(side, where, infinite=True) for side in (left, right)]
+        first = np.zeros(max(map(len, sides)), int)
+        high, low = (side if len(side) == len(first) else side.take(first) for side in sides)
+        with np.errstate(all="ignore"):
+            return high - low
+
     def _forms(self, node: cp.Expression) -> Forms:
         forms = self._read[id(node)][1] if id(node) in self._read else None
         return Forms.constant(node.value) if forms is None else forms
