@@ -86,12 +86,15 @@ class Cournot(Planted):
         p = float(self.exponents[firm])
         return self.unit_costs[firm] * own + own**p / p - demand * own * total ** (-1 / 1.1)
 
-    def declare(self, demand: float | cp.Parameter) -> tuple[vc.Game, cp.Variable]:
+    def declare(
+        self, demand: float | cp.Parameter, tax: cp.Parameter | None = None
+    ) -> tuple[vc.Game, cp.Variable]:
         q = cp.Variable(len(self.answer))
-        firms = [
-            vc.Player(q[i], cp.Minimize(self.cost(i, q[i], cp.sum(q), demand)), [q[i] >= 0])
-            for i in range(q.size)
-        ]
+        firms = []
+        for i in range(q.size):
+            cost = self.cost(i, q[i], cp.sum(q), demand)
+            cost = cost if tax is None else cost + tax * q[i]
+            firms.append(vc.Player(q[i], cp.Minimize(cost), [q[i] >= 0]))
         return vc.Game(firms), q
 
     def with_vicon(self) -> np.ndarray:

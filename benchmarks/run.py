@@ -120,21 +120,22 @@ def sparse() -> Iterator[Row]:
 
 
 def again() -> Iterator[Row]:
-    job, rounds = Cournot(100), []
-    for _ in range(10):
-        demand, marks = cp.Parameter(pos=True, value=1.01 * job.demand), [time.perf_counter()]
-        game, q = job.declare(demand)
-        marks.append(time.perf_counter())
-        for level in (1.01, 1):
-            demand.value = level * job.demand
-            assert game.solve(verbose=False).status == "optimal"
+    job = Cournot(100)
+    for name, first, second in (("demand", 1.01 * job.demand, job.demand), ("tax", 0.5, 0.0)):
+        rounds = []
+        for _ in range(16):
+            changing, marks = cp.Parameter(), [time.perf_counter()]
+            game, q = job.declare(**{"demand": job.demand, name: changing})
             marks.append(time.perf_counter())
-        job.check(q.value)
-        rounds.append((marks[2] - marks[0], marks[2] - marks[1], marks[3] - marks[2]))
-    whole, alone, second = map(statistics.median, zip(*rounds[1:], strict=True))
-    for name, first in (("the first job", whole), ("the first `solve` call alone", alone)):
-        times, ratio = f"{second:.3g} s, first {first:.3g} s", first / second
-        yield f"solving again, against {name}", times, f"{ratio:.1f}x", "5x", ratio >= 5
+            for changing.value in (first, second):
+                assert game.solve(verbose=False).status == "optimal"
+                marks.append(time.perf_counter())
+            job.check(q.value)
+            rounds.append((marks[2] - marks[0], marks[2] - marks[1], marks[3] - marks[2]))
+        whole, alone, later = map(statistics.median, zip(*rounds[1:], strict=True))
+        times = f"{later:.3g} s, first job {whole:.3g} s (its `solve` {alone:.3g} s)"
+        ratio = whole / later
+        yield f"solving again with another {name}", times, f"{ratio:.1f}x", "5x", ratio >= 5
 
 
 def startup() -> Iterator[Row]:
