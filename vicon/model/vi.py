@@ -17,9 +17,9 @@ from vicon.engines.run import Clock
 from vicon.errors import ModelError
 from vicon.formulation import formulas
 from vicon.formulation.declaration import Declaration, Function
+from vicon.model.efficiency import Efficiency, efficiency
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
-from vicon.selection.efficiency import Efficiency, efficiency
 from vicon.selection.equilibria import Equilibria
 from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
