@@ -155,3 +155,12 @@ def test_degenerate_matrix_games_agree_with_brute_force(seed, scale):
     assert_matches(
         game, cp.hstack([x, y]), by_supports(M, np.r_[np.zeros(m + n), -1, -1], 2, m + n)
     )
+
+
+def test_an_isolated_equilibrium_of_a_monotone_game_is_the_only_one():
+    q = cp.Variable(3, nonneg=True)
+    contest = vc.Game([vc.Player(q[i], cp.Maximize(9 * q[i] / cp.sum(q) - q[i])) for i in range(3)])
+    found = contest.equilibria()
+    assert found.is_unique and found.range(q[0]) == pytest.approx((2, 2))
+    worst = vc.Problem(cp.Maximize(contest.egalitarian()), contest).solve()
+    assert (worst.status, worst.value) == ("optimal", pytest.approx(-1))

@@ -120,3 +120,11 @@ def test_an_outer_ball_around_the_first_equilibrium_does_not_hold_the_point_ther
     inner = vc.VI({u: rows.T @ (rows @ (u - inside))})
     assert vc.Problem(vc.VI({u: (u - target) / 1000}, ball), inner).solve().status == "optimal"
     np.testing.assert_allclose(u.value, inside + way / max(1, 2 * np.linalg.norm(way)), atol=1e-7)
+
+
+def test_a_fading_cost_is_noticed_beside_a_player_who_has_an_optimum():
+    players = [
+        vc.Player(x, cp.Minimize(cp.logistic(x))),
+        vc.Player(y, cp.Minimize(cp.sum_squares(y - 1))),
+    ]
+    assert vc.Game(players).solve().status == "no_equilibrium"

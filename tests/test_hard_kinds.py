@@ -185,3 +185,15 @@ def test_a_large_badly_scaled_matrix_game_leaves_no_gain_by_any_pure_strategy():
     column = vc.Player(y, cp.Minimize(payoff), [cp.sum(y) == 1])
     assert vc.Game([row, column]).solve().status == "optimal"
     assert (matrix @ y.value).max() == pytest.approx((x.value @ matrix).min(), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_players_unit_does_not_change_an_attempt_beyond_monotone(seed):
+    A, B = np.random.default_rng(seed).normal(size=(2, 12, 13))
+    x, y = cp.Variable(12, nonneg=True), cp.Variable(13, nonneg=True)
+    row = vc.Player(x, cp.Maximize(x @ (A @ y)), [cp.sum(x) == 1])
+    column = vc.Player(y, cp.Maximize(1e-6 * x @ (B @ y)), [total := cp.sum(y) == 1])
+    assert vc.Game([row, column]).solve(check=False).status == "optimal"
+    assert (A @ y.value).max() == pytest.approx(x.value @ A @ y.value)
+    assert (x.value @ B).max() == pytest.approx(x.value @ B @ y.value)
+    assert 1e6 * total.dual_value == pytest.approx(x.value @ B @ y.value)

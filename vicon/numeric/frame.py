@@ -74,7 +74,10 @@ def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array
 def sizes(system: System, z: Array, unit: Array) -> Array:
     """Each entry's own size or, if greater, that at which it begins to matter; at most its unit."""
     slopes, terms = system.operator.jacobian(z).absolute, system.operator.magnitude(z)
-    alive = _stands_out(terms) & (terms > 1e-13 * (slopes @ np.minimum(unit, largest(z))))
+    # A row made of specks has no size. One that is small for a reason, as exp(-60) is, has.
+    has_specks = slopes @ (np.abs(z) * ~_stands_out(z)) > 1e-3 * terms
+    alive = _stands_out(terms) | (~has_specks & (slopes @ np.abs(z) > 1e-3 * terms))
+    alive &= terms > 1e-13 * (slopes @ np.minimum(unit, largest(z)))
     matters = 1 / (slopes.T @ np.where(alive, 1 / terms, 0.0))
     return np.maximum(np.abs(z), np.fmin(matters, unit))
 

@@ -148,8 +148,10 @@ def explicit_set(instance: Instance, z: Array, size: int) -> ExplicitSet:
 
     polytope = bounded(polytope, primal & ~pinned).cut(-limits[~off[rows]], value[rows][~off[rows]])
     if not (lift.is_polyhedral and proved.affine_given_invariants):
-        if (outer := finished(polytope.tighten())).dimension == 0:
+        if (outer := finished(polytope := polytope.tighten())).dimension == 0:
             return outer
+        if _curves_throughout(polytope, matrix):
+            return finished(Polytope.spanning(np.zeros((size, 0))))
         what = "F is not affine, apart from strictly increasing functions of linear maps"
         raise NotExplicit(what if lift.is_polyhedral else "the feasible set is not a polyhedron")
     polytope = _without_curvature(polytope.tighten(), matrix)
@@ -183,6 +185,12 @@ def _solutions(equalities: Matrix, free: Array) -> Polytope:
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     reduced = Polytope.spanning(np.eye(basis.shape[1])).restrict(rows)
     return replace(reduced, basis=basis @ reduced.basis)
+
+
+def _curves_throughout(polytope: Polytope, matrix: Jacobian) -> bool:
+    """Whether e' J e > 0 for every candidate e. The way to another solution would have 0."""
+    square = polytope.basis.T @ (matrix @ polytope.basis)
+    return bool(linalg.eigvalsh(square + square.T)[0] > 1e-7 * max(largest(square), 1.0))
 
 
 def _without_curvature(polytope: Polytope, matrix: Jacobian) -> Polytope:

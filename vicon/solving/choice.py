@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from vicon.arrays import dense
+from vicon.arrays import dense, largest
 from vicon.engines.methods import METHODS
 from vicon.engines.methods.method import Method
 from vicon.errors import ModelError, NotMonotoneError
 from vicon.numeric import points
 from vicon.numeric.instance import Instance
+from vicon.numeric.program import Program
 from vicon.solving.task import Task
 from vicon.symbolic.constraints import SHARED
 from vicon.verify.convexity import curvature, require_convex_costs
 from vicon.verify.kinked import verdict_of
-from vicon.verify.monotonicity import reweighted
+from vicon.verify.monotonicity import reweighted, structure
 
 CONVEX = ("linear", "convex", "strongly_convex")
 
@@ -29,9 +30,21 @@ def monotone_form(task: Task, check: bool) -> Task:
         task = replace(task, inner=reweighted(inner, report.weights))
     elif check:
         _require_monotone(inner, "F")
+    if task.inner is inner and not coupled and not structure(inner).monotone:
+        task = replace(task, inner=_levelled(inner))
     if check and task.outer is not None and task.goal is None:
         _require_monotone(task.outer, "the outer level's operator")
     return task
+
+
+def _levelled(game: Instance) -> Instance:
+    """The game with its players' stakes made alike, if they are far apart."""
+    if len(game.roles) < 2 or game.plain or not isinstance(game.operator, Program):
+        return game
+    stakes = np.abs(game.anchor) * game.operator.magnitude(game.anchor)
+    sizes = np.array([largest(stakes[role.index]) for role in game.roles])
+    is_uneven = np.isfinite(sizes).all() and sizes.max() > 30 * sizes.min() > 0
+    return reweighted(game, 1 / sizes) if is_uneven else game
 
 
 def _require_monotone(instance: Instance, name: str) -> None:

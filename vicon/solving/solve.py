@@ -193,7 +193,7 @@ class _Solve:
         status, message = verdict.status, verdict.message
         if status is not None:
             self.declared.inner.cache["solution"] = verdict.z
-            if task is not self.declared:
+            if task is not self.declared and self.report.weights is not None:
                 message += " The costs were given weights that make the game monotone."
         if status is None:
             if stop is None and self.plain is None:
