@@ -43,6 +43,10 @@ def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array
     width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
     # Where a multiplier and its rows all vanish, many balances fit. Rounding must not pick one.
     default, seed = np.where(_stands_out(z), np.abs(z), 1.0), terms * _stands_out(terms)
+    if value is None and not seed.all():
+        # An entry that feels no force is as large as it must be to matter in the other rows.
+        matters = 1 / (slopes.T @ np.where(seed > 0, 1 / seed, 0.0))
+        width = np.where(seed > 0, width, np.fmin(width, np.maximum(np.abs(z), matters)))
 
     def units(energy: float) -> Array:
         unit = energy / seed
