@@ -128,3 +128,12 @@ def test_a_fading_cost_is_noticed_beside_a_player_who_has_an_optimum():
         vc.Player(y, cp.Minimize(cp.sum_squares(y - 1))),
     ]
     assert vc.Game(players).solve().status == "no_equilibrium"
+
+
+@pytest.mark.parametrize("scale", [1, 1e6, 1e-6])
+@pytest.mark.parametrize("tol", [1e-8, 1e-4])
+def test_a_variable_that_f_ignores_is_selected_whatever_fs_unit(scale, tol):
+    u = cp.Variable(3)
+    disc = vc.VI({u: scale * np.array([1, 1, 0]) * (u[0] + u[1] - 1)}, [cp.norm(u) <= 2])
+    assert vc.Problem(cp.Minimize(u[2]), disc).solve(tol=tol).status == "optimal"
+    np.testing.assert_allclose(u.value, [0.5, 0.5, -np.sqrt(3.5)], atol=10 * tol)

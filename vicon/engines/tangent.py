@@ -85,9 +85,7 @@ class Tangent:
         self.frame = frame = problem.frame(z)[0]
         strict = Frame.strict(system, z)
         self.cone = _critical_cone(system, frame, strict, z)
-        self.matrix = frame.scale(system.operator.jacobian(z))
-        if problem.invariants is not None and problem.invariants.shape[0]:
-            self.matrix = _stiffened(self.matrix, problem.invariants, frame.unit[: system.size])
+        self.matrix = self._matrix(z)
         self.at = problem.finite(z, frame.unit)
         open_ = self.cone.lower < self.cone.upper
         sizes = (
@@ -108,6 +106,13 @@ class Tangent:
                 break
             self.d = self._proximal(proximity, clock)
             self.error = self._error(self.d)
+
+    def _matrix(self, z: Array) -> Jacobian:
+        system, invariants = self.problem.inner, self.problem.invariants
+        matrix = self.frame.scale(system.operator.jacobian(z))
+        if invariants is None or not invariants.shape[0]:
+            return matrix
+        return _stiffened(matrix, invariants, self.frame.unit[: system.size])
 
     def _gap(self, d: Array, value: Array) -> Array:
         ones = np.ones(len(d))
@@ -154,16 +159,26 @@ class Tangent:
         """
         frame, value = self.frame, self.h + self.matrix @ self.d
         every, ones = np.arange(len(self.z)), np.ones(len(self.z))
-        # The outer level's own cones take an ordinary Newton step, which sees their curvature.
-        pairs = zip(self.cone.cones, frame.domain.cones, strict=True)
-        cones = [real if real[1].start >= self.problem.extras else flat for flat, real in pairs]
-        domain = Domain(self.cone.lower, self.cone.upper, cones)
-        own = np.isin(every, frame.domain.coned) & (every >= self.problem.extras)
-        at, weights = np.where(own, self.z / frame.unit, self.d), np.where(own, 1.0, weight)
+        # A constraint that binds only against H is curved too. Its multiplier for that is in d.
+        is_price = (every >= self.problem.inner.size) & (every < self.problem.extras)
+        priced = self.z / frame.unit + is_price * np.clip(weight * self.d, -1e-2, 1e-2)
+        inner = self._matrix(frame.domain.project(priced * frame.unit))
+        force = self.problem.inner.operator(self.z) / frame.force
+        at, push, weights = self.d.copy(), value.copy(), weight * ones
+        gap, cones = weight * self._gap(self.d, value), list(self.cone.cones)
+        for number, (cone, where) in enumerate(frame.domain.cones):
+            if where.start >= self.problem.extras:  # the outer level's own, so H is all its force
+                at[where], weights[where] = priced[where], 1.0
+                gap[where] = at[where] - cone.project(at[where] - push[where])
+            elif largest(self.z[where] / frame.unit[where]) < 1e-3 * largest(priced[where]):
+                at[where], push[where] = priced[where], force[where]
+            else:
+                continue
+            cones[number] = (cone, where)
         curvature = frame.scale(self.outer.jacobian(self.at)).scaled(weights / self.strength, ones)
-        matrix = assemble([(1.0, self.matrix, every), (1.0, curvature, every)], len(every))
-        solve = face_solver(matrix, domain, at, value, max(1e-7 * weight, 1e-15))
-        step = solve(weights * Frame(domain, ones, ones).gap(at, value)) * frame.unit
+        matrix = assemble([(1.0, inner, every), (1.0, curvature, every)], len(every))
+        domain = Domain(self.cone.lower, self.cone.upper, cones)
+        step = face_solver(matrix, domain, at, push, max(1e-7 * weight, 1e-15))(gap) * frame.unit
         if not np.isfinite(step).all():
             return self.z
         room = np.where(step > 0, frame.domain.upper - self.z, self.z - frame.domain.lower)
