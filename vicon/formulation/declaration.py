@@ -14,7 +14,7 @@ from vicon.errors import ModelError
 from vicon.formulation import faults
 from vicon.formulation.kinks import Epigraph, Kinks
 from vicon.numeric import points
-from vicon.numeric.instance import OBJECTIVE, Instance, Role
+from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance, Role
 from vicon.numeric.operators import BlackBox, Opaque, Operator, Sum
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet, centre
@@ -86,7 +86,7 @@ class Declaration:
             index = np.concatenate([role.index, places(epigraph.own)])
             roles.append(Role(role.title, index, cp.Minimize(cost), role.weight))
             if epigraph.tension is not None:
-                title, goal = f"the kinks of {role.title}", cp.Maximize(epigraph.tension)
+                title, goal = f"{KINKS_OF} {role.title}", cp.Maximize(epigraph.tension)
                 opponents.append(Role(title, places(epigraph.prices), goal, role.weight))
                 held += [(constraint, title, role.weight) for constraint in epigraph.constraints]
         if not opponents and self.roles[0].title == OBJECTIVE:

@@ -15,6 +15,8 @@ _ATTEMPTS = (
     (cp.CLARABEL, {"tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8, "tol_feas": 1e-8}),
     (cp.SCS, {"eps": 1e-9, "max_iters": 20_000}),
 )
+# CVXPY's compiled form of a parametrised conic problem grows with the square of its size.
+_MOST_PARAMETRISED = 1000
 
 
 class ProjectionFailed(ArithmeticError):
@@ -25,13 +27,13 @@ class ProjectionFailed(ArithmeticError):
         self.status = status
 
 
-def solve(problem: cp.Problem) -> str:
+def solve(problem: cp.Problem, ignore_dpp: bool = False) -> str:
     """Solve as accurately as the solvers allow, and return the status without its qualifier."""
     for solver, options in _ATTEMPTS:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                problem.solve(solver=solver, warm_start=False, **options)
+                problem.solve(solver=solver, warm_start=False, ignore_dpp=ignore_dpp, **options)
         except BaseException as error:
             # Clarabel's panics come from Rust, as a class that cannot be imported.
             if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
@@ -57,6 +59,6 @@ class Projection:
             return np.full(len(p), np.nan)
         for factor in (1 / (largest(p) or 1.0), 1.0):
             self.factor.value, self.target.value = factor, factor * p
-            if (status := solve(self.problem)) == cp.OPTIMAL:
+            if (status := solve(self.problem, len(p) > _MOST_PARAMETRISED)) == cp.OPTIMAL:
                 return np.array(self.x.value)
         raise ProjectionFailed(status)

@@ -17,6 +17,7 @@ from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Space
 
 OBJECTIVE = "the objective"  # the title of the role that selects
+KINKS_OF = "the kinks of"  # begins the title of a hidden role, which prices a player's kinks
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from vicon.engines.run import Clock, Stop
 from vicon.engines.tangent import Tangent
 from vicon.numeric.fading import has_faded, has_saturated
 from vicon.numeric.frame import residual
-from vicon.numeric.instance import OBJECTIVE, Instance
+from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance
 from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
 from vicon.verify.audit import disagreement
@@ -99,6 +99,7 @@ def missing_proofs(task: Task) -> list[str]:
     missing = []
     for level in (task.inner,) if task.has_objective else (task.inner, task.outer):
         if level is not None and level.roles and (titles := unproved_costs(level)):
+            titles = [title for title in titles if not title.startswith(KINKS_OF)] or titles
             others = f" and {len(titles) - 1} more" if len(titles) > 1 else ""
             cost = f"the cost of {titles[0]}{others} is not proved convex in its own variables"
             alone = titles[0] == OBJECTIVE

@@ -8,12 +8,15 @@ from typing import Literal
 import cvxpy as cp
 import numpy as np
 
+from vicon.arrays import flat
 from vicon.errors import ModelError
 from vicon.symbolic import trees
+from vicon.symbolic.atoms import inner_product
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Reader, UnsupportedAtom, require_numbers
 
 SHARED = "the game (shared=)"  # the owner of shared constraints
+_LARGEST_CONE = 100  # entries, up to which a ball stays a second-order cone
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,8 @@ def classify(
             f"rules (DCP).\n  The term at fault is {trees.describe(_culprit(constraint))}.\n"
             "  Write it as convex <= concave or affine == affine."
         )
+    if (ball := _large_ball(reader, constraint, where)) is not None:
+        return Requirement(constraint, owner, "smooth", ball, False, weight, implied)
     if smooth:
         try:
             forms = _rows(reader, constraint, expression, where)
@@ -98,6 +103,20 @@ def _rows(
     ):
         return reader.difference(sides[0], sides[1], where)
     return reader.read(expression, where, infinite=True)
+
+
+def _large_ball(reader: Reader, constraint: cp.Constraint, where: str) -> Forms | None:
+    """norm(u) <= r as (|u|² - r²) / 2r <= 0, which has the same multiplier and no dense block."""
+    if len(constraint.args) != 2 or constraint.size != 1:
+        return None
+    norm, limit = constraint.args
+    if not (trees.is_a(norm, cp.Pnorm) and norm.original_p == 2 and trees.is_a(limit, cp.Constant)):
+        return None
+    inside, radius = norm.args[0], float(flat(limit.value)[0])
+    if inside.size <= _LARGEST_CONE or not (inside.is_affine() and 0 < radius < np.inf):
+        return None
+    u = reader.read(inside, where)
+    return inner_product(reader.graph, u, u).scale(0.5 / radius) - Forms.constant(radius / 2)
 
 
 def _is_linear(reader: Reader, expression: cp.Expression, where: str) -> bool:

@@ -48,8 +48,8 @@ class Reader:
         with np.errstate(all="ignore"):
             for node in trees.walk([expression], lambda node: id(node) in self._read):
                 forms = None
-                if trees.is_a(node, cp.Constant):
-                    require_numbers(node.value, where, infinite)
+                if (data := _data(node)) is not None:
+                    require_numbers(data, where, infinite)
                 else:
                     forms = self._node(node, where)
                     if not infinite and not np.isfinite(forms.coefs).all():
@@ -106,7 +106,7 @@ class Reader:
             ) from None
 
     def _atom(self, node: Any, name: str, where: str) -> Forms:
-        data = [arg.value if trees.is_a(arg, cp.Constant) else None for arg in node.args]
+        data = [_data(arg) for arg in node.args]
         if name == "MulExpression" and all(arg.ndim in (1, 2) for arg in node.args):
             for side in (0, 1):
                 if data[side] is not None:
@@ -140,6 +140,13 @@ class Reader:
         with np.errstate(all="ignore"):
             images = Forms.stack([Forms.of(space.inputs[place]), numbers])
             return self.graph.replay(forms, space.graph, inputs, images)
+
+
+def _data(node: Any) -> Any:
+    """A constant's array as it is stored, sparse too, also behind psd_wrap; or else None."""
+    while "Wrap" in trees.kinds(node):
+        node = node.args[0]
+    return node.value if trees.is_a(node, cp.Constant) else None
 
 
 def require_numbers(data: Any, where: str, infinite: bool) -> None:

@@ -161,7 +161,7 @@ def _numeric(node: Atom) -> Callable[[list[Any]], Any]:
         return lambda args: np.power(dense(args[0]), np.asarray(args[1]).item())
     if "huber" in kinds(node):
         return lambda args: 2 * special.huber(args[1], dense(args[0]))
-    takes_sparse = type(node) is cp.MulExpression
+    takes_sparse = type(node) in (cp.MulExpression, cp.QuadForm) or "Wrap" in kinds(node)
 
     def numeric(args: list[Any]) -> Any:
         result = node.numeric(args if takes_sparse else list(map(dense, args)))

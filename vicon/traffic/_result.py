@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
-from numbers import Integral
+from numbers import Integral, Real
 
 import cvxpy as cp
 import numpy as np
@@ -107,7 +107,7 @@ class Assignment:
             {"origin": origin, "destination": destination}.items()
         ):
             if zone is not None:
-                if not (isinstance(zone, Integral) and zone in self.network.links):
+                if not (isinstance(zone, Real) and zone in self.network.links):
                     raise ModelError(f"{name} {zone!r} is not a node of the network.")
                 chosen &= pairs[:, column] == zone
         on_link = self.route_set.link_incidence[[position]].toarray()[0]

@@ -28,7 +28,7 @@ class Function:
 
     value: Callable[[Array], float]  # inf outside the domain
     gradient: Callable[[Array], Array]
-    hessian: Callable[[Array], Array]
+    hessian: Callable[[Array], Matrix]
     is_quadratic: bool
 
 
@@ -143,10 +143,10 @@ def descend(
     exact = is_convex and function.is_quadratic
     for _ in range(steps):
         y, slope, hessian = x[part.own], function.gradient(x), function.hessian(x)
-        if not (np.isfinite(value) and np.isfinite(slope).all() and np.isfinite(hessian).all()):
+        if not (np.isfinite(value) and np.isfinite(slope).all() and np.isfinite(hessian.sum())):
             break
         status, target = part.step(
-            y, slope, _convex_part(hessian, part), np.inf if exact else reach
+            y, slope, _convex_part(hessian, part, is_convex), np.inf if exact else reach
         )
         if status == cp.UNBOUNDED and exact:
             return -np.inf, x
@@ -171,8 +171,13 @@ def descend(
     return value, x
 
 
-def _convex_part(hessian: Array, part: Slice) -> Array:
-    """The matrix along the slice's equalities, without its negative eigenvalues."""
+def _convex_part(hessian: Matrix, part: Slice, is_convex: bool) -> Matrix:
+    """The matrix along the slice's equalities, without its negative eigenvalues.
+
+    A sparse one is too large for that. Unless the function is convex, a diagonal bound stands in.
+    """
+    if sparse.issparse(hessian):
+        return hessian if is_convex else sparse.diags_array(abs(hessian).sum(axis=1))
     if not hessian.any():
         return hessian
     own = np.abs(hessian.diagonal())

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, dense, largest
+from vicon.arrays import EPS, Array, Matrix, dense, largest
 from vicon.numeric.convex import ProjectionFailed
 from vicon.numeric.instance import Instance, Role
 from vicon.numeric.program import Program
@@ -84,16 +84,23 @@ def _response(
         found = float(cost(y)[0])
         return np.inf if np.isnan(found) else found
 
-    def hessian(y: Array) -> Array:
+    is_convex = not any(other is role for other in unproved_roles(instance))
+    is_large = len(role.index) > _MOST_DENSE
+    if is_large and is_convex and is_stationary and np.isfinite(value(x)):
+        return 0.0, x
+
+    def hessian(y: Array) -> Matrix:
         jacobian = slope.jacobian(y)
+        if is_large:  # the line search makes up for the aggregates
+            return sparse.csr_array(jacobian.base[:, role.index])
         own = dense(jacobian.base[:, role.index])
         return (
             own if jacobian.right is None else own + jacobian.left @ jacobian.right[:, role.index]
         )
 
-    function = Function(value, slope, hessian, operator.is_affine or slope.is_affine)
+    is_exact = not is_large or slope.jacobian(inside).left is None
+    function = Function(value, slope, hessian, is_exact and (operator.is_affine or slope.is_affine))
     rivals = {other.title for other in instance.roles if other is not role} - {role.title}
-    is_convex = not any(other is role for other in unproved_roles(instance))
     # Rounded rivals may leave a shared constraint no room at all.
     for base in (x, inside):
         part = Slice(instance, role.index, base, rivals)
@@ -156,6 +163,8 @@ def _dual_gap(
     sampler, operator, size = sampler_of(instance), instance.operator, len(x)
 
     def value(y: Array) -> float:
+        if np.array_equal(y, x):  # also at a kink, where F has many values
+            return 0.0
         found = sampler.value(y)
         return np.inf if found is None else float(found @ (y - x))
 

@@ -1,0 +1,48 @@
+"""Sparse models at a size where one dense square array would take 7 GB."""
+
+import tracemalloc
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+
+import vicon as vc
+
+SIZE = 30_000
+CHAIN = sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(SIZE, SIZE), format="csc")
+ANSWER = 1 + np.sin(np.arange(SIZE))
+
+
+@pytest.fixture(autouse=True)
+def within_a_gigabyte():
+    tracemalloc.start()
+    yield
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e9
+
+
+@pytest.mark.parametrize("assume", [False, True])
+def test_a_sparse_quad_form_is_solved_and_verified(assume):
+    x = cp.Variable(SIZE, nonneg=True)
+    cost = cp.quad_form(x, CHAIN, assume_PSD=assume) / 2 - (CHAIN @ ANSWER) @ x
+    game = vc.Game([vc.Player(x, cp.Minimize(cost))])
+    assert game.solve().status == "optimal"
+    np.testing.assert_allclose(x.value, ANSWER, atol=1e-8)
+    assert game.verify().is_equilibrium
+
+
+def test_a_large_players_regret_is_found():
+    x = cp.Variable(SIZE, nonneg=True)
+    game = vc.Game([vc.Player(x, cp.Minimize(x @ (CHAIN @ x) / 2 - (CHAIN @ ANSWER) @ x))])
+    report = game.verify({x: ANSWER + 1})
+    assert report.regrets[0] == pytest.approx(CHAIN.sum() / 2, rel=1e-6)
+
+
+def test_a_large_ball_in_the_orthant_has_the_price_of_its_norm():
+    x, target = cp.Variable(SIZE, nonneg=True), ANSWER - 1
+    ball, length = cp.norm(x) <= 30, np.linalg.norm(np.maximum(target, 0))
+    assert vc.VI({x: x - target}, [ball]).solve().status == "optimal"
+    np.testing.assert_allclose(x.value, np.maximum(target, 0) * 30 / length, atol=1e-9)
+    assert ball.dual_value == pytest.approx(length - 30)
