@@ -137,3 +137,16 @@ def test_a_variable_that_f_ignores_is_selected_whatever_fs_unit(scale, tol):
     disc = vc.VI({u: scale * np.array([1, 1, 0]) * (u[0] + u[1] - 1)}, [cp.norm(u) <= 2])
     assert vc.Problem(cp.Minimize(u[2]), disc).solve(tol=tol).status == "optimal"
     np.testing.assert_allclose(u.value, [0.5, 0.5, -np.sqrt(3.5)], atol=10 * tol)
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e9])
+def test_a_huge_penalty_does_not_hide_the_other_costs(penalty):
+    u = cp.Variable(3, nonneg=True)
+    result = least(penalty * u[0] + u[1] + 1.1 * u[2], [cp.sum(u) == 1, cp.norm(u) <= 2])
+    assert (result.status, result.value) == ("optimal", pytest.approx(1))
+
+
+def test_a_penalty_that_is_too_large_to_resolve_is_not_called_optimal():
+    u = cp.Variable(3, nonneg=True)
+    with pytest.warns(vc.ConvergenceWarning, match="selection's residual"):
+        least(1e12 * u[0] + u[1] + 1.1 * u[2], [cp.sum(u) == 1, cp.norm(u) <= 2])

@@ -46,3 +46,27 @@ def test_a_large_ball_in_the_orthant_has_the_price_of_its_norm():
     assert vc.VI({x: x - target}, [ball]).solve().status == "optimal"
     np.testing.assert_allclose(x.value, np.maximum(target, 0) * 30 / length, atol=1e-9)
     assert ball.dual_value == pytest.approx(length - 30)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_matrix_that_depends_on_parameters_stays_sparse(transposed):
+    x, delta, own = cp.Variable(SIZE), cp.Parameter(value=0.5), cp.Parameter(SIZE, value=ANSWER + 1)
+    links = sparse.eye_array(SIZE, k=1, format="csc")
+    matrix = cp.diag(own) - delta * links + cp.Constant(CHAIN) @ (links / delta).T / 100
+    numbers = sparse.diags_array(own.value) - links / 2 + CHAIN @ links.T / 50
+    F = x @ matrix - ANSWER @ numbers if transposed else matrix @ x - numbers @ ANSWER
+    result = vc.VI({x: F}).solve()
+    assert result.status == "optimal"
+    np.testing.assert_allclose(x.value, ANSWER, atol=1e-9)
+    np.testing.assert_allclose(result[F], 0, atol=1e-9)
+
+
+def test_a_large_callable_without_a_jacobian_is_refused():
+    with pytest.raises(vc.ModelError, match="limited to 10,000 variables.*jacobian="):
+        vc.VI.from_callable(lambda x: x, cp.Variable(SIZE))
+
+
+def test_a_derivative_that_cannot_fit_is_refused():
+    x, data = cp.Variable(SIZE), cp.Parameter(SIZE, value=ANSWER)
+    with pytest.raises(vc.ModelError, match="limit is 50,000,000.*scalar parameter"):
+        vc.VI({x: x - data}).solve().derivative(x, data)

@@ -333,3 +333,12 @@ def test_reweighting_multiplies_the_declared_weights():
     instance = reweighted(zoo.instance(vc.Game(model.players, weights=[2, 1])), [5, 7])
     assert [role.weight for role in instance.roles] == [10, 7]
     assert instance.operator(np.ones(2)) == pytest.approx([30, 49])
+
+
+def test_the_weights_of_a_weighted_game_take_the_place_of_its_own():
+    q = cp.Variable(2, bounds=[-1, 1])
+    players = [vc.Player(q[0], cp.Minimize(q[0] * q[1])), vc.Player(q[1], cp.Maximize(q[0] * q[1]))]
+    game = vc.Game(players, weights=[1, 3])
+    first, second = game.check_monotonicity().weights
+    assert first == pytest.approx(second)
+    assert game.solve().status == "optimal"

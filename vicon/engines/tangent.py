@@ -92,15 +92,24 @@ class Tangent:
             term_sizes(outer, system.domain, self.at, np.minimum(strict.unit, FLOOR * frame.unit))
             / frame.force
         )
-        self.strength = largest(sizes[open_]) or 1.0
-        self.h = np.where(open_, outer(self.at) / frame.force / self.strength, 0.0)
-        self.sizes = system.domain.uniform(sizes / self.strength)
         # J d carries rounding between the rows that G involves. The others answer for themselves.
-        coupled = ~problem.idle(z) | (self.matrix.absolute @ np.ones(len(z)) > 0)
-        self.level = coupled * (largest(self.sizes[open_ & coupled]) or 1.0)
-        self.d = np.zeros(len(z))
+        self._coupled = ~problem.idle(z) | (self.matrix.absolute @ np.ones(len(z)) > 0)
+        h, sizes = np.where(open_, outer(self.at) / frame.force, 0.0), system.domain.uniform(sizes)
+        self._certify(h, sizes, open_, clock)
+        # A huge price that only holds its entry on a bound must not drown the others.
+        value = self.h + self.matrix @ self.d
+        rest = open_ & ~((np.abs(value) > 1e-3 * self.sizes) & (self._gap(self.d, value) == 0))
+        if 1e-3 * largest(self.sizes[rest]) < largest(self.h[rest]) < 1e-3:
+            self._certify(h, sizes, rest, clock)
+
+    def _certify(self, h: Array, sizes: Array, counted: Array, clock: Clock) -> None:
+        """Seek d, with H measured by the largest of its counted rows."""
+        self.strength = largest(sizes[counted]) or 1.0
+        self.h, self.sizes = h / self.strength, sizes / self.strength
+        self.level = self._coupled * (largest(self.sizes[counted & self._coupled]) or 1.0)
+        self.d = np.zeros(len(h))
         self.error = self._error(self.d) if np.isfinite(self.h).all() else np.inf
-        flat = _FLAT * system.noise
+        flat = _FLAT * self.problem.inner.noise
         for proximity in [*(p for p in (1e-3, 1e-6, 1e-9) if p > flat), flat, flat]:
             if not 1e-14 < self.error < np.inf:
                 break

@@ -12,7 +12,7 @@ import numpy as np
 from vicon.arrays import Array, dense
 from vicon.errors import ModelError
 from vicon.formulation import faults
-from vicon.formulation.kinks import Epigraph, Kinks
+from vicon.formulation.kinks import Epigraph, Kinks, Survey
 from vicon.numeric import points
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance, Role
 from vicon.numeric.operators import BlackBox, Opaque, Operator, Sum
@@ -47,7 +47,8 @@ class Declaration:
         plain: Declaration | None = None,
     ) -> None:
         self.inside, self.plain, self.has_set = inside, plain, constraints is not None
-        self.has_kinks = any(Kinks(role.expression) for role in roles)
+        self._survey = Survey()
+        self.has_kinks = any(Kinks(role.expression, self._survey) for role in roles)
         self.layout, self.roles, self.parts, self.functions = layout, roles, parts, functions
         self.reader = reader = Reader(layout, kinks=self.has_kinks)
         implied = [
@@ -100,7 +101,9 @@ class Declaration:
             found = graph.depends(self.reader.read(expression, role.title), own)
             return found.reshape(expression.shape, order="F")
 
-        epigraph = Epigraph(role.expression if role.sign > 0 else -role.expression, depends)
+        epigraph = Epigraph(
+            role.expression if role.sign > 0 else -role.expression, depends, self._survey
+        )
         for node, slope in epigraph.wrong if role.title != OBJECTIVE else ():
             fault = (
                 "bends the wrong way"

@@ -38,6 +38,29 @@ def _is_smooth_power(node: Any) -> bool:
     return node.args[0].original_p == 2 and isinstance(node.p, cp.Constant) and node.p.value >= 2
 
 
+def _is_kink(node: Any) -> bool:
+    return kink_of(node) is not None and (not isinstance(node, cp.Pnorm) or node.original_p > 1)
+
+
+class Survey:
+    """By id, the nodes that vary and those that hold a kink. Costs that share terms share one."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Any] = {}
+        self.varies: set[int] = set()
+        self.holds: set[int] = set()
+
+    def add(self, cost: cp.Expression) -> None:
+        for node in trees.walk([cost], lambda node: id(node) in self._seen):
+            self._seen[id(node)] = node
+            if trees.is_a(node, cp.Variable) or not self.varies.isdisjoint(map(id, node.args)):
+                self.varies.add(id(node))
+            inside = node.args[0].args if _is_smooth_power(node) else node.args
+            kink = id(node) in self.varies and _is_kink(node)
+            if kink or not self.holds.isdisjoint(map(id, inside)):
+                self.holds.add(id(node))
+
+
 class Kinks:
     """A walk over a cost's kinks, which knows how the cost moves with each.
 
@@ -46,22 +69,10 @@ class Kinks:
     `additive` says that the cost is the kink times a constant, plus the rest.
     """
 
-    def __init__(self, cost: cp.Expression) -> None:
-        self.cost = cost
-        self._holds: set[int] = set()
-        varies: set[int] = set()
-        for node in trees.walk([cost]):
-            if trees.is_a(node, cp.Variable) or any(id(arg) in varies for arg in node.args):
-                varies.add(id(node))
-            inside = node.args[0].args if _is_smooth_power(node) else node.args
-            kink = id(node) in varies and self._is_kink(node)
-            if kink or any(id(arg) in self._holds for arg in inside):
-                self._holds.add(id(node))
-        self._varies = varies
-
-    @staticmethod
-    def _is_kink(node: Any) -> bool:
-        return kink_of(node) is not None and (not isinstance(node, cp.Pnorm) or node.original_p > 1)
+    def __init__(self, cost: cp.Expression, survey: Survey | None = None) -> None:
+        self.cost, survey = cost, survey or Survey()
+        survey.add(cost)
+        self._holds, self._varies = survey.holds, survey.varies
 
     def __bool__(self) -> bool:
         return id(self.cost) in self._holds
@@ -80,7 +91,7 @@ class Kinks:
                     else arg
                     for k, arg in enumerate(node.args)
                 ]
-                found = visit(node, args, slope, additive) if self._is_kink(node) else None
+                found = visit(node, args, slope, additive) if _is_kink(node) else None
                 same = all(a is b for a, b in zip(args, node.args, strict=True))
                 memo[key] = (
                     found if found is not None else node if same else trees.rebuilt(node, args)
@@ -127,7 +138,9 @@ class Epigraph:
     the wrong way stay as they are, and are listed in `wrong`.
     """
 
-    def __init__(self, cost: cp.Expression, depends: Callable[[cp.Expression], Array]) -> None:
+    def __init__(
+        self, cost: cp.Expression, depends: Callable[[cp.Expression], Array], survey: Survey
+    ) -> None:
         self.own: list[cp.Variable] = []
         self.prices: list[cp.Variable] = []
         self.constraints: list[cp.Constraint] = []
@@ -135,7 +148,7 @@ class Epigraph:
         self.wrong: list[tuple[cp.Expression, int]] = []
         self._terms: list[cp.Expression] = []
         self._depends = depends
-        self.rest = Kinks(cost).rewrite(self._replace)
+        self.rest = Kinks(cost, survey).rewrite(self._replace)
         self.tension = sum(self._terms[1:], self._terms[0]) if self._terms else None
 
     def _replace(self, node: Any, args: list[Any], slope: int, additive: bool) -> Any:

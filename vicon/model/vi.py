@@ -20,6 +20,7 @@ from vicon.formulation.declaration import Declaration, Function
 from vicon.model.efficiency import Efficiency, efficiency
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
+from vicon.numeric.operators import MOST_DIFFERENCED
 from vicon.selection.equilibria import Equilibria
 from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
@@ -127,6 +128,11 @@ class VI(Solvable):
         if not isinstance(variable, cp.Variable):
             raise ModelError(
                 f"from_callable takes one CVXPY variable, not {trees.describe(variable)}."
+            )
+        if jacobian is None and variable.size > MOST_DIFFERENCED:
+            raise ModelError(
+                f"finite differences are limited to {MOST_DIFFERENCED:,} variables, and this has "
+                f"{variable.size:,}. Pass a sparse jacobian=, or declare F with VI({{...}})."
             )
         vi = VI.__new__(VI)
         vi._pairs, vi._functions = [(variable, entries(variable), None)], (F, jacobian)

@@ -16,7 +16,7 @@ _ATTEMPTS = (
     (cp.SCS, {"eps": 1e-9, "max_iters": 20_000}),
 )
 # CVXPY's compiled form of a parametrised conic problem grows with the square of its size.
-_MOST_PARAMETRISED = 1000
+_MOST_PARAMETRISED = 300
 
 
 class ProjectionFailed(ArithmeticError):

@@ -7,10 +7,13 @@ rounding, so the caller needs another way for when there is none.
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, compact, dense
+from vicon.numeric.operators import Operator
 from vicon.numeric.polyhedron import Polyhedron
 
 MOST_ROWS = 500
@@ -51,3 +54,25 @@ class Nearest:
                 return None
             prices, shifted, x = prices + change, moved, new
         return None
+
+
+def behind_tangents(linear: Polyhedron, curved: Operator, x: Array) -> Array | None:
+    """A point of the polyhedron with curved(x) <= 0, by projecting a little past the tangents."""
+    for step in range(_MOST_STEPS):
+        values = curved(x)
+        (over,) = (~(values <= 0)).nonzero()
+        if step and not len(over):
+            return x
+        if len(over) + len(linear.rhs) > MOST_ROWS or not np.isfinite(values).all():
+            return None
+        tangents = sparse.csr_array(curved.jacobian(x).whole())[over]
+        if not (abs(tangents).sum(axis=1) > 0).all():
+            return None
+        cut = copy(linear)
+        cut.rows = sparse.vstack([linear.rows, tangents], format="csr")
+        cut.rhs = np.r_[linear.rhs, tangents @ x - 1.2 * values[over]]
+        cut.equal = np.r_[linear.equal, np.zeros(len(over), bool)]
+        if (found := Nearest(cut)(x)) is None:
+            return None
+        x = found
+    return None

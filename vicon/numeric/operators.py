@@ -13,6 +13,7 @@ from vicon.errors import ModelError
 from vicon.numeric.jacobian import Jacobian, assemble
 
 STEEPEST = 1e40  # stands for an infinite slope, so that products with zero stay zero
+MOST_DIFFERENCED = 10_000  # variables of a callable, whose differences fill a dense Jacobian
 
 
 class Operator(Protocol):

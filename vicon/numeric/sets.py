@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 from vicon.arrays import Array, Matrix, flat, largest
 from vicon.numeric import convex
 from vicon.numeric.closed_forms import Ball, Product
-from vicon.numeric.nearest import MOST_ROWS, Nearest
+from vicon.numeric.nearest import MOST_ROWS, Nearest, behind_tangents
 from vicon.numeric.polyhedron import Polyhedron
 from vicon.numeric.program import Program
 from vicon.symbolic import trees
@@ -22,6 +22,8 @@ from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, Space, UnsupportedAtom
+
+_MANY = 50  # variables, from which CVXPY is slow to compile a set
 
 
 def linear_map(space: Space, forms: Forms) -> tuple[Matrix, Array]:
@@ -142,8 +144,12 @@ class ConvexSet:
 
     @cached_property
     def middle(self) -> Array:
-        """The point of the set that is nearest to the centre of its bounds."""
-        return self.project(centre(self.lower, self.upper))
+        """A point of the set that is near the centre of its bounds."""
+        x = centre(self.lower, self.upper)
+        if self.size > _MANY and len(self.smooth) and not self.of_kind("conic"):
+            found = behind_tangents(self.linear, self.smooth_rows, x)
+            x = x if found is None else found
+        return self.project(x)
 
     @cached_property
     def is_empty(self) -> bool:

@@ -27,6 +27,7 @@ from vicon.threads import numerics
 
 _STEPS = (1e-3, 3e-5, 1e-6)  # relative to the parameter's scale; the first that settles is used
 _AGREEMENT = 1e-5  # between two slopes
+_MOST_ENTRIES = 50_000_000
 _SOLVER_ERROR = 1e-11
 _SELECTION_ERROR = 1e-9
 
@@ -42,6 +43,13 @@ def derivative(
     if not any(p is parameter for p in (*used, *trees.parameters([expression]))):
         raise ModelError(
             f"the parameter {parameter.name()} is in neither the model nor the expression."
+        )
+    rows = max(expression.size, *(level.layout.size for level in subject.levels))
+    if rows * parameter.size > _MOST_ENTRIES:
+        raise ModelError(
+            f"this derivative needs a table of {rows:,} by {parameter.size:,} entries, and the limit "
+            f"is {_MOST_ENTRIES:,}. Declare the change of interest with a scalar parameter t, as "
+            "in data + t * direction."
         )
     trees.evaluate([expression], values)  # which names a stranger, or a missing value
     values = {**values, parameter.id: dense(trees.evaluate([parameter], values)[0])}

@@ -27,7 +27,8 @@ def monotone_form(task: Task, check: bool) -> Task:
     inner, report = task.inner, verdict_of(task.inner)
     coupled = any(r.owner == SHARED for r in inner.feasible.requirements)
     if report.weights is not None and not coupled:
-        task = replace(task, inner=reweighted(inner, report.weights))
+        factors = [w / role.weight for w, role in zip(report.weights, inner.roles, strict=True)]
+        task = replace(task, inner=reweighted(inner, factors))
     elif check:
         _require_monotone(inner, "F")
     if task.inner is inner and not coupled and not structure(inner).monotone:

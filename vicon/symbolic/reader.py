@@ -40,13 +40,14 @@ class Reader:
         self.slots: list[tuple[cp.Expression, Array]] = []
         # By id(node). Each entry holds its node, so that no other object can take that id.
         self._read: dict[int, tuple[Any, Forms | None]] = {}
+        self._rewrites = trees.Rewrites()
 
     def read(self, expression: cp.Expression, where: str, infinite: bool = False) -> Forms:
         """The entries of an expression. `where` names it in errors: 'the cost of player "a"'."""
         if id(expression) in self._read:
             return self._forms(expression)
         with np.errstate(all="ignore"):
-            for node in trees.walk([expression], lambda node: id(node) in self._read):
+            for node in trees.walk([expression], lambda node: id(node) in self._read, self._below):
                 forms = None
                 if (data := _data(node)) is not None:
                     require_numbers(data, where, infinite)
@@ -60,6 +61,9 @@ class Reader:
                         )
                 self._read[id(node)] = (node, forms)
         return self._forms(expression)
+
+    def _below(self, node: Any) -> list[cp.Expression]:
+        return self._rewrites.of(node) or node.args
 
     def difference(self, left: cp.Expression, right: cp.Expression, where: str) -> Forms:
         """The entries of left - right, which may be infinite. One side may be a scalar."""
@@ -83,6 +87,8 @@ class Reader:
             return Forms.of(self.inputs[self.layout.index[node.id]])
         if trees.is_a(node, cp.Parameter):
             return self._slot(node)
+        if same := self._rewrites.of(node):
+            return self._forms(same[0])
         if node.size == 0:
             return Forms.stack([])
         name = next((kind for kind in trees.kinds(node) if kind in self.rules), None)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import cvxpy as cp
@@ -21,6 +21,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from vicon.arrays import dense, is_sparse
 from vicon.errors import ModelError
+from vicon.symbolic.products import multiplied_out
 
 _LONGEST_TEXT = 160
 
@@ -112,6 +113,21 @@ def evaluate(roots: list[cp.Expression], values: Mapping[int, Any]) -> list[Any]
     return Evaluation(roots)(values)
 
 
+class Rewrites:
+    """What stands in for nodes during a walk: a list of one expression, or an empty one."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Any, list[cp.Expression]]] = {}
+
+    def of(self, node: Any) -> list[cp.Expression]:
+        if type(node) is not cp.MulExpression:
+            return []
+        if id(node) not in self._known:
+            same = multiplied_out(node)
+            self._known[id(node)] = (node, [] if same is None else [same])
+        return self._known[id(node)][1]
+
+
 class Evaluation:
     """`evaluate`, with the walk over the trees done once for any number of points."""
 
@@ -120,9 +136,12 @@ class Evaluation:
         self._constants: dict[int, Any] = {}
         self._leaves: list[cp.Expression] = []
         self._steps: list[tuple[int, Callable[[list[Any]], Any], list[int]]] = []
-        for node in walk(roots, below=_inputs):
+        self._rewrites = rewrites = Rewrites()
+        for node in walk(roots, below=lambda node: rewrites.of(node) or _inputs(node)):
             if type(node) is cp.Constant:
                 self._constants[id(node)] = node.value
+            elif same := rewrites.of(node):
+                self._steps.append((id(node), itemgetter(0), [id(same[0])]))
             elif _has_arguments(node.__class__):
                 self._steps.append((id(node), _numeric(node), list(map(id, _inputs(node)))))
             else:

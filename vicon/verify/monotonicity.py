@@ -89,8 +89,15 @@ def _decide(instance: Instance) -> Monotonicity:
     if (witness := witness_of(instance)) is None:
         return Monotonicity("unknown", _doubt(instance), None, lipschitz)
     points = instance.layout.point(witness.x), instance.layout.point(witness.y)
-    reason, weights = _refutation(instance, witness), later(lambda: find_weights(instance))
+    reason, weights = _refutation(instance, witness), later(lambda: _weights(instance))
     return Monotonicity("not_monotone", reason, None, lipschitz, points, weights)
+
+
+def _weights(instance: Instance) -> tuple[float, ...] | None:
+    """Multipliers of the costs as declared, to take the place of the game's own weights."""
+    if (found := find_weights(instance)) is None:
+        return None
+    return tuple(weight * role.weight for weight, role in zip(found, instance.roles, strict=True))
 
 
 def _argument(proof: Ledger, strong: bool) -> str:
