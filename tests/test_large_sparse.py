@@ -70,3 +70,16 @@ def test_a_derivative_that_cannot_fit_is_refused():
     x, data = cp.Variable(SIZE), cp.Parameter(SIZE, value=ANSWER)
     with pytest.raises(vc.ModelError, match="limit is 50,000,000.*scalar parameter"):
         vc.VI({x: x - data}).solve().derivative(x, data)
+
+
+def test_a_few_firms_in_many_markets_share_their_capacities_out():
+    X, costs = (
+        cp.Variable((3, 4000), nonneg=True),
+        np.random.default_rng(0).uniform(1, 2, (3, 4000)),
+    )
+    price, limits = 10 - cp.sum(X, axis=0), [cp.sum(X[i]) <= 300 for i in range(3)]
+    firms = [vc.Player(X[i], cp.Maximize((price - costs[i]) @ X[i]), [limits[i]]) for i in range(3)]
+    assert vc.Game(firms).solve().status == "optimal"
+    margins = price.value - costs - X.value - [[limit.dual_value] for limit in limits]
+    np.testing.assert_allclose(np.minimum(X.value, -margins), 0, atol=1e-9)
+    np.testing.assert_allclose(X.value.sum(axis=1), 300)

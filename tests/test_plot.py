@@ -192,7 +192,7 @@ def test_a_jump_is_left_open_and_a_stationary_point_is_no_equilibrium(ax):
 def test_a_contest_on_an_unbounded_set_is_framed_around_its_equilibrium(ax):
     game, _, _ = duel(lambda x, y: (x - 400 * x / (x + y), y - 100 * y / (x + y)))
     plot.plane(game, ax=ax)
-    assert_same_points(drawn(ax, "equilibria found"), [(64, 16)], 1e-4)
+    assert_same_points(drawn(ax, "equilibrium"), [(64, 16)], 1e-4)
     assert ax.get_xlim()[0] < 0 and 64 < ax.get_xlim()[1] < 640
     x, y = drawn(ax, "best response of player 2")[1:].T
     assert y == pytest.approx(np.maximum(10 * np.sqrt(x) - x, 0), abs=0.01)

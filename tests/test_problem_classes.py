@@ -51,3 +51,18 @@ def test_a_game_that_shares_a_vi(build, expected, method):
     problem, q = build()
     assert problem.solve(method).status == "optimal"
     assert q.value == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_skew_vi_over_a_game_whose_value_and_prices_all_vanish():
+    A = np.array([[1, -1, 0, 2.0], [-1, 1, 0, 2], [0, 0, 0, 1]])
+    x, y = cp.Variable(3, nonneg=True), cp.Variable(4, nonneg=True)
+    simplices = [cp.sum(x) == 1, cp.sum(y) == 1]
+    row = vc.Player(x, cp.Maximize(x @ A @ y), simplices[:1])
+    game = vc.Game([row, vc.Player(y, cp.Minimize(x @ A @ y), simplices[1:])])
+    rng, z = np.random.default_rng(1), cp.hstack([x, y])
+    K = rng.normal(size=(7, 7))
+    H = (K - K.T) @ z + rng.normal(size=7)
+    result = vc.Problem(vc.VI({x: H[:3], y: H[3:]}), game).solve()
+    best = cp.Problem(cp.Minimize(result[H] @ z), [*simplices, A @ y <= 0, A.T @ x >= 0])
+    assert result.status == "optimal"
+    assert result[H] @ result[z] == pytest.approx(best.solve(cp.HIGHS), abs=1e-8)

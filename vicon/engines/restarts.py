@@ -77,7 +77,7 @@ def regularise(problem: Selection, outer: Operator, z: Array, solver: Solver) ->
         if len(stages) < 2:
             continue
         # Richardson's rule for a path that is linear in eta, on the entries that are still moving.
-        guess = inner.domain.project(point + (point - stages[-2]) / 9)
+        guess = inner.domain.landed(point, point + (point - stages[-2]) / 9, 1e-2)
         if not np.isfinite(inner.operator(guess)).all():
             guess = point
         solution, error = polish(inner, guess, solver.clock, solver.tol)

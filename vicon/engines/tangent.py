@@ -193,9 +193,8 @@ class Tangent:
         room = np.where(step > 0, frame.domain.upper - self.z, self.z - frame.domain.lower)
         limiting = (np.abs(step) > 1e-4 * largest(step / frame.unit) * frame.unit) & (room > 0)
         length = (room[limiting] / np.abs(step[limiting])).min(initial=1.0)
-        return frame.domain.project(
-            self.z + min(length, 10 / (largest(step / frame.unit) or 1)) * step
-        )
+        length = min(length, 10 / (largest(step / frame.unit) or 1))
+        return frame.domain.landed(self.z, self.z + length * step, 1e-6)
 
 
 def contacts(system: System, frame: Frame, strict: Frame, z: Array) -> tuple[Array, Array, Array]:

@@ -167,6 +167,13 @@ class Domain:
             result[where] = cone.project(v[where])
         return result
 
+    def landed(self, before: Array, v: Array, share: float) -> Array:
+        """The projection of v, put on each bound that it has all but reached from `before`."""
+        v = self.project(v)
+        for bound in (self.lower, self.upper):
+            v = np.where(np.abs(v - bound) < share * np.abs(before - bound), bound, v)
+        return v
+
     def slope(self, v: Array) -> Matrix | None:
         """The Jacobian of the projection on the cones."""
         return self.blocks([cone.slope(v[where]) for cone, where in self.cones])

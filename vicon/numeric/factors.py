@@ -17,6 +17,7 @@ from vicon.arrays import Array, Matrix
 _WORTH_ELIMINATING = 500  # rows
 _DENSE_IF_FILLED = 3000
 _MOST_FILL = 2e7
+_WIDEST_BORDER = 100
 
 LinearSolver = Callable[[Array], Array]
 
@@ -36,7 +37,7 @@ def _diagonal_head(matrix: Array) -> int:
 
 
 def _eliminating_solver(matrix: Array, count: int) -> LinearSolver:
-    """By the Schur complement of a diagonal head. It does not pivot, so its answers are checked."""
+    """By the Schur complement of a diagonal head."""
     head, tail = slice(count), slice(count, None)
     diagonal, right, below = matrix.diagonal()[head], matrix[head, tail], matrix[tail, head]
     root = np.sqrt(diagonal)[:, None]
@@ -45,14 +46,23 @@ def _eliminating_solver(matrix: Array, count: int) -> LinearSolver:
     # A product with its own transpose takes half the work.
     complement = half.T @ half if is_skew else -(below / root.T) @ half
     complement += matrix[tail, tail]
-    inner, sizes = _pivoting_solver(complement), np.abs(matrix)
-    fallback = cache(lambda: _pivoting_solver(matrix))
+    inner = _pivoting_solver(complement)
+
+    def solve(b: Array) -> Array:
+        rest = inner(b[tail] - below @ (b[head] / diagonal))
+        return np.concatenate([(b[head] - right @ rest) / diagonal, rest])
+
+    return _checked(matrix, solve, lambda: _pivoting_solver(matrix))
+
+
+def _checked(matrix: Matrix, rough: LinearSolver, safe: Callable[[], LinearSolver]) -> LinearSolver:
+    """A solver that does not pivot, with its answers refined; or if that fails, the safe one."""
+    sizes, fallback = abs(matrix), cache(safe)
 
     def solve(b: Array) -> Array:
         x, left = np.zeros(len(b)), b
         for _ in range(4):
-            rest = inner(left[tail] - below @ (left[head] / diagonal))
-            x = x + np.concatenate([(left[head] - right @ rest) / diagonal, rest])
+            x = x + rough(left)
             left = b - matrix @ x
             if (np.abs(left) <= 1e-11 * (sizes @ np.abs(x) + np.abs(b))).all():
                 return x
@@ -77,7 +87,28 @@ def sparse_solver(matrix: Matrix) -> LinearSolver:
         return dense_solver(matrix.toarray())
     if fill > min(_MOST_FILL, 300 * size) and size > _DENSE_IF_FILLED:
         return _iterative_solver(matrix, fallback=fill <= 5 * _MOST_FILL)
+    counts = np.diff(matrix.indptr) + np.bincount(matrix.indices, minlength=size)
+    is_full = counts > 20 * np.sqrt(size)
+    if size > _DENSE_IF_FILLED and 0 < is_full.sum() <= _WIDEST_BORDER:
+        return _bordered_solver(matrix, is_full)
     return _factored_solver(matrix)
+
+
+def _bordered_solver(matrix: Matrix, is_full: Array) -> LinearSolver:
+    """By the Schur complement for a few full rows, on which a pivot would fill the factors."""
+    head, tail = np.flatnonzero(~is_full), np.flatnonzero(is_full)
+    top, bottom = matrix[head], matrix[tail]
+    inner, below = _factored_solver(top[:, head]), bottom[:, head]
+    moves = np.column_stack([inner(column) for column in top[:, tail].toarray().T])
+    outer = _pivoting_solver(bottom[:, tail].toarray() - below @ moves)
+
+    def solve(b: Array) -> Array:
+        x, first = np.empty(len(b)), inner(b[head])
+        x[tail] = outer(b[tail] - below @ first)
+        x[head] = first - moves @ x[tail]
+        return x
+
+    return _checked(matrix, solve, lambda: _factored_solver(matrix))
 
 
 def _factored_solver(matrix: Matrix) -> LinearSolver:

@@ -47,7 +47,7 @@ def derivative(
     rows = max(expression.size, *(level.layout.size for level in subject.levels))
     if rows * parameter.size > _MOST_ENTRIES:
         raise ModelError(
-            f"this derivative needs a table of {rows:,} by {parameter.size:,} entries, and the limit "
+            f"this derivative needs a table of {rows:,} by {parameter.size:,} entries. The limit "
             f"is {_MOST_ENTRIES:,}. Declare the change of interest with a scalar parameter t, as "
             "in data + t * direction."
         )

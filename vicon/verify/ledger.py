@@ -13,9 +13,11 @@ from vicon.arrays import Array, Matrix, dense, product
 from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian
 from vicon.symbolic.forms import Forms
 from vicon.verify.anatomy import Anatomy
-from vicon.verify.definite import Form
+from vicon.verify.definite import MOST_DENSE, Form
 from vicon.verify.lifting import NONE, parallel, select
 from vicon.verify.region import holding_still
+
+_LONG = 30
 
 
 class View:
@@ -99,8 +101,12 @@ class Ledger:
 
     def enter(self, rows: Array, columns: Array, weights: Array) -> None:
         """Add weights * (axis[rows] @ v) * (axis[columns] @ v) to the lower bound."""
-        if (keep := weights != 0).any():
-            axes = self.view.axes
+        axes, keep = self.view.axes, weights != 0
+        # A square only raises the bound. Many long ones would make it too large to factor.
+        long = (rows == columns) & (weights > 0) & (np.diff(axes.indptr)[rows] > _LONG)
+        if self.anatomy.size > MOST_DENSE and long.sum() > _LONG:
+            keep &= ~long
+        if keep.any():
             self.add(sparse.diags_array(weights[keep]) @ axes[rows[keep]], axes[columns[keep]])
 
     def bound(self) -> tuple[Jacobian, Jacobian | None]:
