@@ -149,4 +149,4 @@ def test_a_huge_penalty_does_not_hide_the_other_costs(penalty):
 def test_a_penalty_that_is_too_large_to_resolve_is_not_called_optimal():
     u = cp.Variable(3, nonneg=True)
     with pytest.warns(vc.ConvergenceWarning, match="selection's residual"):
-        least(1e12 * u[0] + u[1] + 1.1 * u[2], [cp.sum(u) == 1, cp.norm(u) <= 2])
+        least(1e12 * u[0] + u[1] + 1.1 * u[2], [cp.sum(u) == 1, cp.norm(u) <= 2], "ir-eg-mm")

@@ -168,3 +168,11 @@ def test_welfare_in_a_market_with_one_equilibrium():
     for measure in (game.utilitarian(), game.egalitarian(), game.risk_averse(0.25)):
         report = game.efficiency(cp.Maximize(-measure))
         assert report.price_of_anarchy == pytest.approx(9 / 8)
+
+
+def test_with_no_force_a_convex_cost_is_one_program_over_a_curved_set():
+    x, y = cp.Variable(), cp.Variable()
+    cone = vc.VI({x: 0, y: 0}, [cp.norm(cp.hstack([x, 1])) <= y, cp.abs(x) <= y])
+    result = vc.Problem(cp.Minimize(y - 0.999 * x), cone).solve()
+    assert (result.status, result.method) == ("optimal", "convex")
+    assert result.value == pytest.approx(np.sqrt(1 - 0.999**2))

@@ -15,6 +15,7 @@ from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective, two_levels
 from vicon.numeric import points
+from vicon.numeric.program import Program
 from vicon.selection.explicit import ExplicitSet, NotExplicit, explicit_set
 from vicon.selection.polytope import SolverFailed
 from vicon.selection.search import Found, Search
@@ -96,7 +97,26 @@ class Selector:
                 self.cost
             )
         except (NotExplicit, SolverFailed):
+            return self._over_all_points(options, clock)
+
+    def _over_all_points(self, options: Options, clock: Clock) -> Found | None:
+        """Where F is zero, as for a planner, a convex cost is one program over the feasible set."""
+        operator, model = self.instance.operator, self.inner.smooth
+        if not isinstance(operator, Program) or len(operator.forms.nodes):
             return None
+        if self.outer.has_kinks and any(epigraph.wrong for epigraph in self.outer.epigraphs):
+            return None
+        if not self.outer.has_kinks and curvature(self.goal) not in CONVEX:
+            return None
+        held = [(r.constraint, r.owner, 1.0) for r in model.requirements if not r.implied]
+        program = Declaration(model.layout, held, self.outer.roles).smooth.instance(self.values)
+        quiet = Options(tol=min(options.tol, 1e-8), check=False, verbose=False)
+        outcome = attempt(Task(program), quiet, clock)
+        if outcome.result.status == "interrupted":
+            raise KeyboardInterrupt
+        if outcome.result.status != "optimal":
+            return None
+        return Found(_point(outcome)[: model.layout.size], np.nan, "convex")
 
     def _conclude(
         self, first: Outcome, found: Found, options: Options, clock: Clock
