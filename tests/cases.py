@@ -63,3 +63,12 @@ def build(case, cost_scale=1.0, units=None):
             [c for name in names for c in bounds(name)] + [parse(t) for t in case["constraints"]],
         )
     return model, list(variables.values()), parse
+
+
+def matrix_game(A, B=None):
+    """The row player maximises x'Ay, and the column player x'By, by default -x'Ay."""
+    A = np.array(A, float)
+    x, y = cp.Variable(A.shape[0], name="x"), cp.Variable(A.shape[1], name="y")
+    second = cp.Minimize(x @ (A @ y)) if B is None else cp.Maximize(x @ (B @ y))
+    row = vc.Player(x, cp.Maximize(x @ (A @ y)), [x >= 0, cp.sum(x) == 1])
+    return vc.Game([row, vc.Player(y, second, [y >= 0, cp.sum(y) == 1])]), x, y

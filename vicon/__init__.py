@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from vicon import _moved  # noqa: F401 (it serves pickles)
 from vicon.errors import ConvergenceWarning, ModelError, NotMonotoneError
 from vicon.model.game import Game
 from vicon.model.player import Player

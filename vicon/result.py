@@ -10,10 +10,10 @@ import cvxpy as cp
 
 from vicon.arrays import Array
 from vicon.display.table import Table, Tabular, points
-from vicon.engines.bounds import Guarantee
 from vicon.errors import ModelError
+from vicon.proofs.monotonicity import Monotonicity
+from vicon.published.bounds import Guarantee
 from vicon.symbolic import trees
-from vicon.verify.monotonicity import Monotonicity
 
 
 class Differentiable(Protocol):

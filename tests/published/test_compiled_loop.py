@@ -14,13 +14,15 @@ import pytest
 from best_and_worst import traffic, zero_sum
 
 import vicon as vc
-from vicon import jit
-from vicon.engines import loop, run
-from vicon.engines.compiled import tape
-from vicon.engines.recursion import Maps, Schedule
-from vicon.engines.run import Clock, Gauges, Run, Stop
+from vicon.backends import jit
+from vicon.engines import run
+from vicon.engines.run import Gauges, Run
+from vicon.interrupts import Clock, Stop
 from vicon.numeric.closed_forms import Ball, Product, Slab
 from vicon.numeric.program import KernelStep, LinearStep
+from vicon.published import loop
+from vicon.published.compiled import tape
+from vicon.published.recursion import Maps, Schedule
 from vicon.symbolic.kernels import KERNELS
 
 ENDLESS = {"accelerate": False, "max_iters": 10**12, "verbose": False}
@@ -272,7 +274,7 @@ problem.solve(accelerate=False, max_iters=1000)
 problem.solve("isr-cvx")
 assert "numba" not in sys.modules
 problem.solve(accelerate=False, max_iters=10**5)
-from vicon.engines.loop import Loop
+from vicon.published.loop import Loop
 assert Loop.loaded.stats.cache_hits and not Loop.loaded.stats.cache_misses
 """)
 
@@ -280,7 +282,7 @@ assert Loop.loaded.stats.cache_hits and not Loop.loaded.stats.cache_misses
 def test_a_short_time_limit_is_not_spent_on_compiling(tmp_path):
     code = """
 import warnings, cvxpy as cp, vicon as vc
-from vicon.engines.loop import Loop
+from vicon.published.loop import Loop
 warnings.simplefilter("ignore", vc.ConvergenceWarning)
 x = cp.Variable(bounds=[0, 1])
 vc.VI({x: x}).solve(
@@ -294,7 +296,7 @@ assert Loop.loaded is None
 def test_ctrl_c_while_numba_is_imported_leaves_it_usable(compiled):
     python("""
 import signal, sys, warnings, cvxpy as cp, vicon as vc
-from vicon.engines.loop import Loop
+from vicon.published.loop import Loop
 warnings.simplefilter("ignore", vc.ConvergenceWarning)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

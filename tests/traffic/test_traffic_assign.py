@@ -18,7 +18,8 @@ from road_cases import (
     times,
 )
 
-from vicon import jit, traffic
+from vicon import traffic
+from vicon.backends import jit
 from vicon.errors import ConvergenceWarning, ModelError
 from vicon.solving import progress
 from vicon.traffic import _assign, _solver

@@ -15,12 +15,12 @@ import scipy.sparse as sparse
 from scipy.optimize import linprog
 
 from vicon.arrays import EPS, Array, largest
-from vicon.engines.adaptive import Projection, extragradient
+from vicon.engines.extragradient import Projection, extragradient
+from vicon.engines.fading import has_faded, has_saturated, is_mirage
 from vicon.engines.interior import central_path
 from vicon.engines.newton import polish
-from vicon.engines.run import Clock, Stop
-from vicon.numeric.fading import has_faded, has_saturated, is_mirage
-from vicon.numeric.frame import Frame
+from vicon.engines.scaling import Scaling
+from vicon.interrupts import Clock, Stop
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import pull
 
@@ -53,7 +53,7 @@ class Solver:
 
     def find(self, system: System, start: Array, monotone: bool) -> Array:
         """A solution. Raises `Stop` if there is none, or if none is found."""
-        frame = Frame.balanced(system, start, system.operator(start))
+        scaling = Scaling.balanced(system, start, system.operator(start))
         z, least = start, np.inf
         for round_ in range(6):
             for point, error in self.attempts(system, z, 30 * 3**round_):
@@ -67,12 +67,12 @@ class Solver:
                 if self.tol < error < least and (not far or error < 1e-3 or round_ > 1):
                     z, least = point, error
             if round_ == 0:
-                solvable = _is_feasible(system, frame, start, self.clock)
+                solvable = _is_feasible(system, scaling, start, self.clock)
             found = None
             if round_ == 1:
-                found, diverges = self._regularised(system, start, frame)
+                found, diverges = self._regularised(system, start, scaling)
             if found is None and round_ and not monotone:
-                found = self._restart(system, z, frame, round_)
+                found = self._restart(system, z, scaling, round_)
             if found is not None:
                 return found
             if round_ and diverges and monotone and not solvable:
@@ -81,33 +81,35 @@ class Solver:
             raise Stop("no_equilibrium", "The iterates diverge, so no equilibrium is in reach.")
         raise Stop("numerical_error", "The steps stopped making progress.")
 
-    def _regularised(self, system: System, start: Array, frame: Frame) -> tuple[Array | None, bool]:
+    def _regularised(
+        self, system: System, start: Array, scaling: Scaling
+    ) -> tuple[Array | None, bool]:
         """A solution at the end of the regularised path, or whether that path runs away."""
         size, domain = system.size, system.domain
-        spring = pull(start, frame.force / frame.unit)
+        spring = pull(start, scaling.force / scaling.unit)
         z, moves = start, []
         for weight in 10.0 ** -np.arange(0, 13, 1.5):
             after, error = self.solve(system.plus(weight, spring), z)
             if error > 1e-4:
                 break
-            change, z = ((after - z) / frame.unit)[:size], after
+            change, z = ((after - z) / scaling.unit)[:size], after
             open_ = np.where(change > 0, domain.upper[:size], -domain.lower[:size]) == np.inf
             moves.append(largest(change * open_))
-            extent = largest(((z - start) / frame.unit)[:size])
+            extent = largest(((z - start) / scaling.unit)[:size])
             if largest(change) <= 0.05 * extent or extent == 0:
                 point, error = polish(system, z, self.clock, self.tol)
-                near = largest(((point - z) / frame.unit)[:size]) <= max(extent, 1.0)
+                near = largest(((point - z) / scaling.unit)[:size]) <= max(extent, 1.0)
                 if error <= self.tol and near and not is_mirage(system, point, start):
                     return point, False
         recent = np.array(moves[-4:])
         return None, len(moves) >= 5 and bool((recent[1:] > 0.7 * recent[:-1]).all())
 
-    def _restart(self, system: System, z: Array, frame: Frame, seed: int) -> Array | None:
+    def _restart(self, system: System, z: Array, scaling: Scaling, seed: int) -> Array | None:
         """Without monotonicity: proximal steps out of a dead end, then random starts."""
         rng = np.random.default_rng(seed)
         for attempt in range(max(2, min(12, 2000 // len(z)))):
             if attempt:
-                reach = frame.unit * 10 ** rng.uniform(-1, 1.5)
+                reach = scaling.unit * 10 ** rng.uniform(-1, 1.5)
                 draw = rng.standard_normal(len(z))
                 draw = np.where(np.isfinite(system.domain.lower), np.abs(draw), draw)
                 base = system.domain.project(0 * z) if attempt % 2 else z
@@ -117,7 +119,7 @@ class Solver:
             else:
                 trial = z
                 for _ in range(8):
-                    local = Frame.balanced(system, trial)
+                    local = Scaling.balanced(system, trial)
                     spring = pull(trial, local.force / local.unit)
                     trial = polish(system.plus(0.5, spring), trial, self.clock, 1e-6)[0]
             for point, error in self.attempts(system, trial, 0):
@@ -129,18 +131,18 @@ class Solver:
 
 def _is_far(system: System, z: Array, start: Array) -> bool:
     """Whether the model's terms at the start are negligible in the scales at z."""
-    return largest(system.operator.magnitude(start) / Frame.balanced(system, z).force) < 1e-5
+    return largest(system.operator.magnitude(start) / Scaling.balanced(system, z).force) < 1e-5
 
 
 def _is_isolated(system: System, z: Array) -> bool:
     """Whether rounding leaves z in place. Far along a ray, it can hide a lack of solutions."""
-    frame, value = Frame.strict(system, z), system.operator(z)
+    scaling, value = Scaling.strict(system, z), system.operator(z)
     noise = EPS * np.random.default_rng(0).standard_normal(len(z))
-    step = frame.newton(z, value, system.operator.jacobian(z), 10 * EPS)(noise)
+    step = scaling.newton(z, value, system.operator.jacobian(z), 10 * EPS)(noise)
     return largest(step[: system.size]) < 1e-4
 
 
-def _is_feasible(system: System, frame: Frame, z: Array, clock: Clock) -> bool:
+def _is_feasible(system: System, scaling: Scaling, z: Array, clock: Clock) -> bool:
     """For an affine system on a box: whether G can have the signs that a solution needs.
 
     If it cannot, the run stops. If it can and G is monotone, a solution exists.
@@ -148,8 +150,8 @@ def _is_feasible(system: System, frame: Frame, z: Array, clock: Clock) -> bool:
     domain = system.domain
     if not system.operator.is_affine or domain.cones:
         return False
-    matrix = sparse.csr_array(frame.scale(system.operator.jacobian(z)).whole())
-    value = system.operator(z) / frame.force
+    matrix = sparse.csr_array(scaling.scale(system.operator.jacobian(z)).whole())
+    value = system.operator(z) / scaling.force
     rises, falls = np.flatnonzero(domain.upper == np.inf), np.flatnonzero(domain.lower == -np.inf)
     if not len(rises) + len(falls):
         return True
@@ -163,7 +165,7 @@ def _is_feasible(system: System, frame: Frame, z: Array, clock: Clock) -> bool:
         np.zeros(len(z)),
         rows,
         weights * rhs,
-        bounds=np.column_stack([domain.lower - z, domain.upper - z]) / frame.unit[:, None],
+        bounds=np.column_stack([domain.lower - z, domain.upper - z]) / scaling.unit[:, None],
         options={"time_limit": float(np.clip(clock.remaining, 0.01, 30))},
     )
     if found.status == 2:

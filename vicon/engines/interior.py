@@ -17,10 +17,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, largest
-from vicon.engines.run import Clock
+from vicon.backends.factors import LinearSolver
+from vicon.engines.scaling import Scaling
+from vicon.interrupts import Clock
 from vicon.numeric.cones import Domain
-from vicon.numeric.factors import LinearSolver
-from vicon.numeric.frame import Frame
 from vicon.numeric.kkt import System
 
 _MOST_STEPS = 150
@@ -95,16 +95,16 @@ class _Point:
 
 
 class _Path:
-    def __init__(self, system: System, frame: Frame) -> None:
-        self.system, self.frame = system, frame
-        self.domain = system.domain.scaled(frame.unit)
+    def __init__(self, system: System, scaling: Scaling) -> None:
+        self.system, self.scaling = system, scaling
+        self.domain = system.domain.scaled(scaling.unit)
         self.boundary = _Boundary(self.domain)
 
     def unscaled(self, y: Array) -> Array:
-        return np.clip(y * self.frame.unit, self.system.domain.lower, self.system.domain.upper)
+        return np.clip(y * self.scaling.unit, self.system.domain.lower, self.system.domain.upper)
 
     def excess(self, y: Array, slack: Array) -> Array:
-        value = self.system.operator(self.unscaled(y)) / self.frame.force
+        value = self.system.operator(self.unscaled(y)) / self.scaling.force
         return (value - self.boundary.scatter(slack)) * self.boundary.moving
 
     def enter(self, z: Array) -> _Point | None:
@@ -112,7 +112,7 @@ class _Path:
         domain, boundary = self.domain, self.boundary
         for depth in 10.0 ** -np.arange(12):
             margin = depth * np.minimum(0.5, (domain.upper - domain.lower) / 4)
-            y = np.clip(z / self.frame.unit, domain.lower + margin, domain.upper - margin)
+            y = np.clip(z / self.scaling.unit, domain.lower + margin, domain.upper - margin)
             for cone, at in domain.cones:
                 y[at] = cone.project(y[at]) + cone.identity / 2
             size, distance = largest(self.excess(y, 0 * boundary.identity)), boundary.distance(y)
@@ -122,7 +122,7 @@ class _Path:
         return None
 
     def solver(self, point: _Point) -> LinearSolver:
-        jacobian = self.frame.scale(self.system.operator.jacobian(self.unscaled(point.y)))
+        jacobian = self.scaling.scale(self.system.operator.jacobian(self.unscaled(point.y)))
         proximity = np.clip(1e-4 * max(point.mu, largest(point.excess)), 1e-13, 1e-4)
         matrix = jacobian.plus(self.boundary.stiffness(point.distance, point.slack, proximity))
         moving = np.flatnonzero(self.boundary.moving)
@@ -183,7 +183,7 @@ class _Path:
 
 def central_path(system: System, z: Array, clock: Clock) -> Iterator[Array]:
     """Points ever closer to a solution, each worth a try with Newton steps on its face."""
-    path = _Path(system, Frame.balanced(system, z, system.operator(z)))
+    path = _Path(system, Scaling.balanced(system, z, system.operator(z)))
     if (point := path.enter(z)) is None:
         return
     width = 10 * max(1.0, float(np.linalg.norm(point.excess)) / (point.mu or np.inf))

@@ -10,16 +10,16 @@ from __future__ import annotations
 import numpy as np
 
 from vicon.arrays import EPS, Array, largest
-from vicon.engines.run import Clock
-from vicon.numeric.frame import PROXIMITY, Frame, residual
+from vicon.engines.scaling import PROXIMITY, Scaling, residual
+from vicon.interrupts import Clock
 from vicon.numeric.kkt import System
 
 _MOST_MISSES = 3
 
 
-def _move(system: System, frame: Frame, z: Array, step: Array) -> tuple[Array, Array]:
+def _move(system: System, scaling: Scaling, z: Array, step: Array) -> tuple[Array, Array]:
     """The end of a step, drawn back where G is undefined or has grown out of all measure."""
-    target = system.domain.project(z + step * frame.unit)
+    target = system.domain.project(z + step * scaling.unit)
     for bound in (system.domain.lower, system.domain.upper):
         near = np.abs(target - bound) <= 4 * EPS * np.abs(z)
         target[near] = bound[near]
@@ -29,35 +29,35 @@ def _move(system: System, frame: Frame, z: Array, step: Array) -> tuple[Array, A
         hit = (target == system.domain.lower) | (target == system.domain.upper)
         short = [target + share * hit * (z - target) for share in (1e-12, 1e-6, 1e-3, 0.03, 0.3)]
         pairs = [(point, system.operator(point)) for point in short]
-        target, value = min(pairs, key=lambda pair: frame.merit(*pair))
+        target, value = min(pairs, key=lambda pair: scaling.merit(*pair))
     for _ in range(30):
-        if system.operator.is_affine or frame.merit(target, value) < 10 + np.sqrt(len(z)):
+        if system.operator.is_affine or scaling.merit(target, value) < 10 + np.sqrt(len(z)):
             break
         target = z + 0.3 * (target - z)
         value = system.operator(target)
     return target, value
 
 
-def descend(system: System, z: Array, frame: Frame, clock: Clock) -> tuple[Array, float]:
+def descend(system: System, z: Array, scaling: Scaling, clock: Clock) -> tuple[Array, float]:
     """The best point of up to 15 steps, and the factor by which they cut the residual."""
     value = system.operator(z)
-    best, first = z, frame.merit(z, value)
+    best, first = z, scaling.merit(z, value)
     least, merit, misses, proximity = first, first, 0, PROXIMITY
     for _ in range(15):
-        gap = frame.gap(z, value)
+        gap = scaling.gap(z, value)
         if not 0 < merit < np.inf or (merit == least and largest(gap) <= EPS / 2):
             break
-        step = frame.newton(z, value, system.operator.jacobian(z), proximity)(gap)
+        step = scaling.newton(z, value, system.operator.jacobian(z), proximity)(gap)
         if not np.isfinite(step).all():
             break
         origin, before = z, merit
-        z, value = _move(system, frame, origin, step)
-        merit = frame.merit(z, value)
+        z, value = _move(system, scaling, origin, step)
+        merit = scaling.merit(z, value)
         if not system.operator.is_affine and 0.1 * before < merit < 0.5 * before:
             # Steps fall short on exp(x) and x**3, where each gains only about a factor of e.
             for factor in (2, 3, 5, 9, 17, 33):
-                point = system.domain.project(origin + factor * step * frame.unit)
-                if not (farther := frame.merit(point, there := system.operator(point))) < merit:
+                point = system.domain.project(origin + factor * step * scaling.unit)
+                if not (farther := scaling.merit(point, there := system.operator(point))) < merit:
                     break
                 z, value, merit = point, there, farther
         if merit == np.inf:
@@ -78,13 +78,13 @@ def polish(system: System, z: Array, clock: Clock, tol: float) -> tuple[Array, f
     """Newton steps, in new scales as long as they help. Returns the point and its residual."""
     error = np.inf
     for _ in range(8):
-        frame = Frame.balanced(system, z, system.operator(z))
-        z, gain = descend(system, z, frame, clock)
-        z, error = _tidy(system, z, frame.unit, tol)
-        if error > tol and frame.merit(z, system.operator(z)) < 1e-7:
+        scaling = Scaling.balanced(system, z, system.operator(z))
+        z, gain = descend(system, z, scaling, clock)
+        z, error = _tidy(system, z, scaling.unit, tol)
+        if error > tol and scaling.merit(z, system.operator(z)) < 1e-7:
             # What is left lies in entries far below their units.
-            z, last_gain = descend(system, z, Frame.strict(system, z), clock)
-            z, error = _tidy(system, z, frame.unit, tol)
+            z, last_gain = descend(system, z, Scaling.strict(system, z), clock)
+            z, error = _tidy(system, z, scaling.unit, tol)
             gain = min(gain, last_gain)
         if error <= tol or gain > 1e-2:
             break

@@ -10,8 +10,8 @@ import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.job import Job
-from vicon.engines.restarts import MARGIN, Horizon, proximal_step, regularise, settle, unbounded
-from vicon.engines.run import Stop
+from vicon.engines.restarts import MARGIN, Divergence, proximal_step, regularise, settle, unbounded
+from vicon.interrupts import Stop
 from vicon.numeric.operators import pull
 
 _MOST_OUTER_STEPS = 300
@@ -22,20 +22,20 @@ def descend(job: Job) -> Array:
     assert problem is not None and cost is not None
     z = solver.find(job.system, job.start, job.monotone)
     job.run.hold(z)
-    horizon, own = Horizon(problem, z), np.arange(len(z)) < size
+    horizon, own = Divergence(problem, z), np.arange(len(z)) < size
     rng = np.random.default_rng(0)
 
     def project(point: Array, direction: Array, length: float) -> Array:
         """The equilibrium nearest to a point `length` units along a gradient."""
-        frame = problem.frame(z)[0]
-        scaled = np.where(own, direction * frame.unit, 0.0)
-        open_ = np.abs(job.system.operator(z)) < 1e-9 * frame.force
+        scaling = problem.scaling(z)[0]
+        scaled = np.where(own, direction * scaling.unit, 0.0)
+        open_ = np.abs(job.system.operator(z)) < 1e-9 * scaling.force
         scaled /= largest(scaled[open_]) or largest(scaled) or 1.0
-        target = point + np.clip(length * scaled, -1e6 * length, 1e6 * length) * frame.unit
-        return regularise(problem, pull(target, own / frame.unit**2), z, solver).z
+        target = point + np.clip(length * scaled, -1e6 * length, 1e6 * length) * scaling.unit
+        return regularise(problem, pull(target, own / scaling.unit**2), z, solver).z
 
     def descent(point: Array) -> Array:
-        return -problem.outer(problem.finite(point, problem.frame(z)[0].unit, 1e-9))
+        return -problem.outer(problem.finite(point, problem.scaling(z)[0].unit, 1e-9))
 
     def improves(point: Array) -> bool:
         return cost(point) < cost(z) - 1e-12 * abs(cost(z))
@@ -63,7 +63,7 @@ def descend(job: Job) -> Array:
             after, length = (trial, 4 * length) if improves(trial) else (None, length / 30)
         if after is None and not job.convex:
             # A maximum or a saddle is stationary too: try a short step either way.
-            noise, length = rng.standard_normal(len(z)) / problem.frame(z)[0].unit, 0.1
+            noise, length = rng.standard_normal(len(z)) / problem.scaling(z)[0].unit, 0.1
             after = next(filter(improves, (project(z, s * noise, 1e-2) for s in (1, -1))), None)
         if after is None:
             return z

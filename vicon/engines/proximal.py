@@ -10,7 +10,7 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.engines.job import Job
-from vicon.engines.restarts import MARGIN, Candidate, Horizon, proximal_step, unbounded
+from vicon.engines.restarts import MARGIN, Candidate, Divergence, proximal_step, unbounded
 
 
 def select(job: Job, pulls: tuple[float, ...] = ()) -> Array:
@@ -19,7 +19,7 @@ def select(job: Job, pulls: tuple[float, ...] = ()) -> Array:
     assert problem is not None
     z = solver.find(job.system, job.start, job.monotone)
     job.run.hold(z)
-    horizon, best = Horizon(problem, z), Candidate(z, np.inf)
+    horizon, best = Divergence(problem, z), Candidate(z, np.inf)
     stale = 0
     for strength in (*pulls, 1e-1, 1e-2, 1e-3, *[1e-4] * 12):
         found = proximal_step(problem, z, strength, solver)

@@ -14,11 +14,11 @@ import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
+from vicon.engines.fading import has_faded
 from vicon.engines.newton import polish
-from vicon.engines.run import Stop
+from vicon.engines.scaling import Scaling
 from vicon.engines.tangent import Selection, Tangent
-from vicon.numeric.fading import has_faded
-from vicon.numeric.frame import Frame
+from vicon.interrupts import Stop
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator, blend, pull
 
@@ -64,8 +64,8 @@ def settle(
 def regularise(problem: Selection, outer: Operator, z: Array, solver: Solver) -> Candidate:
     """The solution of the outer VI with a strongly monotone map, given one solution z of G."""
     inner = problem.inner
-    frame, strength = Selection(inner, outer, problem.extras).frame(z)
-    best, point, stale = Candidate(z, np.inf), problem.finite(z, frame.unit, 1e-6), 0
+    scaling, strength = Selection(inner, outer, problem.extras).scaling(z)
+    best, point, stale = Candidate(z, np.inf), problem.finite(z, scaling.unit, 1e-6), 0
     stages: list[Array] = []
     for weight in 10.0 ** -np.arange(2, 14):
         after, error = solver.solve(inner.plus(weight * strength, outer), point)
@@ -93,18 +93,18 @@ def regularise(problem: Selection, outer: Operator, z: Array, solver: Solver) ->
 
 def proximal_step(problem: Selection, z: Array, strength: float, solver: Solver) -> Candidate:
     """The outer VI's solution when a pull towards z, of this strength relative to H, is added."""
-    frame, weight = problem.frame(z)
+    scaling, weight = problem.scaling(z)
     selected = (np.arange(len(z)) < problem.inner.size) | (np.arange(len(z)) >= problem.extras)
-    spring = pull(z, selected * frame.force / frame.unit / weight)
+    spring = pull(z, selected * scaling.force / scaling.unit / weight)
     found = regularise(problem, blend(len(z), (1.0, problem.outer), (strength, spring)), z, solver)
     return settle(problem, problem.outer, found.z, solver, found.weight) if strength else found
 
 
-class Horizon:
+class Divergence:
     """Notices a sequence of ever better equilibria that runs away."""
 
     def __init__(self, problem: Selection, z: Array) -> None:
-        self.problem, self.start, self.unit = problem, z, problem.frame(z)[0].unit
+        self.problem, self.start, self.unit = problem, z, problem.scaling(z)[0].unit
         self._heading = np.zeros(len(z))
 
     def stretch(self, origin: Array, z: Array, solver: Solver) -> Array:
@@ -142,7 +142,7 @@ class Horizon:
 
 
 def _strays(system: System, z: Array) -> bool:
-    return not largest(Frame.strict(system, z).gap(z, system.operator(z))) <= 1e-7
+    return not largest(Scaling.strict(system, z).gap(z, system.operator(z))) <= 1e-7
 
 
 def unbounded() -> Stop:

@@ -2,51 +2,17 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.interrupts import Clock, Stop
 
 COLUMNS = ("iteration", "seconds", "residual", "value", "step_norm")
 _PULSE_SECONDS = 0.2
 _MOST_TRACED = 10  # variables, up to which the recorded points are kept for pictures
-
-
-class Stop(Exception):
-    """Ends a run with a status."""
-
-    def __init__(self, status: str, message: str) -> None:
-        super().__init__(message)
-        self.status, self.message = status, message
-
-
-class Clock:
-    """Where inner work reports. It enforces the time limit, and keeps nothing."""
-
-    def __init__(self, time_limit: float | None = None, started: float | None = None) -> None:
-        self.time_limit = time_limit
-        self.started = time.perf_counter() if started is None else started
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.started
-
-    @property
-    def remaining(self) -> float:
-        return np.inf if self.time_limit is None else self.time_limit - self.seconds
-
-    def check_time(self) -> None:
-        if self.remaining <= 0:
-            raise Stop("time_limit", f"The time limit of {self.time_limit:g} s was reached.")
-
-    def step(self, z: Array) -> None:
-        self.check_time()
-
-    def inner(self) -> Clock:
-        return Clock(self.time_limit, self.started)
 
 
 @dataclass(frozen=True)

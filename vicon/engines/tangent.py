@@ -18,9 +18,9 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, largest
 from vicon.engines.equilibrium import Solver
-from vicon.engines.run import Clock
+from vicon.engines.scaling import FLOOR, Scaling, face_solver, inward, term_sizes
+from vicon.interrupts import Clock
 from vicon.numeric.cones import Domain
-from vicon.numeric.frame import FLOOR, Frame, face_solver, inward, term_sizes
 from vicon.numeric.jacobian import Jacobian, assemble
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Affine, Operator
@@ -51,29 +51,29 @@ class Selection:
         slopes, ones = self.inner.operator.jacobian(z).absolute, np.ones(len(z))
         return (self.inner.operator.magnitude(z) == 0) & (slopes @ ones + slopes.T @ ones == 0)
 
-    def frame(self, z: Array) -> tuple[Frame, float]:
-        """G's balanced frame at a solution, and the weight at which H is as strong as G."""
-        frame = Frame.balanced(self.inner, z)
-        domain, size = frame.domain, self.inner.size
-        at = self.finite(z, frame.unit, 1e-2)
-        forces = term_sizes(self.outer, domain, at, frame.unit) / frame.force
-        near = term_sizes(self.outer, domain, at, FLOOR * frame.unit) / frame.force
+    def scaling(self, z: Array) -> tuple[Scaling, float]:
+        """G's balanced scaling at a solution, and the weight at which H is as strong as G."""
+        scaling = Scaling.balanced(self.inner, z)
+        domain, size = scaling.domain, self.inner.size
+        at = self.finite(z, scaling.unit, 1e-2)
+        forces = term_sizes(self.outer, domain, at, scaling.unit) / scaling.force
+        near = term_sizes(self.outer, domain, at, FLOOR * scaling.unit) / scaling.force
         # A term that vanishes at z, as x**4 does, counts as it is a unit away; exp(x) does not.
-        vanishes = (forces > 1e12 * near) & (near > 2 * self.outer.magnitude(at) / frame.force)
+        vanishes = (forces > 1e12 * near) & (near > 2 * self.outer.magnitude(at) / scaling.force)
         forces = np.where(vanishes, forces, np.minimum(forces, 1e5 * near))
         forces[size:] = 0
         forces[~np.isfinite(forces)] = 0
         # Entries that G does not involve have no scale but the one that H gives them.
         idle = self.idle(z)
-        open_ = np.abs(self.inner.operator(z)) < 1e-9 * frame.force
+        open_ = np.abs(self.inner.operator(z)) < 1e-9 * scaling.force
         weight = 1 / (
             largest(forces[open_ & ~idle]) or largest(forces[open_]) or largest(forces) or 1.0
         )
         if idle.any():
-            both = Frame.balanced(self.inner.plus(weight, self.outer), at)
-            unit = domain.uniform(np.where(idle, both.unit, frame.unit))
-            frame = Frame(domain, unit, frame.unit[0] * frame.force[0] / unit)
-        return frame, weight
+            both = Scaling.balanced(self.inner.plus(weight, self.outer), at)
+            unit = domain.uniform(np.where(idle, both.unit, scaling.unit))
+            scaling = Scaling(domain, unit, scaling.unit[0] * scaling.force[0] / unit)
+        return scaling, weight
 
 
 class Tangent:
@@ -82,19 +82,22 @@ class Tangent:
     def __init__(self, problem: Selection, z: Array, outer: Operator, clock: Clock) -> None:
         self.problem, self.z, self.outer = problem, z, outer
         system = problem.inner
-        self.frame = frame = problem.frame(z)[0]
-        strict = Frame.strict(system, z)
-        self.cone = _critical_cone(system, frame, strict, z)
+        self.scaling = scaling = problem.scaling(z)[0]
+        strict = Scaling.strict(system, z)
+        self.cone = _critical_cone(system, scaling, strict, z)
         self.matrix = self._matrix(z)
-        self.at = problem.finite(z, frame.unit)
+        self.at = problem.finite(z, scaling.unit)
         open_ = self.cone.lower < self.cone.upper
         sizes = (
-            term_sizes(outer, system.domain, self.at, np.minimum(strict.unit, FLOOR * frame.unit))
-            / frame.force
+            term_sizes(outer, system.domain, self.at, np.minimum(strict.unit, FLOOR * scaling.unit))
+            / scaling.force
         )
         # J d carries rounding between the rows that G involves. The others answer for themselves.
         self._coupled = ~problem.idle(z) | (self.matrix.absolute @ np.ones(len(z)) > 0)
-        h, sizes = np.where(open_, outer(self.at) / frame.force, 0.0), system.domain.uniform(sizes)
+        h, sizes = (
+            np.where(open_, outer(self.at) / scaling.force, 0.0),
+            system.domain.uniform(sizes),
+        )
         self._certify(h, sizes, open_, clock)
         # A huge price that only holds its entry on a bound must not drown the others.
         value = self.h + self.matrix @ self.d
@@ -118,14 +121,14 @@ class Tangent:
 
     def _matrix(self, z: Array) -> Jacobian:
         system, invariants = self.problem.inner, self.problem.invariants
-        matrix = self.frame.scale(system.operator.jacobian(z))
+        matrix = self.scaling.scale(system.operator.jacobian(z))
         if invariants is None or not invariants.shape[0]:
             return matrix
-        return _stiffened(matrix, invariants, self.frame.unit[: system.size])
+        return _stiffened(matrix, invariants, self.scaling.unit[: system.size])
 
     def _gap(self, d: Array, value: Array) -> Array:
         ones = np.ones(len(d))
-        return Frame(self.cone, ones, ones).gap(d, value)
+        return Scaling(self.cone, ones, ones).gap(d, value)
 
     def _error(self, d: Array) -> float:
         """The certificate d, checked by plain arithmetic."""
@@ -166,53 +169,57 @@ class Tangent:
 
         `weight` is a level at which G's curvature outweighs H's.
         """
-        frame, value = self.frame, self.h + self.matrix @ self.d
+        scaling, value = self.scaling, self.h + self.matrix @ self.d
         every, ones = np.arange(len(self.z)), np.ones(len(self.z))
         # A constraint that binds only against H is curved too. Its multiplier for that is in d.
         is_price = (every >= self.problem.inner.size) & (every < self.problem.extras)
-        priced = self.z / frame.unit + is_price * np.clip(weight * self.d, -1e-2, 1e-2)
-        inner = self._matrix(frame.domain.project(priced * frame.unit))
-        force = self.problem.inner.operator(self.z) / frame.force
+        priced = self.z / scaling.unit + is_price * np.clip(weight * self.d, -1e-2, 1e-2)
+        inner = self._matrix(scaling.domain.project(priced * scaling.unit))
+        force = self.problem.inner.operator(self.z) / scaling.force
         at, push, weights = self.d.copy(), value.copy(), weight * ones
         gap, cones = weight * self._gap(self.d, value), list(self.cone.cones)
-        for number, (cone, where) in enumerate(frame.domain.cones):
+        for number, (cone, where) in enumerate(scaling.domain.cones):
             if where.start >= self.problem.extras:  # the outer level's own, so H is all its force
                 at[where], weights[where] = priced[where], 1.0
                 gap[where] = at[where] - cone.project(at[where] - push[where])
-            elif largest(self.z[where] / frame.unit[where]) < 1e-3 * largest(priced[where]):
+            elif largest(self.z[where] / scaling.unit[where]) < 1e-3 * largest(priced[where]):
                 at[where], push[where] = priced[where], force[where]
             else:
                 continue
             cones[number] = (cone, where)
-        curvature = frame.scale(self.outer.jacobian(self.at)).scaled(weights / self.strength, ones)
+        curvature = scaling.scale(self.outer.jacobian(self.at)).scaled(
+            weights / self.strength, ones
+        )
         matrix = assemble([(1.0, inner, every), (1.0, curvature, every)], len(every))
         domain = Domain(self.cone.lower, self.cone.upper, cones)
-        step = face_solver(matrix, domain, at, push, max(1e-7 * weight, 1e-15))(gap) * frame.unit
+        step = face_solver(matrix, domain, at, push, max(1e-7 * weight, 1e-15))(gap) * scaling.unit
         if not np.isfinite(step).all():
             return self.z
-        room = np.where(step > 0, frame.domain.upper - self.z, self.z - frame.domain.lower)
-        limiting = (np.abs(step) > 1e-4 * largest(step / frame.unit) * frame.unit) & (room > 0)
+        room = np.where(step > 0, scaling.domain.upper - self.z, self.z - scaling.domain.lower)
+        limiting = (np.abs(step) > 1e-4 * largest(step / scaling.unit) * scaling.unit) & (room > 0)
         length = (room[limiting] / np.abs(step[limiting])).min(initial=1.0)
-        length = min(length, 10 / (largest(step / frame.unit) or 1))
-        return frame.domain.landed(self.z, self.z + length * step, 1e-6)
+        length = min(length, 10 / (largest(step / scaling.unit) or 1))
+        return scaling.domain.landed(self.z, self.z + length * step, 1e-6)
 
 
-def contacts(system: System, frame: Frame, strict: Frame, z: Array) -> tuple[Array, Array, Array]:
+def contacts(
+    system: System, scaling: Scaling, strict: Scaling, z: Array
+) -> tuple[Array, Array, Array]:
     """At a solution: the entries on a lower bound, on an upper one, and held there by a force."""
     domain, value = system.domain, system.operator(z)
-    touch = 1e-10 * np.maximum(np.abs(z), np.minimum(1e3 * strict.unit, 1e-2 * frame.unit))
+    touch = 1e-10 * np.maximum(np.abs(z), np.minimum(1e3 * strict.unit, 1e-2 * scaling.unit))
     low, high = z - domain.lower <= touch, domain.upper - z <= touch
     # A force counts only if it stands well clear of the error.
     threshold = max(1e-11, 1e3 * largest(strict.gap(z, value)))
-    held = np.abs(value) > threshold * np.maximum(strict.force, 1e-3 * frame.force)
+    held = np.abs(value) > threshold * np.maximum(strict.force, 1e-3 * scaling.force)
     return low, high, held & (low | high)
 
 
-def _critical_cone(system: System, frame: Frame, strict: Frame, z: Array) -> Domain:
+def _critical_cone(system: System, scaling: Scaling, strict: Scaling, z: Array) -> Domain:
     domain, value = system.domain, system.operator(z)
-    low, high, held = contacts(system, frame, strict, z)
-    v = z / frame.unit - value / frame.force
-    slack = 1e-10 * np.minimum(strict.force / frame.force, 1.0)
+    low, high, held = contacts(system, scaling, strict, z)
+    v = z / scaling.unit - value / scaling.force
+    slack = 1e-10 * np.minimum(strict.force / scaling.force, 1.0)
     cones = [(cone.derivative(v[at], (-slack[at][0], 1e-10)), at) for cone, at in domain.cones]
     return Domain(np.where(low | held, 0, -np.inf), np.where(high | held, 0, np.inf), cones)
 

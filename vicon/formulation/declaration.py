@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from vicon.errors import ModelError
 from vicon.formulation import faults
 from vicon.formulation.kinks import Epigraph, Kinks, Survey
 from vicon.numeric import points
-from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance, Role
+from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Family, Instance, Role
 from vicon.numeric.operators import BlackBox, Opaque, Operator, Sum
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet, centre
@@ -68,7 +69,7 @@ class Declaration:
         self.requirements = [classify(reader, *item) for item in constraints or ()] + implied
         self.parameters = trees.parameters(root for root, _ in self._roots())
         self._instance: Instance | None = None
-        self._lasting: dict[Any, Any] = {}
+        self._family = Family()
         self.epigraphs: list[Epigraph] = []
         self.smooth = self._without_kinks() if self.has_kinks and plain is None else self
 
@@ -177,12 +178,12 @@ class Declaration:
         values = self.parameter_values() if values is None else values
         values, last = {p.id: values[p.id] for p in (self.plain or self).parameters}, self._instance
         if last is None or self.functions is not None or not same_values(values, last.values):
-            self._instance = new = self.bind(values, self.layout)
+            new = self.bind(values, self.layout)
             if last is not None:
-                new.cache["guess"] = last.cache.get("solution", last.cache.get("guess"))
                 changed = {k for k, v in values.items() if not np.array_equal(v, last.values[k])}
-                if changed and changed <= self._shifts:
-                    new.cache["twin"] = last.cache.get("twin", last)
+                twin = (last.twin or last) if changed and changed <= self._shifts else None
+                new = replace(new, guess=self._family.solution, twin=twin)
+            self._instance = new
             return new
         return last
 
@@ -230,10 +231,19 @@ class Declaration:
         smooth = None if self.smooth is self else partial(self.smooth.instance, values)
         declared = list((self.plain or self).layout.variables.values())
         return Instance(
-            *(layout, space, values, feasible, operator, anchor),
-            *(roles, costs, parts, plain, smooth, declared),
-            lasting=self._lasting,
-            cache={} if costs is None else {"costs": needed[1]},
+            layout=layout,
+            space=space,
+            values=values,
+            feasible=feasible,
+            operator=operator,
+            anchor=anchor,
+            roles=roles,
+            costs=costs,
+            parts=parts,
+            plain=plain,
+            smooth=smooth,
+            declared=declared,
+            family=self._family,
             foreign=np.flatnonzero(np.bincount(place, minlength=layout.size) == 0),
         )
 

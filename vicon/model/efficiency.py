@@ -9,9 +9,9 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.display.table import Table, Tabular, points
-from vicon.engines.run import Clock
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective
+from vicon.interrupts import Clock
 from vicon.result import Result
 from vicon.selection.choose import Selector
 from vicon.sensitivity.derivative import derivative

@@ -8,11 +8,11 @@ from typing import Any
 import cvxpy as cp
 
 from vicon.display import statement
-from vicon.engines.run import Clock
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective, two_levels
 from vicon.formulation.programs import declare_program
+from vicon.interrupts import Clock
 from vicon.model.solvable import Solvable
 from vicon.model.vi import VI
 from vicon.result import Result

@@ -10,8 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.backends.threads import numerics
 from vicon.display.statement import Stated
-from vicon.engines.run import Clock
+from vicon.interrupts import Clock
 from vicon.result import Result
 from vicon.sensitivity.derivative import derivative
 from vicon.sensitivity.subject import Subject
@@ -19,7 +20,6 @@ from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, deliver
 from vicon.symbolic import trees
-from vicon.threads import numerics
 
 _DERIVED = ("_declaration", "_levels")
 
@@ -136,8 +136,17 @@ class Solvable(Stated):
             ConvergenceWarning: If the run stops short of `tol`, unless `accelerate` is False.
         """
         options = Options(
-            *(method, tol, max_iters, time_limit, start, check, accelerate, projection),
-            *(verbose, callback, method_options),
+            method=method,
+            tol=tol,
+            max_iters=max_iters,
+            time_limit=time_limit,
+            start=start,
+            check=check,
+            accelerate=accelerate,
+            projection=projection,
+            verbose=verbose,
+            callback=callback,
+            method_options=method_options,
         )
         with numerics(), progress.bar("solving", verbose):
             outcome = self._attempt(options, Clock(time_limit))

@@ -12,28 +12,29 @@ import numpy as np
 import sympy as sp
 
 from vicon.arrays import Array, flat
+from vicon.backends.threads import numerics
 from vicon.display import statement
-from vicon.engines.run import Clock
 from vicon.errors import ModelError
 from vicon.formulation import formulas
 from vicon.formulation.declaration import Declaration, Function
+from vicon.interrupts import Clock
 from vicon.model.efficiency import Efficiency, efficiency
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
 from vicon.numeric.operators import MOST_DIFFERENCED
+from vicon.proofs.kinked import verdict_of
+from vicon.proofs.report import Monotonicity
 from vicon.selection.equilibria import Equilibria
 from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
-from vicon.solving.responses import kinked_response
 from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout, entries, entry_name
-from vicon.threads import numerics
-from vicon.verify.kinked import verdict_of
-from vicon.verify.records import Monotonicity, Verification
+from vicon.verify.records import Verification
 from vicon.verify.report import verify
+from vicon.verify.responses import kinked_response
 
 
 def partition(parts: Sequence[tuple[cp.Variable, Array]], owners: Sequence[str]) -> Layout:

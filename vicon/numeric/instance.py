@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, Generic, TypeVar, cast
 
 import cvxpy as cp
+import numpy as np
 
 from vicon.arrays import Array
 from vicon.numeric.operators import Operator
@@ -15,6 +17,8 @@ from vicon.numeric.sets import ConvexSet
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Space
+
+T = TypeVar("T")
 
 OBJECTIVE = "the objective"  # the title of the role that selects
 KINKS_OF = "the kinks of"  # begins the title of a hidden role, which prices a player's kinks
@@ -39,6 +43,13 @@ class Role:
         return self.objective.args[0]
 
 
+@dataclass(eq=False)
+class Family:
+    """What the instances of one declaration share, whatever the parameters' values."""
+
+    solution: Array | None = None  # the last one found, with its multipliers
+
+
 @dataclass(frozen=True, eq=False)
 class Instance:
     layout: Layout
@@ -56,13 +67,40 @@ class Instance:
     smooth: Callable[[], Instance] | None = None
     declared: Sequence[cp.Variable] = ()  # the variables that are not hidden
     foreign: Array | tuple[()] = ()  # the entries of x that only another level declares
-    lasting: dict[Any, Any] = field(default_factory=dict)  # what holds for all parameters' values
-    cache: dict[str, Any] = field(default_factory=dict)  # proofs, which hold as long as it does
+    family: Family = field(default_factory=Family)
+    guess: Array | None = None  # the solution before the parameters changed, with its multipliers
+    twin: Instance | None = None  # an earlier instance, whose F differs only by a constant
+    _derived: dict[Derived[Any], Any] = field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @cached_property
     def cost_values(self) -> Program:
         """The costs as a function of x."""
         assert self.costs is not None
-        if (known := self.cache.get("costs")) is None or known.forms is not self.costs:
-            self.cache["costs"] = Program(self.space, self.costs)
-        return self.cache["costs"]
+        return Program(self.space, self.costs)
+
+
+class Derived(Generic[T]):
+    """A function of an instance whose value is computed once, and lives as long as the instance.
+
+    The module that defines the function owns the value, and others reach it by importing that
+    function. Nothing is kept if the computation raises, so work that is cut off leaves no trace.
+    A copy made by `dataclasses.replace` starts with no values.
+    """
+
+    def __init__(self, compute: Callable[[Instance], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __call__(self, instance: Instance) -> T:
+        if self not in instance._derived:
+            with np.errstate(all="ignore"):
+                instance._derived[self] = self._compute(instance)
+        return cast(T, instance._derived[self])
+
+    def known(self, instance: Instance) -> T | None:
+        """The value, if it has been computed."""
+        return instance._derived.get(self)
+
+    def share(self, source: Instance, target: Instance) -> Instance:
+        """Give the target the source's value, for a value that does not depend on what differs."""
+        target._derived[self] = self(source)
+        return target

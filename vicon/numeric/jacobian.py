@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, as_slice, dense
-from vicon.numeric.factors import LinearSolver, dense_solver, sparse_solver
+from vicon.backends.factors import LinearSolver, dense_solver, sparse_solver
 
 ALWAYS_DENSE = 300  # rows; below this, sparse bookkeeping costs more than it saves
 

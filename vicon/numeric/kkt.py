@@ -21,6 +21,7 @@ import scipy.sparse as sparse
 from vicon.arrays import EPS, Array, Matrix
 from vicon.errors import ModelError
 from vicon.numeric.cones import Cone, Domain, SecondOrder, Semidefinite
+from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.jacobian import Jacobian, selection
 from vicon.numeric.operators import Affine, Memory, Operator, Sum
 from vicon.numeric.program import Program
@@ -30,6 +31,8 @@ from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Space
+
+_DIFFERENCE_NOISE = 1e-10  # the relative error of a Jacobian from central differences
 
 Part = tuple[float, Operator, Array]
 
@@ -42,7 +45,7 @@ class System:
     domain: Domain
     size: int
     noise: float = EPS  # the relative error of the Jacobian
-    memory: Memory = field(default_factory=Memory, init=False, repr=False)  # of its last frames
+    memory: Memory = field(default_factory=Memory, init=False, repr=False)  # of its last scalings
 
     def plus(self, weight: float, other: Operator) -> System:
         every = np.arange(len(self.domain.lower))
@@ -107,7 +110,7 @@ def _skew(matrix: Matrix) -> Matrix:
     return skew
 
 
-class Lift:
+class KKTForm:
     """The part of G that comes from a feasible set, and the domain of z.
 
     With `box`, z's domain takes those bounds on x, and the set's tighter ones become rows.
@@ -200,3 +203,13 @@ class Lift:
         yield from zip(
             feasible.of_kind("conic"), self._conic.duals(z[self._conic_rows]), strict=True
         )
+
+
+@Derived
+def kkt_of(instance: Instance) -> KKTForm:
+    return KKTForm(instance.feasible)
+
+
+def system_of(instance: Instance) -> System:
+    exact = isinstance(instance.operator, Program)
+    return kkt_of(instance).system(instance.operator, EPS if exact else _DIFFERENCE_NOISE)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.numeric.convex import ProjectionFailed
+from vicon.backends.conic import ProjectionFailed
 from vicon.numeric.operators import Operator
 from vicon.numeric.sets import ConvexSet
 

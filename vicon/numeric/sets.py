@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, flat, largest
-from vicon.numeric import convex
+from vicon.backends import conic
 from vicon.numeric.closed_forms import Ball, Product
 from vicon.numeric.nearest import MOST_ROWS, Nearest, behind_tangents
 from vicon.numeric.polyhedron import Polyhedron
@@ -114,7 +114,7 @@ class ConvexSet:
     @cached_property
     def through_cvxpy(self) -> Callable[[Array], Array]:
         x = cp.Variable(self.size)
-        projection = convex.Projection(x, self.constraints(x))
+        projection = conic.Projection(x, self.constraints(x))
         return lambda p: np.clip(projection(p), self.lower, self.upper)
 
     @cached_property
@@ -159,7 +159,7 @@ class ConvexSet:
             return any(piece.is_empty for piece in self.closed_form.pieces)
         try:
             x = self.middle
-        except convex.ProjectionFailed as failure:
+        except conic.ProjectionFailed as failure:
             return failure.status == cp.INFEASIBLE
         return self.linear.excludes_all_near(x)
 
@@ -172,7 +172,7 @@ class ConvexSet:
         for sign, bound in ((1, lower), (-1, upper)):
             for entry in np.flatnonzero(~np.isfinite(bound)):
                 direction.value = sign * (np.arange(self.size) == entry)
-                if not problem.constraints or convex.solve(problem) != cp.OPTIMAL:
+                if not problem.constraints or conic.solve(problem) != cp.OPTIMAL:
                     return np.inf
                 bound[entry] = sign * (problem.value - 1e-8 * abs(problem.value))
         return float(np.linalg.norm(upper - lower))

@@ -13,7 +13,7 @@ from vicon.numeric.instance import Instance
 from vicon.plot import _canvas as canvas
 from vicon.plot import _polygon as polygon
 from vicon.plot._view import Limits, View, coordinates, fitted_view, given_view, instance_of
-from vicon.verify.sampling import sampler_of
+from vicon.proofs.refutation.sampling import sampler_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

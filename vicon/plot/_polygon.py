@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.numeric import convex
+from vicon.backends import conic
 
 _COARSEST = 2e-4  # the greatest gap between a curved edge and its chord
 _SAME = 1e-6  # the distance below which a corner adds nothing
@@ -24,7 +24,7 @@ def outline(u: cp.Variable, constraints: Sequence[cp.Constraint]) -> Array:
 
     def farthest(towards: Array) -> Array | None:
         direction.value = towards
-        return np.array(u.value) if convex.solve(problem) == cp.OPTIMAL else None
+        return np.array(u.value) if conic.solve(problem) == cp.OPTIMAL else None
 
     def between(a: Array, b: Array) -> list[Array]:
         if (length := np.linalg.norm(b - a)) <= _SAME:

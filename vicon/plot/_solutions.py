@@ -10,16 +10,16 @@ from scipy.ndimage import minimum_filter
 from scipy.optimize import least_squares
 
 from vicon.arrays import Array
-from vicon.engines.run import Clock
+from vicon.engines.multipliers import residual_at
 from vicon.errors import ModelError
+from vicon.interrupts import Clock
 from vicon.model.vi import VI
 from vicon.plot import _polygon as polygon
 from vicon.plot._view import View, coordinates
+from vicon.proofs.convexity import unproved_roles
 from vicon.selection.equilibria import Equilibria
 from vicon.solving.options import Options
 from vicon.symbolic import trees
-from vicon.verify.check import residual_at
-from vicon.verify.convexity import unproved_roles
 
 _GRID = 33
 _MOST_STARTS = 12

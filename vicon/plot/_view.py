@@ -11,13 +11,13 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.backends import conic
 from vicon.errors import ModelError
 from vicon.model.vi import VI
-from vicon.numeric import convex
 from vicon.numeric.instance import Instance
 from vicon.plot import _canvas as canvas
 from vicon.plot import _polygon as polygon
-from vicon.verify.sampling import sampler_of
+from vicon.proofs.refutation.sampling import sampler_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,7 +119,7 @@ def _box(instance: Instance) -> tuple[Array, Array]:
     problem = cp.Problem(cp.Minimize(direction @ x), feasible.constraints(x))
     for side, axis in np.ndindex(2, 2):
         direction.value = (1 - 2 * side) * np.eye(2)[axis]
-        if convex.solve(problem) == cp.OPTIMAL:
+        if conic.solve(problem) == cp.OPTIMAL:
             ends[side, axis] = np.array(x.value)[axis]
     return ends[0], ends[1]
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from vicon.engines.run import Clock
-from vicon.numeric import convex
+from vicon.backends import conic
+from vicon.interrupts import Clock
 from vicon.selection.choose import equilibrium_set
 from vicon.selection.explicit import NotExplicit
 from vicon.solving.options import Options
@@ -39,4 +39,4 @@ def _excludes_all(task: Task, options: Options, clock: Clock) -> bool:
     if len(found.free):
         held += found.describe(x[found.free], np.zeros(found.polytope.size))[0]
     problem = cp.Problem(cp.Minimize(0), held + task.limits.constraints(x))
-    return bool(convex.solve(problem) == cp.INFEASIBLE)
+    return bool(conic.solve(problem) == cp.INFEASIBLE)

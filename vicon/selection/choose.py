@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.engines.run import Clock, Stop
+from vicon.engines.multipliers import certify, completed
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective, two_levels
+from vicon.interrupts import Clock, Stop
 from vicon.numeric import points
+from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.program import Program
+from vicon.proofs.convexity import curvature
 from vicon.selection.explicit import ExplicitSet, NotExplicit, explicit_set
 from vicon.selection.polytope import SolverFailed
 from vicon.selection.search import Found, Search
@@ -25,16 +28,25 @@ from vicon.solving.solve import INFINITE, Outcome, attempt, pointless
 from vicon.solving.task import Task
 from vicon.solving.verdict import judge
 from vicon.symbolic import trees
-from vicon.verify.check import certify, completed
-from vicon.verify.convexity import curvature
 
 _STARTS = 6
+
+
+@dataclass
+class _KnownSet:
+    found: ExplicitSet | NotExplicit | None = None
+
+
+@Derived
+def _known_set(instance: Instance) -> _KnownSet:
+    return _KnownSet()
 
 
 def equilibrium_set(outcome: Outcome) -> ExplicitSet:
     """The explicit set around a solved outcome's point. Raises `NotExplicit`."""
     inner = outcome.task.inner
-    if "set" not in inner.cache:
+    known = _known_set(inner)
+    if known.found is None:
         assert outcome.x is not None
         monotone = monotone_form(Task(inner), check=False).inner
         z, error = outcome.z, outcome.result.residual
@@ -44,10 +56,10 @@ def equilibrium_set(outcome: Outcome) -> ExplicitSet:
         try:
             if error > 1e-10:
                 raise NotExplicit("no equilibrium is known accurately enough")
-            inner.cache["set"] = explicit_set(monotone, z, (inner.plain or inner).layout.size)
+            known.found = explicit_set(monotone, z, (inner.plain or inner).layout.size)
         except (NotExplicit, SolverFailed) as reason:
-            inner.cache["set"] = NotExplicit(str(reason))
-    if isinstance(found := inner.cache["set"], NotExplicit):
+            known.found = NotExplicit(str(reason))
+    if isinstance(found := known.found, NotExplicit):
         raise NotExplicit(str(found))
     return found
 

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.optimize import nnls
 
 from vicon.arrays import Array
+from vicon.backends.threads import numerics
 from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, points
-from vicon.engines.run import Clock
 from vicon.errors import ModelError, warn
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective
+from vicon.interrupts import Clock
 from vicon.selection.choose import Selector, equilibrium_set
 from vicon.selection.explicit import ExplicitSet, NotExplicit
 from vicon.selection.vertices import MOST_VERTICES, generators
@@ -22,7 +23,6 @@ from vicon.solving.options import Options
 from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
-from vicon.threads import numerics
 
 
 class Equilibria(Tabular):

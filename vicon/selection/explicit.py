@@ -19,13 +19,13 @@ import scipy.linalg as linalg
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, largest
+from vicon.engines.scaling import Scaling
 from vicon.engines.tangent import contacts
-from vicon.numeric.frame import Frame
 from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import Jacobian, selection
+from vicon.numeric.kkt import kkt_of, system_of
+from vicon.proofs.monotonicity import structure
 from vicon.selection.polytope import Polytope
-from vicon.verify.check import lift_of, system_of
-from vicon.verify.monotonicity import structure
 
 MOST_UNKNOWNS = 4000  # that no single equation fixes
 
@@ -114,46 +114,46 @@ def _cleaned(matrix: Array) -> Array:
 
 def explicit_set(instance: Instance, z: Array, size: int) -> ExplicitSet:
     """The equilibria's first `size` entries, given one solution z of the instance's system."""
-    proved, system, lift = structure(instance), system_of(instance), lift_of(instance)
+    proved, system, kkt = structure(instance), system_of(instance), kkt_of(instance)
     if not proved.monotone:
         raise NotExplicit("F is not proved monotone")
-    frame, domain = Frame.balanced(system, z), system.domain
+    scaling, domain = Scaling.balanced(system, z), system.domain
 
     def finished(polytope: Polytope) -> ExplicitSet:
         lower, upper = domain.lower[:size], domain.upper[:size]
-        return ExplicitSet(z[:size], frame.unit[:size], lower, upper, polytope)
+        return ExplicitSet(z[:size], scaling.unit[:size], lower, upper, polytope)
 
     if proved.strict:
         return finished(Polytope.spanning(np.zeros((size, 0))))
-    low, high, held = contacts(system, frame, Frame.strict(system, z), z)
+    low, high, held = contacts(system, scaling, Scaling.strict(system, z), z)
     pinned, off = held | (domain.lower == domain.upper), ~(low | high)
-    matrix = frame.scale(system.operator.jacobian(z))
-    primal = np.arange(len(z)) < lift.primal
+    matrix = scaling.scale(system.operator.jacobian(z))
+    primal = np.arange(len(z)) < kkt.primal
     # G's rows for the multipliers are the constraints.
-    rows = np.flatnonzero(~primal) if lift.is_polyhedral else lift.linear_rows
+    rows = np.flatnonzero(~primal) if kkt.is_polyhedral else kkt.linear_rows
     limits = sparse.csr_array(matrix.between(selection(rows, len(z))).whole())
     equalities = [limits[off[rows]]]
     if proved.invariants is not None:
-        invariants = sparse.csr_array(proved.invariants * frame.unit[: system.size])
+        invariants = sparse.csr_array(proved.invariants * scaling.unit[: system.size])
         invariants.resize((invariants.shape[0], len(z)))
         equalities.append(invariants)
     polytope = _solutions(sparse.vstack(equalities, format="csr"), primal & ~pinned)
-    value = system.operator(z) / frame.force * held
+    value = system.operator(z) / scaling.force * held
 
     def bounded(polytope: Polytope, entries: Array) -> Polytope:
         at = np.flatnonzero(entries)
         below, above = (z - domain.lower) * ~low, (domain.upper - z) * ~high
-        polytope = polytope.cut(-selection(at, len(z)), (below / frame.unit)[at], at)
-        return polytope.cut(selection(at, len(z)), (above / frame.unit)[at], at)
+        polytope = polytope.cut(-selection(at, len(z)), (below / scaling.unit)[at], at)
+        return polytope.cut(selection(at, len(z)), (above / scaling.unit)[at], at)
 
     polytope = bounded(polytope, primal & ~pinned).cut(-limits[~off[rows]], value[rows][~off[rows]])
-    if not (lift.is_polyhedral and proved.affine_given_invariants):
+    if not (kkt.is_polyhedral and proved.affine_given_invariants):
         if (outer := finished(polytope := polytope.tighten())).dimension == 0:
             return outer
         if _curves_throughout(polytope, matrix):
             return finished(Polytope.spanning(np.zeros((size, 0))))
         what = "F is not affine, apart from strictly increasing functions of linear maps"
-        raise NotExplicit(what if lift.is_polyhedral else "the feasible set is not a polyhedron")
+        raise NotExplicit(what if kkt.is_polyhedral else "the feasible set is not a polyhedron")
     polytope = _without_curvature(polytope.tighten(), matrix)
     change = (matrix @ polytope.basis)[primal]
     if largest(change) <= 10 * polytope.noise:

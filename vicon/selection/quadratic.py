@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, largest
-from vicon.engines.run import Clock
+from vicon.interrupts import Clock
 from vicon.selection.polytope import Polytope
 
 _CLOSED = 1e-7  # the gap, relative to the spread of values, that HiGHS can certify

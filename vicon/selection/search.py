@@ -9,27 +9,27 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array, largest
-from vicon.engines.run import Clock
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective
+from vicon.interrupts import Clock
 from vicon.numeric.instance import OBJECTIVE, Instance, Role
 from vicon.numeric.jacobian import selection
+from vicon.numeric.runaway import has_floor, limit
 from vicon.numeric.sets import ConvexSet, linear_map
+from vicon.proofs.convexity import curvature
 from vicon.selection import quadratic
 from vicon.selection.explicit import ExplicitSet
 from vicon.selection.quadratic import Quadratic
 from vicon.selection.vertices import Generators, generators
 from vicon.solving.choice import CONVEX
 from vicon.solving.options import Options
-from vicon.solving.runaway import has_floor, limit
 from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import LINEAR
 from vicon.symbolic.layout import Layout
-from vicon.verify.convexity import curvature
 
 BRANCHING_SECONDS = 20.0  # for branch and bound, when no time limit is given
 

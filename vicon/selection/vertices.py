@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as linalg
 
 from vicon.arrays import Array
-from vicon.engines.run import Clock
+from vicon.interrupts import Clock
 from vicon.selection.polytope import Polytope
 
 MOST_VERTICES = 5000

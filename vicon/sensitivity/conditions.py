@@ -17,10 +17,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, Matrix, dense, flat, largest
+from vicon.engines.scaling import balance, sizes
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import kink_of
 from vicon.numeric.cones import Domain
-from vicon.numeric.frame import balance, sizes
 from vicon.numeric.jacobian import Jacobian, selection
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Affine

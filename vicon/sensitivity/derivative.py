@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import EPS, Array, dense, flat, largest
+from vicon.backends.threads import numerics
 from vicon.display.expressions import formula
 from vicon.errors import ModelError
 from vicon.sensitivity.conditions import Conditions
@@ -23,7 +24,6 @@ from vicon.sensitivity.unknowns import NotSmooth
 from vicon.solving import progress
 from vicon.symbolic import trees
 from vicon.symbolic.layout import entry_name
-from vicon.threads import numerics
 
 _STEPS = (1e-3, 3e-5, 1e-6)  # relative to the parameter's scale; the first that settles is used
 _AGREEMENT = 1e-5  # between two slopes

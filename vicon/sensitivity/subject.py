@@ -10,12 +10,16 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array, flat
-from vicon.engines.run import Clock
+from vicon.engines.multipliers import certify
+from vicon.engines.scaling import Scaling, sizes
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import two_levels
-from vicon.numeric.frame import Frame, sizes
+from vicon.interrupts import Clock
 from vicon.numeric.instance import Instance
+from vicon.numeric.kkt import system_of
+from vicon.proofs.convexity import curvature
+from vicon.proofs.monotonicity import Structure, structure
 from vicon.selection.choose import Selector
 from vicon.selection.equilibria import Equilibria
 from vicon.solving import answer
@@ -26,9 +30,6 @@ from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.leaves import restoring
-from vicon.verify.check import certify, system_of
-from vicon.verify.convexity import curvature
-from vicon.verify.monotonicity import Structure, structure
 
 Values = Mapping[int, Array]  # of variables, parameters and dual variables, by id
 
@@ -53,7 +54,7 @@ class Solution:
     def sizes(self) -> Array:
         """For each entry of x, its own size or that at which it begins to matter."""
         system = system_of(self.instance)
-        return sizes(system, self.z, Frame.balanced(system, self.z).unit)[: system.size]
+        return sizes(system, self.z, Scaling.balanced(system, self.z).unit)[: system.size]
 
 
 @dataclass(frozen=True, eq=False)

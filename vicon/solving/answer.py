@@ -10,35 +10,34 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, largest
-from vicon.numeric.kkt import Lift
+from vicon.numeric.kkt import KKTForm, kkt_of
 from vicon.solving.task import Task
-from vicon.verify.check import lift_of
 
 Dual = tuple[cp.Variable, Any]  # one of a constraint's dual variables, and its value
 
 
 def duals(task: Task, z: Array) -> list[Dual]:
     """The multipliers in z as dual values, with CVXPY's signs."""
-    x, lift = z[: task.size], lift_of(task.inner)
-    own = z[: lift.size]
-    found = list(_duals(lift, own, task.inner.operator(x) + lift.force(own)))
-    if task.outer_lift is not None:
+    x, kkt = z[: task.size], kkt_of(task.inner)
+    own = z[: kkt.size]
+    found = list(_duals(kkt, own, task.inner.operator(x) + kkt.force(own)))
+    if task.outer_kkt is not None:
         # The bounds that both levels share are the inner level's to pay for.
         assert task.outer is not None
         own = z[task.outer_index]
-        leftover = task.outer.operator(x) + task.outer_lift.force(own)
+        leftover = task.outer.operator(x) + task.outer_kkt.force(own)
         leftover[~np.isin(np.arange(task.size), task.inner.foreign)] = 0
-        found = [*_duals(task.outer_lift, own, leftover), *found]
+        found = [*_duals(task.outer_kkt, own, leftover), *found]
     return found
 
 
-def _duals(lift: Lift, z: Array, leftover: Array) -> Iterator[Dual]:
-    feasible = lift.feasible
+def _duals(kkt: KKTForm, z: Array, leftover: Array) -> Iterator[Dual]:
+    feasible = kkt.feasible
     x = z[: feasible.size]
     # Off the bounds, what is left over is error and not a price.
     span = np.minimum(feasible.upper - feasible.lower, largest(x))
     near = np.where(leftover > 0, x - feasible.lower, feasible.upper - x) <= 1e-6 * span
-    for requirement, values in lift.duals(z, leftover * near):
+    for requirement, values in kkt.duals(z, leftover * near):
         for dual, value in zip(requirement.constraint.dual_variables, values, strict=True):
             yield dual, None if value is None else value / requirement.weight
 

@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from vicon.arrays import dense, largest
-from vicon.engines.methods import METHODS
-from vicon.engines.methods.method import Method
 from vicon.errors import ModelError, NotMonotoneError
+from vicon.methods import METHODS
+from vicon.methods.method import Method
 from vicon.numeric import points
 from vicon.numeric.instance import Instance
 from vicon.numeric.program import Program
+from vicon.proofs.convexity import curvature, require_convex_costs
+from vicon.proofs.kinked import verdict_of
+from vicon.proofs.monotonicity import reweighted, structure
 from vicon.solving.task import Task
 from vicon.symbolic.constraints import SHARED
-from vicon.verify.convexity import curvature, require_convex_costs
-from vicon.verify.kinked import verdict_of
-from vicon.verify.monotonicity import reweighted, structure
 
 CONVEX = ("linear", "convex", "strongly_convex")
 

@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from vicon.arrays import EPS
-from vicon.engines.bounds import Facts
-from vicon.engines.published import Output, Published
-from vicon.solving.extent import Extent
+from vicon.numeric.extent import Extent
+from vicon.proofs import constants
+from vicon.proofs.monotonicity import Monotonicity, structure
+from vicon.published.bounds import Facts
+from vicon.published.setting import Output, Published
 from vicon.solving.task import Task
-from vicon.verify import constants
-from vicon.verify.monotonicity import Monotonicity, structure
 
 _SOLVER_ERROR = 1e-8  # of a projection through CVXPY
 

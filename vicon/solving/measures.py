@@ -11,18 +11,19 @@ import numpy as np
 from vicon.arrays import Array
 from vicon.engines.equilibrium import Solver
 from vicon.engines.job import Job
+from vicon.engines.multipliers import residual_at
 from vicon.engines.proximal import select
-from vicon.engines.published import Published
-from vicon.engines.run import Clock, Gauges, Run, Stop
+from vicon.engines.run import Gauges, Run
 from vicon.engines.tangent import Tangent
 from vicon.errors import ModelError
-from vicon.numeric.instance import Instance
+from vicon.interrupts import Clock, Stop
 from vicon.numeric.jacobian import assemble
 from vicon.numeric.operators import Affine, Operator, Sum, pull
+from vicon.proofs.monotonicity import structure
+from vicon.published.setting import Published
+from vicon.solving.dual_gap import dual_gap, nearest_feasible
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_unique
-from vicon.verify.monotonicity import structure
-from vicon.verify.report import verify
 
 NAMES = ("inner_gap", "outer_gap", "residual_mapping", "infeasibility", "evaluations")
 
@@ -72,7 +73,9 @@ class Measures:
         return np.sum(np.minimum(x, 0) ** 2) + np.sum(np.minimum(value, 0) ** 2) + abs(x @ value)
 
     def inner_gap(self, x: Array) -> float:
-        return verify(self._without_players, x).dual_gap
+        inner = self.task.inner
+        passes = residual_at(inner, x) <= 1e-6
+        return dual_gap(inner, x, nearest_feasible(inner, x), passes)[0]
 
     def outer_gap(self, x: Array) -> float:
         task = self.task
@@ -91,10 +94,6 @@ class Measures:
         target = x - self.outer_step * self.problem.H(x)
         nearest = self._select(pull(target, np.ones(len(x))), pulls=(0.0,))
         return float(np.linalg.norm(x - nearest)) / self.outer_step
-
-    @cached_property
-    def _without_players(self) -> Instance:
-        return replace(self.task.inner, roles=(), costs=None, cache={})
 
     @cached_property
     def _optimum(self) -> float:

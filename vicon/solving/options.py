@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from vicon.engines.methods import METHODS
-from vicon.engines.methods.method import Method, Rule, number, one_of
 from vicon.errors import ModelError
+from vicon.methods import METHODS
+from vicon.methods.method import Method, Rule, number, one_of
 from vicon.result import Result
 from vicon.solving.measures import NAMES
 

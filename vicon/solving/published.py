@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 
 from vicon.arrays import Array, largest
-from vicon.engines.bounds import Guarantee
-from vicon.engines.methods.method import Method
-from vicon.engines.published import Published
-from vicon.engines.recursion import Maps
-from vicon.engines.run import Clock, Gauges, Run
+from vicon.engines.run import Gauges, Run
+from vicon.interrupts import Clock
+from vicon.methods.method import Method
+from vicon.numeric.extent import Extent, extent
 from vicon.numeric.instance import Instance
+from vicon.proofs import constants
+from vicon.published.bounds import Guarantee
+from vicon.published.recursion import Maps
+from vicon.published.setting import Published
 from vicon.result import Result
 from vicon.solving import guarantee
-from vicon.solving.extent import Extent, extent
 from vicon.solving.measures import Measures
 from vicon.solving.options import Options
 from vicon.solving.task import Task
-from vicon.verify import constants
 
 
 class PlainRun:

@@ -7,28 +7,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vicon.arrays import Array, largest
+from vicon.backends.conic import ProjectionFailed
 from vicon.engines.equilibrium import Solver
+from vicon.engines.fading import is_mirage
 from vicon.engines.job import Job
-from vicon.engines.methods.method import Method
+from vicon.engines.multipliers import certify
 from vicon.engines.newton import polish
-from vicon.engines.run import Clock, Gauges, Run, Stop
+from vicon.engines.run import Gauges, Run
+from vicon.engines.scaling import Scaling
 from vicon.errors import ModelError, warn
-from vicon.numeric.convex import ProjectionFailed
-from vicon.numeric.fading import is_mirage
-from vicon.numeric.frame import Frame
+from vicon.interrupts import Clock, Stop
+from vicon.methods.method import Method
+from vicon.numeric.runaway import limit
+from vicon.proofs.convexity import curvature
+from vicon.proofs.kinked import verdict_of
+from vicon.proofs.monotonicity import structure
 from vicon.result import Result
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, choose, monotone_form
 from vicon.solving.options import Options
 from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
-from vicon.solving.runaway import limit
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_at_domains_edge, is_unique, judge
-from vicon.verify.check import certify
-from vicon.verify.convexity import curvature
-from vicon.verify.kinked import verdict_of
-from vicon.verify.monotonicity import structure
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
 INFINITE = "There is no optimum: the objective is infinite at one of the equilibria."
@@ -137,9 +138,9 @@ class _Solve:
     def _gauges(self, first: Array) -> Gauges:
         """Cheap measures for the history, in the scales of the start."""
         system = self.task.system
-        frame = Frame.balanced(system, first, system.operator(first))
+        scaling = Scaling.balanced(system, first, system.operator(first))
         return Gauges(
-            self.task.size, lambda z: largest(frame.gap(z, system.operator(z))), self.task.value
+            self.task.size, lambda z: largest(scaling.gap(z, system.operator(z))), self.task.value
         )
 
     def _observe(self, run: Run, point: Array) -> bool:
@@ -168,7 +169,7 @@ class _Solve:
 
         They are taken only where there is one solution, so that no answer depends on the past.
         """
-        task, guess = self.task, self.declared.inner.cache.get("guess")
+        task, guess = self.task, self.declared.inner.guess
         if guess is None or self.options.start is not None or self.options.method != "auto":
             return None
         system = task.system
@@ -192,7 +193,7 @@ class _Solve:
             z = np.concatenate([own, z[len(own) :]])
         status, message = verdict.status, verdict.message
         if status is not None:
-            self.declared.inner.cache["solution"] = verdict.z
+            self.declared.inner.family.solution = verdict.z
             if task is not self.declared and self.report.weights is not None:
                 message += " The costs were given weights that make the game monotone."
         if status is None:

@@ -15,11 +15,10 @@ from vicon.engines.tangent import Selection
 from vicon.errors import ModelError
 from vicon.numeric import points
 from vicon.numeric.instance import Instance
-from vicon.numeric.kkt import Lift, System
+from vicon.numeric.kkt import KKTForm, System, kkt_of, system_of
 from vicon.numeric.operators import Sum
 from vicon.numeric.sets import ConvexSet
-from vicon.verify.check import lift_of, system_of
-from vicon.verify.monotonicity import structure
+from vicon.proofs.monotonicity import structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +53,21 @@ class Task:
         return (self.outer or self.inner).feasible
 
     @cached_property
-    def outer_lift(self) -> Lift | None:
+    def outer_kkt(self) -> KKTForm | None:
         if self.limits is None:
             return None
         # Bounds on variables that the inner level ignores need no multipliers.
         free, inner = np.isin(np.arange(self.size), self.inner.foreign), self.inner.feasible
         lower = np.where(free, self.limits.lower, inner.lower)
-        return Lift(self.limits, (lower, np.where(free, self.limits.upper, inner.upper)))
+        return KKTForm(self.limits, (lower, np.where(free, self.limits.upper, inner.upper)))
 
     @cached_property
     def system(self) -> System:
         """The inner level. It is zero in the multipliers of the outer level's constraints."""
         system = system_of(self.inner)
-        if self.outer_lift is None:
+        if self.outer_kkt is None:
             return system
-        domain = system.domain.joined(self.outer_lift.domain, self.size)
+        domain = system.domain.joined(self.outer_kkt.domain, self.size)
         own = np.arange(len(system.domain.lower))
         operator = Sum([(1.0, system.operator, own)], len(domain.lower))
         return replace(system, operator=operator, domain=domain)
@@ -76,18 +75,18 @@ class Task:
     @property
     def outer_index(self) -> Array:
         """Where the outer level's own unknowns stand in z."""
-        return np.r_[: self.size, lift_of(self.inner).size : len(self.system.domain.lower)]
+        return np.r_[: self.size, kkt_of(self.inner).size : len(self.system.domain.lower)]
 
     @cached_property
     def selection(self) -> Selection | None:
         if self.outer is None:
             return None
         operator = self.outer.operator
-        if self.outer_lift is not None:
-            operator = self.outer_lift.system(operator).operator
+        if self.outer_kkt is not None:
+            operator = self.outer_kkt.system(operator).operator
         outer = Sum([(1.0, operator, self.outer_index)], len(self.system.domain.lower))
         invariants = structure(self.inner).invariants
-        return Selection(self.system, outer, lift_of(self.inner).size, invariants)
+        return Selection(self.system, outer, kkt_of(self.inner).size, invariants)
 
     def cost(self, z: Array) -> float:
         """The objective, as something to minimise."""
@@ -100,11 +99,11 @@ class Task:
 
     def extend(self, z: Array) -> Array:
         """A whole z from x, or from the inner level's z."""
-        x, lift = z[: self.size], lift_of(self.inner)
-        inner = lift.extend(x) if len(z) < lift.size else z[: lift.size]
-        if self.outer_lift is None:
+        x, kkt = z[: self.size], kkt_of(self.inner)
+        inner = kkt.extend(x) if len(z) < kkt.size else z[: kkt.size]
+        if self.outer_kkt is None:
             return inner
-        return np.concatenate([inner, self.outer_lift.extend(x)[self.size :]])
+        return np.concatenate([inner, self.outer_kkt.extend(x)[self.size :]])
 
     def start(self, given: Mapping[Any, Any] | None) -> Array:
         """A feasible x at which both levels are defined, as near to the user's start as can be."""

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import Array, largest
+from vicon.certify.audit import disagreement
 from vicon.engines.equilibrium import Solver
+from vicon.engines.fading import has_faded, has_saturated
+from vicon.engines.multipliers import certify
 from vicon.engines.restarts import settle
-from vicon.engines.run import Clock, Stop
+from vicon.engines.scaling import residual
 from vicon.engines.tangent import Tangent
-from vicon.numeric.fading import has_faded, has_saturated
-from vicon.numeric.frame import residual
+from vicon.interrupts import Clock, Stop
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance
+from vicon.proofs.convexity import curvature, unproved_costs
+from vicon.proofs.monotonicity import structure
 from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
-from vicon.verify.audit import disagreement
-from vicon.verify.check import certify
-from vicon.verify.convexity import curvature, unproved_costs
-from vicon.verify.monotonicity import structure
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _selection_error(
     if not bare:
         return z, Tangent(problem, z, problem.outer, clock).error
     found = settle(problem, problem.outer, z, Solver(clock))
-    sizes = np.maximum(np.abs(z), 1e-2 * problem.frame(z)[0].unit)
+    sizes = np.maximum(np.abs(z), 1e-2 * problem.scaling(z)[0].unit)
     return found.z, max(found.error, largest(((found.z - z) / sizes)[: task.size]))
 
 

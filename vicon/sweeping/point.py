@@ -13,9 +13,9 @@ import scipy.sparse as sparse
 from vicon.arrays import dense
 from vicon.engines.run import COLUMNS
 from vicon.errors import held_warnings
+from vicon.proofs.report import Monotonicity
 from vicon.result import Result
 from vicon.symbolic import trees
-from vicon.verify.records import Monotonicity
 
 Point = Mapping[cp.Parameter, Any]
 

@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-if TYPE_CHECKING:
-    from vicon.traffic._network import Network
+
+class Roads(Protocol):
+    """What a graph is built from: the attributes of a `Network` with these names."""
+
+    @property
+    def links(self) -> np.ndarray: ...
+    @property
+    def pairs(self) -> np.ndarray: ...
+    @property
+    def trips(self) -> np.ndarray: ...
+    @property
+    def closed(self) -> np.ndarray: ...
+    @property
+    def first_thru_node(self) -> int: ...
 
 
 class Graph(NamedTuple):
@@ -29,7 +41,7 @@ def offsets(counts: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-def build_graph(network: Network) -> Graph:
+def build_graph(network: Roads) -> Graph:
     nodes = np.union1d(network.links, network.pairs)
     tail, head = np.ascontiguousarray(np.searchsorted(nodes, network.links.T))
     origin, destination = np.ascontiguousarray(np.searchsorted(nodes, network.pairs.T))

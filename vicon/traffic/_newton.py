@@ -10,7 +10,7 @@ smallest of them would cut every step short.
 
 import numpy as np
 
-from vicon.jit import kernel
+from vicon.backends.jit import kernel
 from vicon.traffic._routes import Routes
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vicon.jit import kernel
+from vicon.backends.jit import kernel
 from vicon.traffic._costs import Costs
 from vicon.traffic._routes import Routes
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vicon.jit import kernel
+from vicon.backends.jit import kernel
 from vicon.traffic._graph import Graph
 from vicon.traffic._routes import Routes
 

@@ -1,1 +1,1 @@
-"""Proofs and checks: monotonicity, convexity, residuals and regrets."""
+"""The report on a given point: its residual, its dual gap and the players' regrets."""

@@ -1,0 +1,1 @@
+"""The one door to each outside solver: HiGHS, the conic solvers, factorisations and Numba."""

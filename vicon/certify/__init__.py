@@ -1,0 +1,1 @@
+"""The checker, which alone makes claims. It is handed evidence, and solves nothing."""

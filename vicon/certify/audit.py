@@ -1,0 +1,77 @@
+"""The derived model at a point, against the user's own expressions in CVXPY's arithmetic."""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+
+from vicon.arrays import Array, flat, largest
+from vicon.numeric.instance import Family, Instance
+from vicon.numeric.operators import Operator
+from vicon.symbolic import trees
+
+Values = dict[int, Array]
+
+# One walk over the user's trees serves all values of the parameters. The key names the constraints.
+_AUDITS: WeakKeyDictionary[Family, dict[tuple[int, ...], _Audit]] = WeakKeyDictionary()
+
+
+def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
+    """Where the two contradict each other, or a constraint fails by more than `tol`."""
+    held = [r.constraint for r in instance.feasible.requirements if not r.implied]
+    audits = _AUDITS.setdefault(instance.family, {})
+    if (key := tuple(map(id, held))) not in audits:
+        audits[key] = _Audit(instance, held)
+    audit, values = audits[key], instance.layout.values(x) | dict(instance.values)
+    return audit.misread(instance, x, values) or audit.broken(values, largest(x), max(tol, 1e-6))
+
+
+class _Audit:
+    def __init__(self, instance: Instance, constraints: list[cp.Constraint]) -> None:
+        declared = [role.expression for role in instance.roles] + [e for e, _ in instance.parts]
+        self.declared = trees.Evaluation(declared)
+        self.constraints = constraints  # kept, so that no other objects take their ids
+        self.forms = [(c, *form) for c in constraints if (form := trees.standard_form(c))]
+        self.gaps = trees.Evaluation([expression for _, expression, _ in self.forms])
+
+    def misread(self, instance: Instance, x: Array, values: Values) -> str | None:
+        if not (found := self.declared(values)):
+            return None
+        own = np.concatenate(list(map(flat, found)))
+        derived: Operator
+        if instance.roles:
+            name, derived, where = "a cost", instance.cost_values, np.arange(len(own))
+            own *= [role.sign for role in instance.roles]
+        else:
+            name, derived = "F", instance.operator
+            where = np.concatenate([index for _, index in instance.parts])
+        value = derived(x)
+        excess = np.abs(own - value[where]) - 1e-7 * derived.magnitude(x)[where] - 1e-290
+        if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():
+            return f"{name} has another value in CVXPY than in the derived model"
+        return None
+
+    def broken(self, values: Values, size: float, tol: float) -> str | None:
+        for (constraint, expression, equal), gap in zip(self.forms, self.gaps(values), strict=True):
+            gap = np.abs(gap) if equal else gap
+            if not (gap > tol * size).any():
+                continue
+            sides = sum(map(np.abs, trees.evaluate(constraint.args, values)))
+            # The terms may be large and cancel. Compare with what a small change of x does.
+            moved = [
+                {key: v * (1 + tol * rng.standard_normal(v.shape)) for key, v in values.items()}
+                for rng in map(np.random.default_rng, range(3))
+            ]
+            changes = [np.abs(trees.evaluate([expression], other)[0]) for other in moved]
+            sway = sum(np.abs(change - np.abs(gap)) for change in changes)
+            if (gap > tol * size + np.maximum(tol * sides, sway)).any():
+                return f"the constraint {trees.describe(constraint)} does not hold"
+        return None
+
+
+def _sway(operator: Operator, x: Array, value: Array) -> Array:
+    """What a change of x in its last digits does. At u = 0, no slope shows that u**2 feels it."""
+    changes = 1e-12 * np.random.default_rng(0).standard_normal((3, len(x)))
+    return np.fmax.reduce([0 * value, *(np.abs(operator(x + x * r) - value) for r in changes)])

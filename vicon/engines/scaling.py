@@ -1,0 +1,211 @@
+"""Scales for a system's unknowns and rows, and the residual and Newton step measured in them.
+
+Every scale comes from the model's own terms, so a change of units changes no scaled number.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import EPS, Array, largest
+from vicon.backends.factors import LinearSolver
+from vicon.numeric.cones import Domain
+from vicon.numeric.jacobian import Jacobian
+from vicon.numeric.kkt import System
+from vicon.numeric.operators import Operator
+
+# In the strict scaling an entry counts at its own size, down to this share of its balanced unit.
+FLOOR = 1e-5
+# The strict residual takes the Newton step with this much added to the scaled diagonal. Along a
+# direction without curvature, it therefore asks for a force this much smaller than the tolerance.
+PROXIMITY = 1e-6
+
+
+def _usable(values: Array) -> Array:
+    return np.isfinite(values) & (values > 0)
+
+
+def _stands_out(values: Array) -> Array:
+    return np.abs(values) > 1e-13 * largest(values[np.abs(values) < 1e290])
+
+
+def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array, float]:
+    """Units for z and an energy, with unit * (size of the row's terms) = energy in every row.
+
+    Given the operator's `value` at z, the units grow until they span the move that it asks for.
+    """
+    operator, domain = system.operator, system.domain
+    slopes, terms = operator.jacobian(z).absolute, domain.uniform(operator.magnitude(z))
+    width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
+    # Where a multiplier and its rows all vanish, many balances fit. Rounding must not pick one.
+    default, seed = np.where(_stands_out(z), np.abs(z), 1.0), terms * _stands_out(terms)
+    if value is None and not seed.all():
+        # An entry that feels no force is as large as it must be to matter in the other rows.
+        matters = 1 / (slopes.T @ np.where(seed > 0, 1 / seed, 0.0))
+        width = np.where(seed > 0, width, np.fmin(width, np.maximum(np.abs(z), matters)))
+
+    def units(energy: float) -> Array:
+        unit = energy / seed
+        unit = energy / (seed + slopes @ np.where(_usable(unit), np.minimum(unit, default), 0))
+        unit = np.where(_usable(unit), unit, default)
+        for _ in range(10):
+            unit = np.minimum(unit, width)
+            improved = np.sqrt(unit) * np.sqrt(energy / (terms + slopes @ unit))
+            unit = np.where(_usable(improved), improved, unit)
+        return np.minimum(unit, width)
+
+    products = np.abs(z) * terms
+    energy = largest(products[np.isfinite(products)])
+    if energy < 1e-250:
+        energy = largest(terms * np.minimum(default, width)) or 1.0
+    unit = units(energy)
+    if value is not None:
+        room = np.where(value > 0, z - domain.lower, domain.upper - z)
+        for _ in range(3):
+            needed = np.minimum(np.abs(value) / (slopes @ unit), room / unit)
+            growth = largest(needed[np.isfinite(needed)])
+            if not 4 < growth < 1e30:
+                break
+            energy *= growth**2
+            unit = units(energy)
+    return unit, energy
+
+
+def sizes(system: System, z: Array, unit: Array) -> Array:
+    """Each entry's own size or, if greater, that at which it begins to matter; at most its unit."""
+    slopes, terms = system.operator.jacobian(z).absolute, system.operator.magnitude(z)
+    # A row made of specks has no size. One that is small for a reason, as exp(-60) is, has.
+    has_specks = slopes @ (np.abs(z) * ~_stands_out(z)) > 1e-3 * terms
+    alive = _stands_out(terms) | (~has_specks & (slopes @ np.abs(z) > 1e-3 * terms))
+    alive &= terms > 1e-13 * (slopes @ np.minimum(unit, largest(z)))
+    matters = 1 / (slopes.T @ np.where(alive, 1 / terms, 0.0))
+    return np.maximum(np.abs(z), np.fmin(matters, unit))
+
+
+def inward(domain: Domain, z: Array, distance: Array) -> Array:
+    """z moved by the distance, towards the farther side of the box."""
+    above, below = domain.upper - z, z - domain.lower
+    step = np.minimum(np.maximum(distance, 2 * EPS * np.abs(z)), (above + below) / 2)
+    return z + np.where(above >= below, step, -step)
+
+
+def term_sizes(operator: Operator, domain: Domain, z: Array, reach: Array) -> Array:
+    """The size of each row's terms at z or a short way off, so that vanishing terms have one.
+
+    A second evaluation does this where a tangent would not: log(x) is steep at 1e-30, not large.
+    """
+    nearby = operator.magnitude(inward(domain, z, reach))
+    return np.fmax(operator.magnitude(z), np.where(nearby < 1e290, nearby, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """z is measured in `unit`, and the rows of G in `force`."""
+
+    domain: Domain
+    unit: Array
+    force: Array
+    _last: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @staticmethod
+    def balanced(system: System, z: Array, value: Array | None = None) -> Scaling:
+        """A scaling in which a monotone system stays monotone: unit * force is constant."""
+        what = "settled" if value is None else "moving"
+        unit, energy = system.memory.get(what, z, lambda: balance(system, z, value))
+        unit = system.domain.uniform(unit)
+        return Scaling(system.domain, unit, energy / unit)
+
+    @staticmethod
+    def strict(system: System, z: Array) -> Scaling:
+        """A scaling that measures each entry and each row by its own size."""
+        return Scaling(
+            system.domain, *system.memory.get("strict", z, lambda: Scaling._own(system, z))
+        )
+
+    @staticmethod
+    def _own(system: System, z: Array) -> tuple[Array, Array]:
+        loose, domain = Scaling.balanced(system, z), system.domain
+        floor = FLOOR * np.clip(1e3 * sizes(system, z, loose.unit), 1e-280, loose.unit)
+        unit = domain.uniform(np.maximum(np.abs(z), floor))
+        force = domain.uniform(term_sizes(system.operator, domain, z, floor))
+        return unit, np.where(_usable(force), force, FLOOR * loose.force)
+
+    def gap(self, z: Array, value: Array) -> Array:
+        """The natural residual z - project(z - G), scaled."""
+        push = value * (self.unit / self.force)
+        gap = np.clip(push, z - self.domain.upper, z - self.domain.lower)
+        for cone, where in self.domain.cones:
+            gap[where] = z[where] - cone.project(z[where] - push[where])
+        return gap / self.unit
+
+    def merit(self, z: Array, value: Array) -> float:
+        return float(np.linalg.norm(self.gap(z, value))) if np.isfinite(value).all() else np.inf
+
+    def scale(self, jacobian: Jacobian) -> Jacobian:
+        if (last := self._last).get("jacobian") is not jacobian:
+            scaled = jacobian.scaled(1 / self.force, self.unit)
+            last.update(jacobian=jacobian, scaled=scaled, face=None)
+        return last["scaled"]
+
+    def newton(self, z: Array, value: Array, jacobian: Jacobian, proximity: float) -> LinearSolver:
+        """The map from a scaled gap to the scaled semismooth Newton step that closes it."""
+        push, matrix, last = value * (self.unit / self.force), self.scale(jacobian), self._last
+        # On a box, one factorisation serves for as long as the same bounds hold.
+        face = (_free(self.domain, z, push).tobytes(), proximity)
+        if self.domain.cones or last["face"] != face:
+            last.update(face=face, solve=face_solver(matrix, self.domain, z, push, proximity))
+        return last["solve"]
+
+
+def _free(domain: Domain, z: Array, push: Array) -> Array:
+    return (push < z - domain.lower) & (push > z - domain.upper)
+
+
+def face_solver(
+    matrix: Jacobian, domain: Domain, z: Array, push: Array, proximity: float
+) -> LinearSolver:
+    """Solves (I - D + D (matrix + proximity)) step = -gap; D is project's slope at z - push."""
+    free = _free(domain, z, push)
+    index = np.flatnonzero(free)
+    if (blocks := domain.slope(z - push)) is None:
+        solve = matrix.part(index).plus(np.full(len(index), proximity)).solver()
+    else:
+        free[domain.coned] = False
+        slope = sparse.diags_array(1.0 * free) + blocks
+        matrix = matrix.between(slope).plus(sparse.eye_array(len(z)) - (1 - proximity) * slope)
+        solve = matrix.part(index).solver()
+
+    def step(gap: Array) -> Array:
+        result = -gap
+        result[index] = 0
+        result[index] = solve(-(gap + matrix @ result)[index])
+        return result
+
+    return step
+
+
+def residual(system: System, z: Array, enough: float = np.inf) -> float:
+    """How far z is from a solution, relative to each entry's size.
+
+    It is the greater of the natural residual and the Newton step. The first alone would pass a
+    wrong point where costs share a large constant; the second alone, one where F is very steep.
+    The step is left out if the natural residual already exceeds `enough`.
+    """
+    value = system.operator(z)
+    if not (np.isfinite(value).all() and np.isfinite(z).all()):
+        return np.inf
+    scaling = Scaling.strict(system, z)
+    backward = largest(scaling.gap(z, value))
+    if backward > enough or backward == 0:
+        return backward
+    rounding = 8 * EPS * system.operator.magnitude(z)
+    certain = np.sign(value) * np.maximum(np.abs(value) - rounding, 0)
+    gap = scaling.gap(z, certain)
+    if not gap.any():
+        return backward
+    forward = largest(scaling.newton(z, value, system.operator.jacobian(z), PROXIMITY)(gap))
+    return max(backward, min(forward, 1.0)) if np.isfinite(forward) else max(backward, 1.0)

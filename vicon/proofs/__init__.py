@@ -1,0 +1,1 @@
+"""Proofs and refutations of monotonicity and convexity, and the constants that follow."""

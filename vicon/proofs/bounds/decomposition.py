@@ -1,0 +1,255 @@
+"""F taken apart for the proofs: a matrix, nonlinear terms over features, and bounds on them.
+
+A bound on the Jacobian says something about pairs of points only if F is continuous between them.
+So the part of X where the model is defined must be convex, with no pole inside: `is_regular`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array
+from vicon.numeric import intervals
+from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.intervals import DOMAINS, Enclosure, Interval
+from vicon.numeric.jacobian import Jacobian
+from vicon.numeric.program import Program
+from vicon.proofs.bounds.composition import Composition
+from vicon.proofs.bounds.features import features_of, lift, select, separate
+from vicon.proofs.bounds.region import MOST_PROGRAMS, region_of
+from vicon.symbolic.forms import ONE, Forms
+from vicon.symbolic.graph import KERNEL_OF, KIND, LINEAR, VARIABLE
+
+MOST_EFFORT = 2e7  # interval operations in the subdivisions of one proof
+_VANISH_WITH_ARGUMENT = ("pow", "log1p", "sinh", "tanh", "asinh", "atanh")
+
+
+@Derived
+def decomposition_of(instance: Instance) -> Decomposition | None:
+    """None for a callable."""
+    operator = instance.operator
+    return Decomposition(instance, operator) if isinstance(operator, Program) else None
+
+
+class Decomposition:
+    """F(x) = linear @ x + constant + terms(directions @ x)"""
+
+    def __init__(self, instance: Instance, operator: Program) -> None:
+        self.instance, self.region = instance, region_of(instance)
+        self.size, old = operator.size, operator.space
+        self.costs = Forms.stack([])  # their terms beyond the quadratic, times the weights
+        if operator.is_affine:
+            self.linear, terms = (
+                operator.jacobian(instance.anchor),
+                Forms.constant(0 * instance.anchor),
+            )
+        else:
+            affine, terms = separate(old.graph, operator.forms)
+            self.linear = self.matrix_of(affine)
+            if instance.costs is not None:
+                costs = separate(old.graph, instance.costs)[1]
+                costs = select(costs, old.graph.degrees(Forms.of(costs.nodes)) > 2)
+                self.costs = costs.scale(np.array([role.weight for role in instance.roles]))
+        self.is_affine = not len(terms.nodes)
+        self.effort = MOST_EFFORT
+        self.hints: list[tuple[Array, Array]] = []  # (features, values) where a proof broke down
+        if self.is_affine:
+            return
+        self.original_costs = self.costs
+        self.lifting = lift(old, np.concatenate([terms.nodes, self.costs.nodes]))
+        self.space, self.directions = self.lifting.space, self.lifting.directions
+        self.graph = self.space.graph
+        self.terms, self.costs = self.lifting.carry(terms), self.lifting.carry(self.costs)
+        self.roots = np.unique(np.concatenate([self.terms.nodes, self.costs.nodes]))
+        self.features = features_of(self.space, self.roots)
+        self.low, self.high = self.region.ranges(self.directions)
+        self._is_sharp = self.region.is_box
+        self._restrict()
+
+    def matrix_of(self, affine: Forms) -> Jacobian:
+        return Program(self.instance.space, affine).jacobian(self.instance.anchor)
+
+    def sharpen(self) -> bool:
+        """Narrow the features' ranges by optimisation, once. Whether any became narrower."""
+        if self.is_affine or self._is_sharp:
+            return False
+        self._is_sharp, before = True, np.concatenate([self.low, self.high])
+        for feature in self.features[::-1][:MOST_PROGRAMS].tolist():
+            low, high = self.region.extremes(self.directions[[feature]].toarray()[0])
+            self.low[feature] = min(max(self.low[feature], low), self.high[feature])
+            self.high[feature] = max(min(self.high[feature], high), self.low[feature])
+        self._restrict()
+        return not np.allclose(before, np.concatenate([self.low, self.high]), rtol=1e-9, atol=0)
+
+    def _restrict(self) -> None:
+        """Record what the kernels' domains say about their arguments, and bound every node."""
+        graph = self.graph
+        least, most = np.full(len(graph), -np.inf), np.full(len(graph), np.inf)
+        for kind, nodes in graph.layers(self.roots):
+            name = KERNEL_OF[kind].name if kind > LINEAR else ""
+            u, v = graph["u"][nodes], graph["v"][nodes]
+            if name in DOMAINS:
+                least[u] = np.maximum(least[u], DOMAINS[name][0])
+                most[u] = np.minimum(most[u], DOMAINS[name][1])
+            if name in ("pow", "rel_entr"):
+                positive = v if name == "rel_entr" else u[graph["value"][v] % 1 != 0]
+                least[positive] = np.maximum(least[positive], 0)
+        most[self._below_a_soft_maximum()] = 0
+        self.known = least, most
+        nodes, feature, slope, offset = self.affine_nodes
+        ends = np.sort([(least[nodes] - offset) / slope, (most[nodes] - offset) / slope], axis=0)
+        np.maximum.at(self.low, feature, ends[0])
+        np.minimum.at(self.high, feature, ends[1])
+        self.high = np.maximum(self.low, self.high)
+        self.node_bounds = self.bounds(self.roots)
+        vars(self).pop("_regularity", None)
+
+    def _below_a_soft_maximum(self) -> Array:
+        """The nodes u - log(exp(u) + exp(v)), which intervals do not see to be negative."""
+        graph = self.graph
+        used = graph.reachable(self.roots)
+        if not (graph["kind"][used] == KIND["logaddexp"]).any():
+            return used[:0]
+        sums = used[graph["kind"][used] == LINEAR]
+        rows = graph.definitions(sums)
+        at = (graph["kind"][rows.nodes] == KIND["logaddexp"]) & (rows.coefs == -1)
+        sums, soft = sums[rows.rows[at]], rows.nodes[at]
+        rests = (Forms.of(sums) + Forms.of(soft) - Forms.of(graph[arg][soft]) for arg in "uv")
+        return sums[np.logical_or(*(graph.inline(rest).counts == 0 for rest in rests))]
+
+    @cached_property
+    def affine_nodes(self) -> tuple[Array, Array, Array, Array]:
+        """(nodes, features, slopes, offsets) of the nodes that are slope * feature + offset."""
+        graph = self.graph
+        used = graph.reachable(self.roots)
+        plain, sums = used[graph["kind"][used] == VARIABLE], used[graph["kind"][used] == LINEAR]
+        rows = Forms.stack([Forms.of(plain), graph.definitions(sums)])
+        live = select(rows, rows.nodes != ONE)
+        single = np.flatnonzero(live.counts == 1)
+        single = single[graph["kind"][live.nodes[live.starts[single]]] == VARIABLE]
+        at = live.starts[single]
+        nodes = np.concatenate([plain, sums])[single]
+        return nodes, graph["u"][live.nodes[at]], live.coefs[at], rows.offsets()[single]
+
+    def landmarks(self, shifted_only: bool) -> tuple[Array, Array, Array]:
+        """(features, values, widths) where a kernel's argument is zero, or at a tangent's pole."""
+        _, features, slopes, offsets = self.affine_nodes
+        has_tangent = not shifted_only and (self.graph["kind"] == KIND["tan"]).any()
+        levels = np.array([0, np.pi / 2, -np.pi / 2][: 3 if has_tangent else 1])
+        marks = (levels[:, None] - offsets) / slopes
+        inside = (self.low[features] <= marks) & (marks <= self.high[features]) & (marks != 0)
+        if not shifted_only:
+            inside |= (self.low[features] < marks) & (marks < self.high[features])
+        at = np.nonzero(inside)[1]
+        return features[at], marks[inside], np.abs(1 / slopes[at])
+
+    def bounds(self, roots: Array) -> Interval:
+        """Arrays over the graph, which bound the nodes behind the roots."""
+        low, high = Enclosure(self.space, roots, self.known)(self.low[:, None], self.high[:, None])
+        return low[:, 0], high[:, 0]
+
+    @cached_property
+    def lengths(self) -> Array:
+        """For each feature, a distance over which its kernels' arguments change by about 1."""
+        _, features, slopes, offsets = self.affine_nodes
+        scaled = (slopes != 1) | (offsets != 0)
+        logs = np.log(np.where(offsets != 0, np.abs(offsets), 1.0) / np.abs(slopes))[scaled]
+        counts = np.bincount(features[scaled], minlength=len(self.low))
+        lengths = np.exp(np.bincount(features[scaled], logs, len(self.low)) / np.maximum(counts, 1))
+        width = self.high - self.low
+        return np.where((counts == 0) & np.isfinite(width) & (width > 0), width, lengths)
+
+    @property
+    def is_regular(self) -> bool:
+        return self.is_affine or self._regularity[0]
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether F has no kink either, so that a slope that vanishes on a stretch is zero."""
+        return self.is_affine or all(self._regularity)
+
+    @cached_property
+    def _regularity(self) -> tuple[bool, bool]:
+        graph, (least, most), (low, high) = self.graph, self.known, self.node_bounds
+        composition = Composition(graph, self.node_bounds, np.ones(len(self.low), bool))
+        affine = np.zeros(len(graph), bool)
+        affine[self.affine_nodes[0]] = True
+        signed = (low >= 0) | (high <= 0)
+        # Nodes that are zero either nowhere inside X, or all over it.
+        steady = (low > 0) | (high < 0) | (affine & signed) | ~graph["varies"]
+
+        def settle(nodes: Array) -> bool:
+            """A concave function that is not negative can vanish only on the boundary."""
+            doubtful = nodes[~steady[nodes] & signed[nodes]]
+            for node, shape in zip(doubtful, composition.shapes(doubtful), strict=True):
+                steady[node] = not np.isnan(shape.degree)
+            return bool(steady[nodes].all())
+
+        regular = analytic = True
+        for kind, nodes in graph.layers(self.roots):
+            u, v = graph["u"][nodes], graph["v"][nodes]
+            name = KERNEL_OF[kind].name if kind > LINEAR else ""
+            if kind == LINEAR:
+                rows = graph.definitions(nodes)
+                signs = np.sign(rows.coefs) * np.where(low[rows.nodes] >= 0, 1, -1)
+                votes = signs * (steady & signed)[rows.nodes]
+                steady[nodes] |= np.abs(np.bincount(rows.rows, votes, len(nodes))) == rows.counts
+            elif name == "mul":
+                steady[nodes] |= steady[u] & steady[v]
+            elif name in ("exp", "normcdf"):
+                steady[nodes] = True
+            elif name in _VANISH_WITH_ARGUMENT:
+                steady[nodes] |= steady[u]
+            if name == "pow":
+                p = graph["value"][v]
+                regular &= not np.isnan(p).any() and settle(u[p < 0])
+                analytic &= settle(u[p % 1 != 0])
+            elif name in ("log", "rel_entr"):
+                regular &= settle(v)
+            elif name in ("log1p", "atanh"):
+                edge = u[(low[u] <= -1) | ((high[u] >= 1) & (name == "atanh"))]
+                regular &= all(
+                    s.concave and (s.convex or kind == KIND["log1p"])
+                    for s in composition.shapes(edge)
+                )
+            elif name == "tan":
+                regular &= not intervals.has_tangent_pole((low[u], high[u])).any()
+            if name in ("entr", "rel_entr"):
+                analytic &= settle(u)
+
+        # Where a domain cuts into X, what is left must be convex.
+        most = most.copy()
+        most[self._below_a_soft_maximum()] = np.inf
+        cut = np.flatnonzero((np.isfinite(least) | np.isfinite(most)) & ~affine)
+        if len(cut := cut[graph["varies"][cut]]):
+            for level in np.unique(graph["level"][cut]).tolist():
+                nodes, free = (
+                    cut[graph["level"][cut] == level],
+                    graph["level"][: len(least)] >= level,
+                )
+                below = np.where(free, -np.inf, least), np.where(free, np.inf, most)
+                raw = Enclosure(self.space, nodes, below)(self.low[:, None], self.high[:, None])
+                honest = Composition(graph, (raw[0][:, 0], raw[1][:, 0]), composition.moving)
+                under, over = raw[0][nodes, 0] < least[nodes], raw[1][nodes, 0] > most[nodes]
+                regular &= all(shape.concave for shape in honest.shapes(nodes[under]))
+                regular &= all(shape.convex for shape in honest.shapes(nodes[over]))
+        return regular, analytic
+
+    def name(self, feature: int) -> str:
+        """A feature in the user's names."""
+        row = sparse.coo_array(self.directions[[feature]])
+        shown = np.arange(row.nnz) if row.nnz <= 3 else np.array([0, 1, row.nnz - 1])
+        names = self.instance.layout.names(row.col[shown].tolist())
+        parts = [
+            name if coef == 1 else f"{coef:.4g} {name}"
+            for coef, name in zip(row.data[shown], names, strict=True)
+        ]
+        if row.nnz > 3:
+            parts.insert(2, "...")
+        return " + ".join(parts).replace("+ -1 ", "- ").replace("+ -", "- ")
+
+    def span(self, feature: int) -> str:
+        return f"[{self.low[feature] + 0:.6g}, {self.high[feature] + 0:.6g}]"

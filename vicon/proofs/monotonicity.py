@@ -1,0 +1,156 @@
+"""The verdict on monotonicity: a proof, a witness, or an honest "unknown"."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix
+from vicon.numeric.instance import Derived, Instance
+from vicon.proofs import constants
+from vicon.proofs.bounds.decomposition import decomposition_of
+from vicon.proofs.bounds.definite import Form
+from vicon.proofs.bounds.features import NONE, features_of, match
+from vicon.proofs.ledger import Ledger
+from vicon.proofs.proof import proof_of, shared_proof
+from vicon.proofs.refutation.witness import Witness, witness_of
+from vicon.proofs.report import Monotonicity, later
+from vicon.proofs.weights import find_weights, reweighted
+
+__all__ = ["Monotonicity", "Structure", "check_monotonicity", "reweighted", "structure"]
+
+
+class Structure:
+    """What a proof of monotonicity says about the solutions. False and None mean unproved."""
+
+    def __init__(self, proof: Ledger | None) -> None:
+        self._proof, self.monotone = proof, proof is not None
+
+    @cached_property
+    def invariants(self) -> Matrix | None:
+        """Rows a for which a'x is the same at all solutions."""
+        if self._proof is None or not any(rows.shape[0] for rows in self._proof.strict):
+            return None
+        return sparse.vstack(self._proof.strict, format="csr")
+
+    @cached_property
+    def strict(self) -> bool:
+        """Whether F is strictly monotone along X, which leaves at most one solution."""
+        if (proof := self._proof) is None:
+            return False
+        with np.errstate(all="ignore"):
+            if proof.sharpest.is_definite:
+                return True
+            held = [] if self.invariants is None else [self.invariants]
+            rows = sparse.vstack([proof.view.equalities(True), *held], format="csr")
+            matrix, sizes = proof.bound()
+            return Form(matrix, rows, sizes).is_definite
+
+    @cached_property
+    def affine_given_invariants(self) -> bool:
+        """Whether F is monotone, and affine once the invariants are fixed."""
+        if (proof := self._proof) is None or proof.is_partial:
+            return False
+        if (decomposition := proof.decomposition).is_affine:
+            return True
+        axes = proof.view.axis[features_of(decomposition.space, decomposition.terms.nodes)]
+        if not len(axes := axes[axes != NONE]) or self.invariants is None:
+            return not len(axes)
+        rows, known = proof.view.axes[axes], self.invariants
+        loose = np.ones(decomposition.size)
+        loose[known.indices[known.indptr[:-1][np.diff(known.indptr) == 1]]] = 0
+        return bool(((match(rows, known)[0] != NONE) | (abs(rows) @ loose == 0)).all())
+
+
+@Derived
+def structure(instance: Instance) -> Structure:
+    return Structure(shared_proof(instance))
+
+
+@Derived
+def check_monotonicity(instance: Instance) -> Monotonicity:
+    lipschitz = later(lambda: constants.proved_lipschitz(instance))
+    if (proof := shared_proof(instance)) is not None:
+        strong = proof.sharpest.is_definite and not proof.sharpest.is_point
+        modulus = later(lambda: constants.modulus(instance)[0]) if strong else 0.0
+        reason = later(lambda: _argument(proof_of(instance) or proof, strong))
+        return Monotonicity(
+            "strongly_monotone" if strong else "monotone", reason, modulus, lipschitz
+        )
+    if (witness := witness_of(instance)) is None:
+        return Monotonicity("unknown", _doubt(instance), None, lipschitz)
+    points = instance.layout.point(witness.x), instance.layout.point(witness.y)
+    reason, weights = _refutation(instance, witness), later(lambda: _weights(instance))
+    return Monotonicity("not_monotone", reason, None, lipschitz, points, weights)
+
+
+def _weights(instance: Instance) -> tuple[float, ...] | None:
+    """Multipliers of the costs as declared, to take the place of the game's own weights."""
+    if (found := find_weights(instance)) is None:
+        return None
+    return tuple(weight * role.weight for weight, role in zip(found, instance.roles, strict=True))
+
+
+def _argument(proof: Ledger, strong: bool) -> str:
+    form = proof.sharpest
+    if form.is_point:
+        return "the feasible set is a single point."
+    restricted = form.count < form.size or form.equalities.shape[0] > 0
+    kind = "positive definite" if strong else "positive semidefinite"
+    kind += " along the directions of X" if restricted else ""
+    shown = f" = {_matrix(form.whole.dense())}" if form.size <= 4 else ""
+    if not proof.notes and proof.decomposition.is_affine:
+        if form.is_skew:
+            return f"F is affine, and its Jacobian J{shown} is skew-symmetric: v'Jv = 0 for all v."
+        return f"F is affine, and the symmetric part of its Jacobian J{shown} is {kind}."
+    if form.is_skew and not abs(form.whole.base).sum():
+        ending = "So the Jacobian has v'J(x)v >= 0 on X."
+    elif form.is_skew:
+        ending = "The rest of the Jacobian is skew-symmetric, so v'J(x)v >= 0 on X."
+    else:
+        ending = (
+            f"With the affine part of F, these bounds give v'J(x)v >= v'Bv on X for a constant "
+            f"matrix B{shown}, whose symmetric part is {kind}."
+        )
+    with np.errstate(all="ignore"):
+        return " ".join([*(note() if callable(note) else note for note in proof.notes), ending])
+
+
+def _matrix(matrix: Array) -> str:
+    return (
+        "[" + ", ".join("[" + ", ".join(f"{t + 0:.4g}" for t in row) + "]" for row in matrix) + "]"
+    )
+
+
+def describe_point(instance: Instance, x: Array, places: Array) -> str:
+    """Some entries of x in the user's names."""
+    names = instance.layout.names(places[:6].tolist())
+    shown = [f"{name} = {x[place] + 0:.9g}" for name, place in zip(names, places, strict=False)]
+    return ", ".join(shown + ["..."] * (len(places) > 6))
+
+
+def _refutation(instance: Instance, witness: Witness) -> str:
+    places = np.sort(np.argsort(witness.x == witness.y, kind="stable")[:7])
+    a, b = (describe_point(instance, x, places) for x in (witness.x, witness.y))
+    return (
+        f"(F(a) - F(b))'(a - b) = {witness.gap:.4g} < 0 at the feasible points a: {a} and b: {b}."
+    )
+
+
+def _doubt(instance: Instance) -> str:
+    searched = "and a search found no pair of points that refutes monotonicity"
+    if (decomposition := decomposition_of(instance)) is None:
+        return (
+            f"F is a callable, which has no formula to prove anything from, {searched}. "
+            "Declare F with VI({...}) to get a proof."
+        )
+    if not decomposition.is_regular:
+        return (
+            f"F may have a pole inside X or a domain that is not convex, {searched}. Add "
+            "constraints that keep each divisor, logarithm and root on one side of zero."
+        )
+    return (
+        f"no rule proves that F is monotone, {searched}. Tighter bounds on the variables may help."
+    )

@@ -1,0 +1,1 @@
+"""Searches for feasible points that refute monotonicity or convexity."""

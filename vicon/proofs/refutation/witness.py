@@ -1,0 +1,286 @@
+"""The search for two feasible points with (F(x) - F(y))'(x - y) < 0.
+
+It looks for a point where the symmetric Jacobian has a negative eigenvalue along the set, and
+then for a pair along the eigenvector. Only the pair counts, and only beyond rounding.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from vicon.arrays import EPS, Array, flat
+from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.program import Program
+from vicon.proofs.bounds.decomposition import decomposition_of
+from vicon.proofs.bounds.definite import Form
+from vicon.proofs.bounds.region import holding_still
+from vicon.proofs.refutation.sampling import sampler_of
+from vicon.symbolic import trees
+
+_MOST_TRIALS = 12  # eigenvectors along which pairs are tried
+_MOST_LANDMARKS = 24
+_MOST_DESCENTS = 6  # steps along the gradient from one start
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    x: Array
+    y: Array
+    gap: float  # (F(x) - F(y))'(x - y)
+
+
+@Derived
+def _search_of(instance: Instance) -> Search:
+    return Search(instance)
+
+
+def witness_of(instance: Instance, thorough: bool = True) -> Witness | None:
+    """A witness against F, from a glance or from the whole search."""
+    return _search_of(instance).result if thorough else _search_of(instance).glance
+
+
+class Search:
+    """With `own`, the two points differ only in those variables."""
+
+    def __init__(self, instance: Instance, own: Array | None = None) -> None:
+        self.instance, self.sampler = instance, sampler_of(instance)
+        self.operator, self.size = instance.operator, instance.feasible.size
+        self.moving = np.full(self.size, True) if own is None else np.isin(range(self.size), own)
+        self.equalities = holding_still(self.sampler.region.hull, self.moving)
+        self._trials = 0
+        self._lowest: tuple[float, float, Array] | None = None
+        self._visited: list[tuple[float, Array]] = []
+
+    @property
+    def budget(self) -> int:
+        """Jacobians that each stage may examine."""
+        if not isinstance(self.operator, Program):
+            return int(np.clip(1500 // self.size, 2, 100))
+        return int(np.clip(6000 // self.size, 8, 120))
+
+    @cached_property
+    def glance(self) -> Witness | None:
+        return self.quick()
+
+    @cached_property
+    def result(self) -> Witness | None:
+        return self.glance or self.thorough()
+
+    def quick(self, count: int = 8) -> Witness | None:
+        count = 1 if self.operator.is_affine else min(self.budget, count)
+        return self.visit(self.sampler.points(count, farthest=2))
+
+    def thorough(self) -> Witness | None:
+        self._trials = 0
+        if self.operator.is_affine:
+            return self.visit(self.sampler.points(min(self.budget, _MOST_TRIALS)))
+        decomposition = decomposition_of(self.instance)
+        hinted = (
+            self._where(*hint)
+            for hint in (decomposition.hints[-_MOST_LANDMARKS:] if decomposition else ())
+        )
+        found = self.visit(chain(hinted, self.sampler.points(self.budget)))
+        found = found or self.at_landmarks() or self._among_visited()
+        return found or self._descend() or self._wander()
+
+    def visit(self, points: Iterable[Array]) -> Witness | None:
+        return next(filter(None, (self._examine(x)[1] for x in points)), None)
+
+    def _examine(self, x: Array) -> tuple[float, Witness | None]:
+        if (jacobian := self.sampler.jacobian(x)) is None:
+            return np.inf, None
+        if self._lowest is None or not self.operator.is_affine:
+            form = Form(jacobian, self.equalities)
+            self._lowest = form.tolerance, *form.lowest(persist=self.operator.is_affine)
+        tolerance, value, direction = self._lowest
+        found = None
+        if value < -tolerance and self._trials < _MOST_TRIALS:
+            record = min((seen for seen, _ in self._visited), default=0.0)
+            if self._trials < _MOST_TRIALS / 2 or value < 2 * record or value < -1e-3:
+                self._trials += 1
+                found = self.along(x, direction)
+        # In balanced units a lone positive slope is always 1, which would hide its dips.
+        slope = direction @ (jacobian @ direction) / ((direction / self.sampler.lengths) ** 2).sum()
+        score = value if value < 0 else slope
+        if np.isfinite(score):
+            self._visited.append((score, x))
+        return score, found
+
+    def _among_visited(self) -> Witness | None:
+        """Pairs of the points seen so far, between which a pole or a gap in the domain may lie."""
+        if not self.moving.all() or not self._visited:
+            return None
+        xs = np.array([x for _, x in self._visited])
+        values = np.array([self.operator(x) for x in xs])
+        for k, (x, value) in enumerate(zip(xs, values, strict=True)):
+            terms = (values[:k] - value) * (xs[:k] - x)
+            shares = np.nan_to_num(terms.sum(axis=1) / np.abs(terms).sum(axis=1))
+            if shares.min(initial=0) < -1e-3 and (found := self.confirm(xs[np.argmin(shares)], x)):
+                return found
+        return None
+
+    def _best_visited(self) -> list[tuple[float, Array]]:
+        return sorted(self._visited, key=lambda seen: seen[0])[:3]
+
+    def _descend(self) -> Witness | None:
+        """Lower the least eigenvalue along its gradient, which random steps miss at large sizes."""
+        self._trials, lengths = 0, self.sampler.lengths
+        for _, x in self._best_visited()[:2]:
+            score = self._examine(x)[0]
+            for _ in range(_MOST_DESCENTS):
+                if (slope := self._eigenvalue_slope(x)) is None:
+                    break
+                scaled = self.sampler.along(slope * lengths**2) / lengths
+                corner, steepest = np.sign(scaled), scaled / np.abs(scaled).max()
+                for move in np.nan_to_num([corner, steepest, steepest / 4, steepest / 32]):
+                    trial = self.sampler.toward(x, x - move * lengths)
+                    value, found = self._examine(trial)
+                    if found:
+                        return found
+                    if value < score:
+                        break
+                else:
+                    break
+                score, x = value, trial
+        return None
+
+    def _eigenvalue_slope(self, x: Array) -> Array | None:
+        """The gradient of v'J(x)v at the point last examined, which is J'v's change along v."""
+        assert self._lowest is not None
+        v = self._lowest[2] / np.abs(self._lowest[2] / self.sampler.lengths).max()
+        v = max(v, -v, key=lambda direction: self.sampler.reach(x, direction))
+        step = 1e-4 * min(1.0, self.sampler.reach(x, v))
+        if not (step > 0 and np.isfinite(v).all()):
+            return None
+        here, there = self.sampler.jacobian(x), self.sampler.jacobian(x + step * v)
+        return None if here is None or there is None else (there.T @ v - here.T @ v) / step
+
+    def _wander(self) -> Witness | None:
+        """Lower it by random steps whose length adapts, which also leave a plateau."""
+        rng, self._trials = np.random.default_rng(1), 0
+        for score, x in self._best_visited():
+            step = 0.2
+            for _ in range(self.budget // 2):
+                lengths = (
+                    np.minimum(self.sampler.lengths, np.abs(x))
+                    if rng.random() < 0.3
+                    else self.sampler.lengths
+                )
+                move = step * np.maximum(lengths, 0.1 * np.abs(x)) * rng.standard_normal(self.size)
+                trial = self.sampler.toward(x, x + move)
+                value, found = self._examine(trial)
+                if found:
+                    return found
+                score, x, step = (
+                    (value, trial, 2 * step) if value < score else (score, x, 0.8 * step)
+                )
+        return None
+
+    def _where(self, features: Array, values: Array) -> Array:
+        """A feasible point at which some features are near given values."""
+        decomposition, sampler = decomposition_of(self.instance), self.sampler
+        assert decomposition is not None
+        rows, x = decomposition.directions[features].toarray(), sampler.centre
+        for _ in range(3):
+            room = np.minimum(x - sampler.feasible.lower, sampler.feasible.upper - x)
+            moves = np.array(
+                [sampler.along(row * np.minimum(room, sampler.lengths) ** 2) for row in rows]
+            )
+            system, gap = rows @ moves.T, values - rows @ x
+            if not (np.isfinite(system).all() and np.isfinite(gap).all()):
+                break
+            d = np.where(system.diagonal() > 0, system.diagonal(), 1.0) ** -0.5
+            move = d * np.linalg.lstsq(d[:, None] * system * d, d * gap, rcond=None)[0] @ moves
+            x = x + min(1.0, 0.999 * sampler.reach(x, move)) * move
+        return x if sampler.contains(x, conic=False) else sampler.toward(sampler.centre, x)
+
+    def at_landmarks(self, shifted_only: bool = False) -> Witness | None:
+        """Look where a kernel's argument is zero: poles and narrow dips lie there."""
+        if (decomposition := decomposition_of(self.instance)) is None or decomposition.is_affine:
+            return None
+        features, marks, widths = decomposition.landmarks(shifted_only)
+        for k in range(min(len(marks), _MOST_LANDMARKS, self.budget // 2)):
+            x, self._trials = self._where(features[k : k + 1], marks[k : k + 1]), _MOST_TRIALS - 2
+            row = decomposition.directions[[features[k]]].toarray()[0] * self.moving
+            direction = self.sampler.along(row * self.sampler.lengths**2) * self.moving
+            direction *= widths[k] / (abs(row @ direction) or 1.0)
+            if found := self._examine(x)[1] or self.along(x, direction):
+                return found
+        return None
+
+    def along(self, x: Array, direction: Array) -> Witness | None:
+        """A pair on the line through x."""
+        if not (length := np.abs(direction / self.sampler.lengths).max()) > 0:
+            return None
+        direction = direction / length
+        ahead, behind = self.sampler.reach(x, direction), self.sampler.reach(x, -direction)
+        tried, slow = set(), 0
+        for step in _steps():
+            a, b = min(step, 0.99 * ahead), min(step, 0.99 * behind)
+            if (a, b) in tried or not a + b > 0:
+                continue
+            tried.add((a, b))
+            pair = [
+                np.clip(x + t * direction, self.sampler.feasible.lower, self.sampler.feasible.upper)
+                for t in (-b, a)
+            ]
+            if self._gap(*pair) is None or not all(self.sampler.contains(p, False) for p in pair):
+                continue
+            for ends in (*self._rounded(*pair), pair):
+                if found := self.confirm(*ends):
+                    return found
+            if (slow := slow + 1) > 8:
+                break
+        return None
+
+    def _rounded(self, x: Array, y: Array) -> Iterator[list[Array]]:
+        """The pair with few digits, for a reader to check."""
+        if self.size <= 20:
+            for digits in (1, 3):
+                yield [np.array([float(f"{t:.{digits}g}") for t in p]) for p in (x, y)]
+
+    def _gap(self, x: Array, y: Array) -> tuple[float, float] | None:
+        """The inner product and its rounding error, if it is clearly negative."""
+        fx, fy = self.sampler.value(x), self.sampler.value(y)
+        if fx is None or fy is None or not (gap := float((fx - fy) @ (x - y))) < 0:
+            return None
+        try:
+            sizes = self.operator.magnitude(x) + self.operator.magnitude(y)
+        except (ArithmeticError, ValueError):
+            return None
+        # A callable's own cancellations are out of sight.
+        unit = 16 * EPS if isinstance(self.operator, Program) else 1e-10
+        noise = unit * float(sizes[x != y] @ np.abs(x - y)[x != y])
+        if len(self.sampler.region.rhs):  # the points miss the equalities by their own rounding
+            noise += 64 * EPS * float(np.abs(fx - fy) @ ((np.abs(x) + np.abs(y)) * (x != y)))
+        return (gap, noise) if -np.inf < gap < -noise - 1e-290 else None
+
+    def confirm(self, x: Array, y: Array) -> Witness | None:
+        """The pair, if it is feasible and refutes the model as the user wrote it."""
+        if (found := self._gap(x, y)) is None or not all(map(self.sampler.contains, (x, y))):
+            return None
+        instance, (gap, noise) = self.instance, found
+        written = [part for part, _ in instance.parts] or [r.expression for r in instance.roles]
+        at_x, at_y = (
+            trees.evaluate(written, {**instance.values, **instance.layout.values(p)})
+            for p in (x, y)
+        )
+        if not instance.parts:
+            defined = all(np.isfinite(value).all() for value in (*at_x, *at_y))
+            return Witness(x, y, gap) if defined else None
+        gap = sum(
+            float(flat(a - b) @ (x - y)[index])
+            for a, b, (_, index) in zip(at_x, at_y, instance.parts, strict=True)
+        )
+        return Witness(x, y, gap) if -np.inf < gap < -noise else None
+
+
+def _steps() -> Iterator[float]:
+    """Half-lengths of a pair in typical distances: moderate ones first."""
+    yield from 4.0 ** -np.arange(22)
+    yield from 30.0 ** np.arange(1, 9)

@@ -1,0 +1,64 @@
+"""The report of `check_monotonicity`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import cvxpy as cp
+
+from vicon.arrays import Array
+from vicon.display.table import Table, Tabular, points
+
+Point = dict[cp.Variable, Array]
+Verdict = Literal["strongly_monotone", "monotone", "not_monotone", "unknown"]
+
+
+@dataclass(frozen=True)
+class Later:
+    """A field's value, computed when it is first read: every solve checks, and few look."""
+
+    compute: Callable[[], Any]
+
+
+def later(compute: Callable[[], Any]) -> Any:
+    return Later(compute)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Monotonicity(Tabular):
+    """Whether (F(x) - F(y))'(x - y) >= 0 for all feasible x and y.
+
+    Attributes:
+        verdict: `"strongly_monotone"` or `"monotone"` (proved), `"not_monotone"` (refuted by
+            `witness`), or `"unknown"`.
+        reason: The argument behind the verdict.
+        modulus: A proved m with (F(x) - F(y))'(x - y) >= m |x - y|², or None without a proof.
+        lipschitz: A proved L with |F(x) - F(y)| <= L |x - y|, or None.
+        witness: Beside `"not_monotone"`, two feasible points as `{variable: value}`.
+        weights: Beside `"not_monotone"`, positive multipliers of the players' costs, in order,
+            that make the game monotone; None if none were found.
+    """
+
+    verdict: Verdict
+    reason: str
+    modulus: float | None = None
+    lipschitz: float | None = None
+    witness: tuple[Point, Point] | None = None
+    weights: tuple[float, ...] | None = None
+
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        if isinstance(value, Later):
+            value = value.compute()
+            object.__setattr__(self, name, value)
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _table(self) -> Table:
+        facts = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": self.weights}
+        pair = dict(zip("ab", self.witness or (), strict=False))
+        return Table(self.verdict, self.reason, facts, [points("witness", pair)] if pair else [])

@@ -1,0 +1,165 @@
+"""Functions of one feature, each acting along that feature: F = ... + A' phi(A x).
+
+Their Jacobian is A' diag(phi') A, which is at least A' diag(m) A if each slope is at least m.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.numeric.intervals import Enclosure, Interval, Sums
+from vicon.numeric.program import Program
+from vicon.proofs.bounds import boxes, signs
+from vicon.proofs.bounds.algebra import TooLarge, algebra_of, combine
+from vicon.proofs.bounds.decomposition import Decomposition
+from vicon.proofs.bounds.features import NONE, SEVERAL, columns, match, select, sole_feature
+from vicon.proofs.ledger import Ledger
+from vicon.symbolic.derive import gradient
+from vicon.symbolic.forms import Forms
+
+_GRID_ENTRIES = 1e6  # pieces times nodes
+_MOST_SYMBOLIC = 2000  # slopes
+_MOST_FAILURES = 5
+
+
+def apply(ledger: Ledger, only_variables: bool = False) -> None:
+    decomposition, before = ledger.decomposition, ledger.terms
+    features, slopes = take(ledger, only_variables)
+    if not len(features):
+        return
+    least = sharpened(decomposition, slopes, slope_range(decomposition, features, slopes)[0])
+    if not (bounded := np.isfinite(least)).all():
+        ledger.terms = before
+        take(ledger, only_variables, features[~bounded])
+    strict = bounded & _exceed(decomposition, slopes, least)
+    axes = ledger.view.axis[features]
+    ledger.enter(axes[bounded], axes[bounded], least[bounded])
+    ledger.strict.append(ledger.view.axes[axes[strict]])
+    if bounded.any():
+        ledger.notes.append(_note(decomposition, features[bounded], least[bounded]))
+
+
+def apply_to_variables(ledger: Ledger) -> None:
+    """Only the terms in one entry of x, which leaves a market's total to the aggregative rule."""
+    nodes = ledger.terms.nodes
+    if (sole_feature(ledger.decomposition.space, nodes)[nodes] == SEVERAL).any():
+        apply(ledger, only_variables=True)
+
+
+def take(
+    ledger: Ledger, only_variables: bool = False, excluded: Array | None = None
+) -> tuple[Array, Forms]:
+    """Remove the terms of this kind. Returns their features, and the slopes along their axes."""
+    decomposition, view = ledger.decomposition, ledger.view
+    nodes, placed = columns(ledger.terms)
+    feature = sole_feature(decomposition.space, nodes)[nodes]
+    axis = np.where(feature >= 0, view.axis[feature], NONE)
+    still = (feature >= 0) & (axis == NONE)
+    along, scale = match(placed, view.axes)
+    fits = (
+        (axis != NONE) & (along == axis) & ((feature < decomposition.size) | (not only_variables))
+    )
+    if excluded is not None:
+        fits &= ~np.isin(feature, excluded)
+    ledger.terms = select(ledger.terms, ~np.isin(ledger.terms.nodes, nodes[fits | still]))
+    features, row = np.unique(feature[fits], return_inverse=True)
+    if not len(features):
+        return features, Forms.stack([])
+    coefs = scale[fits] * view.factor[feature[fits]]
+    functions = Forms.collect(row, nodes[fits], coefs, len(features))
+    inputs = decomposition.space.inputs[features]
+    return features, gradient(decomposition.graph, functions, inputs, np.arange(len(features)))
+
+
+def slope_range(decomposition: Decomposition, features: Array, slopes: Forms) -> Interval:
+    """Interval bounds on a grid. Each slope has a feature of its own, so one grid serves all."""
+    size = len(decomposition.graph)
+    rounds = int(np.clip(np.log2(_GRID_ENTRIES / size), 0, 6))
+    pieces = boxes.grid(decomposition.low, decomposition.high, decomposition.lengths, rounds)
+    nodes = Enclosure(decomposition.space, slopes.nodes, decomposition.known)(*pieces)
+    low, high = Sums(slopes.matrix(np.arange(size), size))(*nodes)
+    for k in np.flatnonzero(low.min(axis=1) < 0)[:3].tolist():
+        at = features[k : k + 1]
+        a, b = (end[at, np.argmin(low[k])] for end in pieces)
+        decomposition.hints.append((at, boxes.middle(a, b, decomposition.lengths[at])))
+    return low.min(axis=1), high.max(axis=1)
+
+
+def sharpened(decomposition: Decomposition, slopes: Forms, least: Array) -> Array:
+    """Raise the negative bounds by symbolic arguments."""
+    doubtful, failures = np.flatnonzero(least < 0), 0
+    if len(doubtful) > _MOST_SYMBOLIC:
+        return least
+    for k in doubtful.tolist():
+        algebra, before = algebra_of(decomposition), least[k]
+        try:
+            (slope,) = algebra.rows(slopes.take(np.array([k])))
+            exact = signs.polynomial_least(algebra, slope)
+        except TooLarge:
+            break
+        if exact is None:
+            exact = 0.0 if signs.is_nonnegative(algebra, slope) else algebra.bounds([slope])[0][0]
+            failures += exact < 0
+        least[k] = max(before, exact)
+        if failures >= _MOST_FAILURES:
+            break
+    return least
+
+
+def capped(decomposition: Decomposition, slopes: Forms, most: Array) -> Array:
+    """Lower the upper bounds that are far above the slopes' values, where a proof allows it."""
+    if len(decomposition.graph) * 64 > _GRID_ENTRIES:
+        return most
+    program, seen = Program(decomposition.space, slopes), np.zeros(len(slopes))
+    for z in np.hstack(
+        boxes.grid(decomposition.low, decomposition.high, decomposition.lengths, 5)
+    ).T:
+        seen = np.fmax(seen, program(np.where(np.isfinite(z), z, np.nan)))
+    most, failures = most.copy(), 0
+    for k in np.flatnonzero((most > 2 * seen) & (seen > 0))[:_MOST_SYMBOLIC].tolist():
+        algebra = algebra_of(decomposition)
+        try:
+            (slope,) = algebra.rows(slopes.take(np.array([k])))
+            caps = (seen[k] * factor for factor in (1, 1.25, 2, 8))
+            holds = (
+                c
+                for c in caps
+                if signs.is_nonnegative(algebra, combine((c, {(): 1.0}), (-1, slope)))
+            )
+            cap = next(holds, np.inf)
+        except TooLarge:
+            break
+        most[k] = min(most[k], cap)
+        if np.isinf(most[k]) or (failures := failures + np.isinf(cap)) >= _MOST_FAILURES:
+            break
+    return most
+
+
+def _exceed(decomposition: Decomposition, slopes: Forms, least: Array) -> Array:
+    """The slopes that are above their bounds somewhere, and so, being analytic, nearly always."""
+    found = ~np.isfinite(least)
+    if not decomposition.is_analytic:
+        return found
+    program, anchor = (
+        Program(decomposition.space, slopes),
+        decomposition.directions @ decomposition.instance.anchor,
+    )
+    for reach in (0.37, -0.61, 1e3, -1e3, 1e-4, 1e7, -1e7, 1e-8):
+        z = np.clip(anchor + reach * (1 + np.abs(anchor)), decomposition.low, decomposition.high)
+        point = 0.7 * z + 0.3 * anchor
+        found |= program(point) - least > 1e-10 * (program.magnitude(point) + np.abs(least))
+        if found.all():
+            break
+    return found
+
+
+def _note(decomposition: Decomposition, features: Array, least: Array) -> str:
+    k = int(np.argmin(least))
+    feature = int(features[k])
+    count = "one term" if len(features) == 1 else f"{len(features)} terms"
+    return (
+        f"F has {count} of the form a phi(a'x), with the Jacobian phi'(a'x) a a'. Each slope "
+        f"phi' is bounded below on the range of a'x over X; the least bound is {least[k] + 0:.6g}, "
+        f"for a'x = {decomposition.name(feature)} in {decomposition.span(feature)}."
+    )

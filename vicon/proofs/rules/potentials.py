@@ -1,0 +1,221 @@
+"""Terms of a game's costs whose pseudo-gradient is monotone by itself.
+
+A term that enters the costs of all players it depends on alike is a potential: its gradient is
+monotone if it is convex. A term that some of them pay and the others earn is a saddle function:
+its pseudo-gradient is monotone if it is convex for the payers and concave for the others.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array
+from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.jacobian import Jacobian
+from vicon.numeric.program import Program
+from vicon.numeric.sets import linear_map
+from vicon.proofs.bounds.decomposition import Decomposition, decomposition_of
+from vicon.proofs.bounds.definite import Form
+from vicon.proofs.bounds.features import SAME, columns, select, separate, sole_feature
+from vicon.proofs.bounds.region import region_of
+from vicon.proofs.bounds.shapes import Shapes
+from vicon.symbolic import trees
+from vicon.symbolic.derive import gradient
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.graph import LINEAR
+from vicon.symbolic.reader import Reader, Space
+
+_MOST_GROUPS = 50  # ways to split the players into payers and earners
+_MOST_NODES = 50_000
+
+
+def owners_of(instance: Instance) -> Array:
+    owners = np.zeros(instance.feasible.size, int)
+    for number, role in enumerate(instance.roles):
+        owners[role.index] = number
+    return owners
+
+
+def _holders(space: Space, holding: sparse.csr_array, roots: Array) -> list[frozenset[int]]:
+    """For each root, the players it depends on, given a row of them for each input."""
+    graph = space.graph
+    found: dict[int, frozenset[int]] = {0: frozenset()}
+    for node in graph.reachable(roots).tolist():
+        kind, u, v = (int(graph[field][node]) for field in ("kind", "u", "v"))
+        if kind == LINEAR:
+            children = graph.definitions(np.array([node])).nodes.tolist()
+            found[node] = frozenset().union(*(found[child] for child in children))
+        elif kind > LINEAR:
+            found[node] = found[u] if found[v] <= found[u] else found[u] | found[v]
+        elif node:
+            found[node] = frozenset(
+                holding.indices[holding.indptr[u] : holding.indptr[u + 1]].tolist()
+            )
+    return [found[node] for node in roots.tolist()]
+
+
+def holders_of(decomposition: Decomposition, moving: Array, roots: Array) -> list[frozenset[int]]:
+    """For each lifted node, the players whose moving variables it depends on."""
+    return _holders(
+        decomposition.space,
+        _involved(decomposition.instance, decomposition.directions, moving),
+        roots,
+    )
+
+
+def _signs(players: frozenset[int], row: dict[int, float]) -> tuple[frozenset[int], bool]:
+    """Those who pay a term, and whether each of the players pays or earns the same amount."""
+    if not players <= row.keys():
+        return frozenset(), False
+    sizes = [abs(row[player]) for player in players]
+    alike = not sizes or max(sizes) - min(sizes) <= SAME * max(sizes)
+    return frozenset(player for player in players if row[player] > 0), alike
+
+
+def _involved(instance: Instance, directions: sparse.csr_array, moving: Array) -> sparse.csr_array:
+    at, shape = np.flatnonzero(moving), (len(moving), len(instance.roles))
+    owned = sparse.csr_array((np.ones(len(at)), (at, owners_of(instance)[at])), shape)
+    return sparse.csr_array(abs(directions) @ owned)
+
+
+def _as_dicts(matrix: sparse.csr_array) -> list[dict[int, float]]:
+    items = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
+    return [dict(items[a:b]) for a, b in zip(matrix.indptr, matrix.indptr[1:], strict=False)]
+
+
+def remainders(decomposition: Decomposition, moving: Array) -> Iterator[tuple[Instance, str]]:
+    """The game without such terms. Those in one feature stay at first, for their slopes' sake."""
+    instance, owners = decomposition.instance, owners_of(decomposition.instance)
+    nodes, paid = columns(decomposition.original_costs)
+    if not 0 < len(nodes) <= _MOST_NODES:
+        return
+    images, scales = decomposition.lifting.image[nodes], decomposition.lifting.scale[nodes]
+    holders = holders_of(decomposition, moving, images)
+    # For each set of players, the terms that must be convex in their variables, with a sign.
+    demands: dict[frozenset[int], list[tuple[int, float]]] = defaultdict(list)
+    good = np.zeros(len(nodes), bool)
+    for k, (players, row) in enumerate(zip(holders, _as_dicts(paid), strict=True)):
+        payers, good[k] = _signs(players, row)
+        earners = players - payers
+        for group, sign in ((payers, 1.0), (earners, -1.0)) if good[k] else ():
+            if group:
+                demands[group if payers and earners else frozenset()].append((k, sign * scales[k]))
+    saddles = np.zeros(len(nodes), bool)
+    for number, (group, wanted) in enumerate(demands.items()):
+        ks, coefs = np.array([k for k, _ in wanted]), np.array([sign for _, sign in wanted])
+        saddles[ks] |= bool(group)
+        shapes = Shapes(
+            decomposition, moving & np.isin(owners, list(group)) if group else moving, images[ks]
+        )
+        good[ks] &= number < _MOST_GROUPS and shapes.are_convex(images[ks], coefs)
+    coupled = sole_feature(decomposition.space, images)[images] < 0
+    matters = np.array([bool(players) for players in holders])
+    for chosen in [good & coupled] + [good] * bool((good & ~coupled & matters).any()):
+        if (chosen & matters).any():
+            shape = "convex"
+            if saddles[chosen].any():
+                shape += " for those who pay them and concave for those who earn them"
+            note = (
+                f"Some terms of the costs ({(chosen & matters).sum()} in all) have the same size "
+                "for all the players they depend on. By the rules of composition they are "
+                f"{shape}, so their pseudo-gradient is monotone."
+            )
+            yield without(instance, nodes[chosen]), note
+
+
+def has_convex_terms(decomposition: Decomposition, own: Array) -> bool:
+    """Whether each term beyond the quadratic in one player's cost is convex in their variables."""
+    terms = decomposition.costs.take(owners_of(decomposition.instance)[own[:1]])
+    moving = np.isin(np.arange(decomposition.size), own)
+    return bool(
+        Shapes(decomposition, moving, terms.nodes).are_convex(terms.nodes, terms.coefs).all()
+    )
+
+
+@Derived
+def quadratic_part(instance: Instance) -> Instance:
+    """The game without the terms of its costs that are beyond the quadratic."""
+    decomposition = decomposition_of(instance)
+    assert decomposition is not None
+    return without(instance, decomposition.original_costs.nodes)
+
+
+def without(instance: Instance, nodes: Array) -> Instance:
+    assert instance.costs is not None
+    costs = separate(instance.space.graph, instance.costs)[1]  # affine terms leave J alone
+    return with_costs(instance, select(costs, ~np.isin(costs.nodes, nodes)))
+
+
+def with_costs(instance: Instance, costs: Forms) -> Instance:
+    graph = instance.space.graph
+    weighted = costs.scale(np.array([role.weight for role in instance.roles]))
+    forms = gradient(graph, weighted, instance.space.inputs, owners_of(instance))
+    other = replace(instance, operator=Program(instance.space, forms), costs=costs, twin=None)
+    return region_of.share(instance, other)
+
+
+def without_matrix_atoms(instance: Instance, moving: Array) -> tuple[Instance, str] | None:
+    """The game without its convex terms in -log_det, tr_inv and matrix_frac of affine arguments.
+
+    The graph holds them as eliminations, in which their convexity can no longer be seen.
+    """
+    assert instance.costs is not None
+    walked = trees.walk(role.expression for role in instance.roles)
+    atoms = [node for node in walked if _MATRIX_ATOMS.keys() & set(trees.kinds(node))]
+    if not atoms:
+        return None
+    space, reader = instance.space, Reader(instance.layout)
+    weights = np.array([role.weight for role in instance.roles])
+    nodes, paid = columns(separate(space.graph, instance.costs)[1].scale(weights))
+    rows = dict(zip(nodes.tolist(), _as_dicts(paid), strict=True))
+    holding = _involved(instance, sparse.eye_array(len(moving), format="csr"), moving)
+
+    def read(expression: cp.Expression) -> Forms:
+        return reader.bind(
+            reader.read(expression, "a cost"), space, instance.layout, instance.values
+        )
+
+    taken: list[int] = []
+    for atom in atoms:
+        sign = _MATRIX_ATOMS[type(atom).__name__]
+        terms = separate(space.graph, read(atom))[1]
+        if any(space.graph.degrees(read(arg)).max() > 1 for arg in atom.args):
+            continue
+        if sign > 0 and not _is_semidefinite(instance, atom.args[-1], read(atom.args[-1])):
+            continue
+        players = frozenset().union(*_holders(space, holding, terms.nodes))
+        ratios = np.array(
+            [
+                sign * rows.get(node, {}).get(player, 0.0) / coef
+                for node, coef in zip(terms.nodes.tolist(), terms.coefs, strict=True)
+                for player in players
+            ]
+        )
+        if len(ratios) and ratios.min() > 0 and np.ptp(ratios) <= SAME * ratios.max():
+            taken += terms.nodes.tolist()
+    note = "The costs' terms in log_det, tr_inv and matrix_frac are convex potentials."
+    return (without(instance, np.array(taken)), note) if taken else None
+
+
+# The sign under which each is convex. Only log_det is undefined off the definite matrices.
+_MATRIX_ATOMS = {"log_det": -1.0, "tr_inv": 1.0, "MatrixFrac": 1.0}
+
+
+def _is_semidefinite(instance: Instance, matrix: cp.Expression, entries: Forms) -> bool:
+    """Whether a matrix is semidefinite on X: by declaration, or as a nonnegative mix of such."""
+    if matrix.is_psd():
+        return True
+    size, (slopes, offset) = matrix.shape[0], linear_map(instance.space, entries)
+    used, lower = np.unique(slopes.indices), instance.feasible.lower
+    if not np.isfinite(lower[used]).all() or len(used) > 500:
+        return False
+    slopes = slopes[:, used].toarray()
+    parts = [part.reshape((size, size)) for part in (offset + slopes @ lower[used], *slopes.T)]
+    free = sparse.csr_array((0, size))
+    return all(Form(Jacobian(part), free).is_semidefinite for part in parts)

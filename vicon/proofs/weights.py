@@ -1,0 +1,224 @@
+"""Rosen's weights: multipliers of the players' costs that make a game monotone.
+
+Candidates come from ratios, where a game is a potential or a zero-sum game up to its players'
+units, and otherwise from a semidefinite program. Only a proof for the weighted game counts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg as linalg
+import scipy.sparse as sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from vicon.arrays import Array, Matrix, dense
+from vicon.backends import conic
+from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.program import Program
+from vicon.proofs.bounds.decomposition import decomposition_of
+from vicon.proofs.bounds.definite import MOST_DENSE, balance, row_basis
+from vicon.proofs.bounds.features import SEVERAL, columns, sole_feature
+from vicon.proofs.bounds.region import region_of
+from vicon.proofs.proof import proof_of
+from vicon.proofs.refutation.sampling import sampler_of
+from vicon.proofs.rules.potentials import owners_of
+
+_MOST_SEMIDEFINITE = 30  # rows of a matrix inequality; beyond, eigenvectors cut the weights' set
+_MOST_CUT_ROUNDS = 30
+_MOST_CUT_ENTRIES = 1e5  # of the linear program over the weights
+_CUTS = 20  # from each matrix in a round
+_NOISE = 1e-13
+
+
+@Derived
+def _reweightings(instance: Instance) -> dict[tuple[float, ...], Instance]:
+    """The reweighted games made so far, by their weights, so that each keeps its proofs."""
+    return {}
+
+
+def reweighted(instance: Instance, weights: Sequence[float]) -> Instance:
+    """The game with each player's cost multiplied by a weight, on top of the role's own."""
+    key = tuple(map(float, weights))
+    made = _reweightings(instance)
+    if key not in made:
+        operator = instance.operator
+        assert isinstance(operator, Program)
+        factors, roles = np.ones(operator.size), []
+        for role, weight in zip(instance.roles, weights, strict=True):
+            factors[role.index] = weight
+            roles.append(replace(role, weight=role.weight * float(weight)))
+        scaled = Program(operator.space, operator.forms.scale(factors))
+        other = replace(instance, operator=scaled, roles=roles, twin=None)
+        made[key] = region_of.share(instance, other)
+    return made[key]
+
+
+@Derived
+def find_weights(instance: Instance) -> tuple[float, ...] | None:
+    """Weights under which the game is proved monotone, or None if none are found."""
+    return _search(instance) if len(instance.roles) > 1 else None
+
+
+def _search(instance: Instance) -> tuple[float, ...] | None:
+    tried = [np.ones(len(instance.roles))]
+    for found in _candidates(instance):
+        weights = found / found[0]
+        if not (np.isfinite(weights) & (weights > 0)).all():
+            continue
+        short = np.array([float(f"{weight:.12g}") for weight in weights])
+        weights = np.where(np.abs(short - weights) < 2e-15 * weights, short, weights)
+        if not any(np.array_equal(weights, other) for other in tried):
+            tried.append(weights)
+            if proof_of(reweighted(instance, weights.tolist())) is not None:
+                return tuple(weights.tolist())
+            _reweightings(instance).pop(tuple(weights.tolist()))
+    return None
+
+
+def _candidates(instance: Instance) -> Iterator[Array]:
+    owners, sampler = owners_of(instance), sampler_of(instance)
+    yield from _from_shared_terms(instance, owners)
+    yield from _from_stakes(instance)
+    count = 1 if instance.operator.is_affine else 6
+    jacobians = list(filter(None, map(sampler.jacobian, sampler.points(count, farthest=2))))
+    if not jacobians:
+        return
+    if sampler.size > MOST_DENSE:
+        sizes = _block_norms(jacobians[0].base, owners)
+        yield _ratios(sizes)[0]
+        return
+    hull = sampler.region.hull
+    units = balance(jacobians[0].absolute, hull)
+    rows = dense(hull) * units
+    private = np.array([len(set(owners[row != 0])) == 1 for row in rows], dtype=bool)
+    # A player's own equalities commute with the weights, so they can be projected out at once.
+    across = np.eye(len(units))
+    for owner in np.unique(owners[rows[private].any(axis=0)]):
+        own = np.flatnonzero(owners == owner)
+        normals = row_basis(rows[private][:, own])
+        across[np.ix_(own, own)] -= normals @ normals.T
+    matrices = [j.scaled(units, units).dense() for j in jacobians]
+    matrices = [across @ matrix @ across if private.any() else matrix for matrix in matrices]
+    sizes = _block_norms(matrices[0], owners)
+    sizes.data[sizes.data < _NOISE] = 0
+    yield _ratios(sizes)[0]
+
+    # Where the diagonal is zero, the row and the column must cancel, which ties the weights.
+    flat = np.abs(matrices[0].diagonal()) < _NOISE
+    tied = _block_norms(matrices[0] * (flat[:, None] | flat), owners)
+    tied.data[tied.data < _NOISE] = 0
+    base, groups = _ratios(tied)
+    if groups.max() > 0 and np.isfinite(matrices).all():
+        basis = linalg.null_space(row_basis(rows).T) if len(rows) else np.eye(len(units))
+        scaled = [base[owners, None] * matrix for matrix in matrices]
+        if (found := _optimised(scaled, groups[owners], basis)) is not None:
+            yield base * np.array([float(f"{weight:.2g}") for weight in found / found[0]])[groups]
+            yield base * found[groups]
+
+
+def _from_shared_terms(instance: Instance, owners: Array) -> Iterator[Array]:
+    """Weights under which a function of a total acts along that total, as a price does."""
+    decomposition = decomposition_of(instance)
+    if decomposition is None or decomposition.is_affine:
+        return
+    nodes, placed = columns(decomposition.terms)
+    features = sole_feature(decomposition.space, nodes)[nodes]
+    shared = np.flatnonzero(features >= decomposition.size)
+    for k in shared[np.argsort(-np.diff(placed.indptr)[shared], kind="stable")][:2].tolist():
+        ratios = np.abs(decomposition.directions[[features[k]]].toarray() / placed[[k]].toarray())[
+            0
+        ]
+        weights, known = np.ones(len(instance.roles)), np.isfinite(ratios) & (ratios > 0)
+        weights[owners[known]] = ratios[known]
+        yield weights
+
+
+def _from_stakes(instance: Instance) -> Iterator[Array]:
+    """Weights that give each player's largest coupled term one size, as equal prizes do."""
+    decomposition = decomposition_of(instance)
+    if decomposition is not None and not decomposition.is_affine:
+        costs, stakes = decomposition.costs, np.zeros(len(instance.roles))
+        coupled = sole_feature(decomposition.space, costs.nodes)[costs.nodes] == SEVERAL
+        np.maximum.at(stakes, costs.rows[coupled], np.abs(costs.coefs[coupled]))
+        yield 1 / stakes
+
+
+def _block_norms(matrix: Matrix, owners: Array) -> Matrix:
+    """The Frobenius norm of each pair of players' block."""
+    member = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+    return sparse.csr_array(member @ (matrix * matrix) @ member.T).sqrt()
+
+
+def _ratios(sizes: Matrix) -> tuple[Array, Array]:
+    """Weights with w[i] sizes[i, j] = w[j] sizes[j, i] along a spanning forest, and its trees."""
+    links = sparse.csr_array(sizes.multiply(sizes.T) > 0)
+    count, groups = connected_components(links, directed=False)
+    weights = np.ones(len(groups))
+    for root in np.unique(groups, return_index=True)[1][np.bincount(groups, minlength=count) > 1]:
+        order, parents = breadth_first_order(links, root, directed=False)
+        children = order[1:]
+        steps = sizes[parents[children], children] / sizes[children, parents[children]]
+        for child, step in zip(children.tolist(), dense(steps).tolist(), strict=True):
+            weights[child] = weights[parents[child]] * step
+    return weights, groups
+
+
+def _optimised(matrices: list[Array], groups: Array, basis: Array) -> Array | None:
+    """Weights for groups of rows that make the least eigenvalue on a basis greatest."""
+    count = groups.max() + 1
+    member = 1.0 * (groups[:, None] == np.arange(count))
+    # Start from the weights under which the rows and the columns of a matrix are alike in size.
+    squares, start = member.T @ matrices[0] ** 2 @ member + _NOISE, np.ones(count)
+    for _ in range(50):
+        start *= ((squares.T @ start / start) / (start * (squares @ (1 / start)))) ** 0.25
+    root = np.sqrt(start)[groups]
+    if basis.shape[1] < len(basis):
+        basis = linalg.orth(root[:, None] * basis)
+    matrices = [root[:, None] * matrix / root for matrix in matrices]
+    # Directions on which every weighting vanishes would pin the least eigenvalue at zero.
+    own = np.sum([np.abs(matrix.diagonal()) for matrix in matrices], axis=0)
+    if basis.shape[1] == len(basis):
+        basis = basis[:, own > _NOISE] / np.sqrt(own[own > _NOISE])
+    if not basis.size:
+        return None
+    images = [matrix @ basis / (np.abs(basis.T @ matrix @ basis).max() or 1) for matrix in matrices]
+    if not np.isfinite(images).all():
+        return None
+    w, least = cp.Variable(count), cp.Variable()
+    constraints, size = [cp.sum(w) == count, w >= 1e-6, least <= 1e3], basis.shape[1]
+    if size <= _MOST_SEMIDEFINITE:
+        for image in images:
+            parts = np.einsum("ki,kj,kg->ijg", basis, image, member, optimize=True)
+            parts = (parts + parts.transpose((1, 0, 2))).reshape((size * size, count))
+            constraints.append(
+                cp.reshape(parts @ w, (size, size), order="C") >> least * np.eye(size)
+            )
+        solved = conic.solve(cp.Problem(cp.Maximize(least), constraints)) == cp.OPTIMAL
+        return start * w.value if solved and least.value > -1e-6 else None
+    weights = np.ones(count)
+    for number in range(1, 1 + (_MOST_CUT_ROUNDS if size <= 500 else 3)):
+        worst = np.inf
+        for image in images:
+            weighted = basis.T @ (weights[groups, None] * image)
+            values, vectors = linalg.eigh(weighted + weighted.T, subset_by_index=(0, _CUTS - 1))
+            worst = min(worst, values[0])
+            constraints.append(2 * ((basis @ vectors) * (image @ vectors)).T @ member @ w >= least)
+        if worst > 0:
+            return start * weights
+        if number * len(images) * _CUTS * count > _MOST_CUT_ENTRIES:
+            break
+        # The level method: the nearest weights that the cuts rate half as high as their best.
+        if (
+            conic.solve(cp.Problem(cp.Maximize(least), constraints)) != cp.OPTIMAL
+            or least.value <= 0
+        ):
+            return None
+        level = [least == least.value / 2, *constraints]
+        if conic.solve(cp.Problem(cp.Minimize(cp.sum_squares(w - weights)), level)) != cp.OPTIMAL:
+            return None
+        weights = np.array(w.value)
+    return None

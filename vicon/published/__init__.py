@@ -1,0 +1,1 @@
+"""The paper's recursions as printed, their compiled loop, and their theorems."""
