@@ -22,8 +22,8 @@ from vicon.numeric.operators import Affine, Operator, Sum, pull
 from vicon.proofs.monotonicity import structure
 from vicon.published.setting import Published
 from vicon.solving.dual_gap import dual_gap, nearest_feasible
+from vicon.solving.selected import is_unique
 from vicon.solving.task import Task
-from vicon.solving.verdict import is_unique
 
 NAMES = ("inner_gap", "outer_gap", "residual_mapping", "infeasibility", "evaluations")
 

@@ -18,7 +18,6 @@ from vicon.engines.scaling import Scaling
 from vicon.errors import ModelError, warn
 from vicon.interrupts import Clock, Stop
 from vicon.methods.method import Method
-from vicon.numeric.runaway import limit
 from vicon.proofs.convexity import curvature
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.monotonicity import structure
@@ -28,8 +27,9 @@ from vicon.solving.choice import CONVEX, choose, monotone_form
 from vicon.solving.options import Options
 from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
+from vicon.solving.selected import checked_unbounded, is_infinitely_good, is_unique, limiting_cost
 from vicon.solving.task import Task
-from vicon.solving.verdict import is_at_domains_edge, is_unique, judge
+from vicon.solving.verdict import is_at_domains_edge, judge
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
 INFINITE = "There is no optimum: the objective is infinite at one of the equilibria."
@@ -119,19 +119,19 @@ class _Solve:
             point, stop = run.best, Stop("numerical_error", f"{failure}.")
         finally:
             self.progress.close()
-        if stop is not None and stop.status == "unbounded" and task.goal is None:
-            stop = Stop("no_equilibrium", "The iterates diverge, so no solution is in reach.")
+        if stop is not None and stop.status == "unbounded":
+            stop = checked_unbounded(task, stop)
         if stop is not None and stop.status == "no_equilibrium" and task.feasible.diameter < np.inf:
             stop = Stop("numerical_error", "The steps stopped making progress.")
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
             result = self._record(run, stop.status, stop.message, np.inf, point)
             far = max(point, run.last, key=lambda z: largest(z[: task.size] - self.start))
             runaway = self.start, far[: task.size]
-            cost = limit(task.goal, *runaway) if task.goal else -np.inf
+            cost = limiting_cost(task, *runaway)
             outcome = Outcome(self.declared, result, point, runaway=runaway)
             return pointless(outcome, stop.status, stop.message, cost)
         outcome = self._checked(run, point, stop)
-        if outcome.is_solved and task.outer and task.goal and task.cost(point) == -np.inf:
+        if outcome.is_solved and is_infinitely_good(task, point):
             return pointless(outcome, "unbounded", INFINITE)
         return replace(outcome, result=plain.finish(outcome.result)) if plain else outcome
 

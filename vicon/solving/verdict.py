@@ -6,19 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vicon.arrays import Array, largest
+from vicon.arrays import Array
 from vicon.certify.audit import disagreement
-from vicon.engines.equilibrium import Solver
 from vicon.engines.fading import has_faded, has_saturated
 from vicon.engines.multipliers import certify
-from vicon.engines.restarts import settle
 from vicon.engines.scaling import residual
-from vicon.engines.tangent import Tangent
 from vicon.interrupts import Clock, Stop
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance
 from vicon.proofs.convexity import curvature, unproved_costs
 from vicon.proofs.monotonicity import structure
 from vicon.solving.choice import CONVEX
+from vicon.solving.selected import is_unique, selection_error
 from vicon.solving.task import Task
 
 
@@ -50,7 +48,7 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
         for level in (task.inner, task.outer):
             if level is not None and (fault := disagreement(level, x, tol)):
                 return Verdict(None, f"At the point found, {fault}.", error, z)
-        z, outer_error = _selection_error(task, z, tol, clock, bare)
+        z, outer_error = selection_error(task, z, tol, clock, bare)
     except Stop:
         error = error if np.isfinite(error) else residual(task.system, z)
         return Verdict(None, "No time was left to check the point in full.", error, z)
@@ -73,26 +71,6 @@ def is_at_domains_edge(instance: Instance, x: Array) -> bool:
     step, feasible = 1e-4 * (np.abs(x) + np.abs(instance.anchor) + 1e-6), instance.feasible
     beside = [np.clip(x + sign * step, feasible.lower, feasible.upper) for sign in (-1, 1)]
     return any(np.isnan(instance.operator(point)).any() for point in beside)
-
-
-def is_unique(task: Task) -> bool:
-    """Whether it is proved that there is nothing to select from."""
-    return structure(task.inner).strict and len(task.outer_index) == task.size
-
-
-def _selection_error(
-    task: Task, z: Array, tol: float, clock: Clock, bare: bool
-) -> tuple[Array, float]:
-    problem = task.selection
-    if problem is None or is_unique(task):
-        return z, 0.0
-    if has_faded(problem.outer, z, task.extend(task.inner.anchor)):
-        return z, np.inf
-    if not bare:
-        return z, Tangent(problem, z, problem.outer, clock).error
-    found = settle(problem, problem.outer, z, Solver(clock))
-    sizes = np.maximum(np.abs(z), 1e-2 * problem.scaling(z)[0].unit)
-    return found.z, max(found.error, largest(((found.z - z) / sizes)[: task.size]))
 
 
 def missing_proofs(task: Task) -> list[str]:
