@@ -7,7 +7,7 @@ the weight falls. For a monotone G they stay bounded exactly when a solution exi
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,7 @@ class Solver:
     clock: Clock
     tol: float = 1e-9
     project: Projection | None = None
+    on_failure: Callable[[], None] = lambda: None  # called when the first round has failed
 
     def attempts(self, system: System, z: Array, steps: int) -> Iterator[tuple[Array, float]]:
         """One round's candidates, each with its residual."""
@@ -67,6 +68,7 @@ class Solver:
                 if self.tol < error < least and (not far or error < 1e-3 or round_ > 1):
                     z, least = point, error
             if round_ == 0:
+                self.on_failure()
                 solvable = _is_feasible(system, scaling, start, self.clock)
             found = None
             if round_ == 1:

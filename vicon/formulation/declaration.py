@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -195,7 +195,7 @@ class Declaration:
         feasible = ConvexSet(
             self.requirements, self.reader, self.reader.space(layout), layout, values
         )
-        if self.inside is None and feasible.is_empty:
+        if self.inside is None and feasible.linear.is_contradictory:
             raise faults.empty(feasible)
         return feasible
 
@@ -214,17 +214,6 @@ class Declaration:
             box = BlackBox(*self.functions, variable.shape, *bounds)
             operator = Sum([(1.0, box, place)], layout.size)
         costs = None if self.costs is None else self.reader.bind(self.costs, space, layout, values)
-        # log(x) has the derivative 1 / x, which is finite where the cost is not.
-        needed = [operator] if costs is None else [operator, Program(space, costs)]
-        near = None
-        if self.inside is not None:
-            near = np.r_[self.inside, centre(feasible.lower, feasible.upper)[len(self.inside) :]]
-        # With kinks, F may be undefined on all of a thin set, and the smooth form does not mind.
-        anchor = points.defined_point(feasible, needed, near)
-        if anchor is None and self.has_kinks:
-            anchor = points.defined_point(feasible, needed[1:], near)
-        if anchor is None:
-            raise faults.undefined(self.sources, layout.values(feasible.middle) | dict(values))
         roles = [Role(r.title, place[r.index], r.objective, r.weight) for r in self.roles]
         parts = [(expression, place[index]) for expression, index in self.parts]
         plain = self.plain.instance(values) if self.plain and self.plain.has_set else None
@@ -236,7 +225,7 @@ class Declaration:
             values=values,
             feasible=feasible,
             operator=operator,
-            anchor=anchor,
+            find_anchor=cache(partial(self._anchor, feasible, values, operator, costs)),
             roles=roles,
             costs=costs,
             parts=parts,
@@ -246,6 +235,31 @@ class Declaration:
             family=self._family,
             foreign=np.flatnonzero(np.bincount(place, minlength=layout.size) == 0),
         )
+
+    def _anchor(
+        self,
+        feasible: ConvexSet,
+        values: Mapping[int, Any],
+        operator: Operator,
+        costs: Forms | None,
+    ) -> Array:
+        """A feasible point at which F and the costs are finite."""
+        if self.inside is None and feasible.is_empty:
+            raise faults.empty(feasible)
+        # log(x) has the derivative 1 / x, which is finite where the cost is not.
+        needed = [operator] if costs is None else [operator, Program(feasible.space, costs)]
+        near = None
+        if self.inside is not None:
+            near = np.r_[self.inside, centre(feasible.lower, feasible.upper)[len(self.inside) :]]
+        # With kinks, F may be undefined on all of a thin set, and the smooth form does not mind.
+        anchor = points.defined_point(feasible, needed, near)
+        if anchor is None and self.has_kinks:
+            anchor = points.defined_point(feasible, needed[1:], near)
+        if anchor is None:
+            raise faults.undefined(
+                self.sources, feasible.layout.values(feasible.middle) | dict(values)
+            )
+        return anchor
 
 
 def same_values(values: Mapping[int, Array], others: Mapping[int, Array]) -> bool:

@@ -206,7 +206,9 @@ class VI(Solvable):
     def check_monotonicity(self) -> Monotonicity:
         """A proof that F is monotone on the feasible set, a counterexample, or "unknown"."""
         with numerics():
-            return verdict_of(self._declaration.smooth.instance())
+            instance = self._declaration.smooth.instance()
+            instance.require_feasible()
+            return verdict_of(instance)
 
     def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
         """How far a point `{variable: value}` is from an equilibrium.
@@ -226,7 +228,9 @@ class VI(Solvable):
                 x[index] = np.where(np.isnan(x[index]), flat(value), x[index])
         with numerics():
             respond = kinked_response if self._declaration.has_kinks else None
-            return verify(self._declaration.instance(), x, respond)
+            instance = self._declaration.instance()
+            instance.require_feasible()
+            return verify(instance, x, respond)
 
     def operator(self) -> sp.Matrix:
         """F as a SymPy column in the user's names, in declaration order."""

@@ -12,8 +12,9 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.numeric.operators import Operator
+from vicon.numeric.points import is_defined
 from vicon.numeric.program import Program
-from vicon.numeric.sets import ConvexSet
+from vicon.numeric.sets import ConvexSet, centre
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Space
@@ -57,7 +58,7 @@ class Instance:
     values: Mapping[int, Any]  # of the parameters, by id
     feasible: ConvexSet
     operator: Operator  # F, with the weights; a Program unless F is a callable or has kinks
-    anchor: Array  # a feasible point at which F is finite
+    find_anchor: Callable[[], Array]  # raises a ModelError if there is none
     roles: Sequence[Role] = ()  # none for a plain VI
     costs: Forms | None = None  # a row for each role, to be minimised, without the weights
     # For a plain VI: the user's expression for each part of F, and its place in x.
@@ -77,6 +78,29 @@ class Instance:
         """The costs as a function of x."""
         assert self.costs is not None
         return Program(self.space, self.costs)
+
+    @property
+    def anchor(self) -> Array:
+        """A feasible point at which F is finite. The first use may take a conic solve."""
+        with np.errstate(all="ignore"):
+            return self.find_anchor()
+
+    def require_feasible(self) -> None:
+        """Raise a ModelError if the set is empty, or if F is finite nowhere on it."""
+        _ = self.anchor
+
+    @cached_property
+    def start(self) -> Array:
+        """A point within the bounds at which F is finite. It need not meet the other constraints.
+
+        Nothing is solved for it, unless F is undefined at the centre of the bounds.
+        """
+        feasible = self.feasible
+        x = centre(feasible.lower, feasible.upper)
+        needed = [self.operator, *([] if self.costs is None else [self.cost_values])]
+        needed += [feasible.smooth_rows] if len(feasible.smooth) else []
+        with np.errstate(all="ignore"):
+            return x if is_defined(needed, x) else self.anchor
 
 
 class Derived(Generic[T]):

@@ -9,18 +9,16 @@ G is monotone when F is. CVXPY supplies the conic form of what is neither linear
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, Matrix
-from vicon.errors import ModelError
-from vicon.numeric.cones import Cone, Domain, SecondOrder, Semidefinite
+from vicon.numeric.cones import Domain
+from vicon.numeric.conic_form import ConicForm
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.jacobian import Jacobian, selection
 from vicon.numeric.operators import Affine, Memory, Operator, Sum
@@ -53,53 +51,6 @@ class System:
         return replace(self, operator=total)
 
 
-@dataclass(frozen=True, eq=False)
-class _ConicForm:
-    """rhs - matrix @ y in zeros x orthant x cones x exponential cones x power cones."""
-
-    matrix: Matrix
-    rhs: Array
-    zeros: int = 0
-    orthant: int = 0
-    cones: tuple[Cone, ...] = ()
-    exponentials: int = 0
-    powers: tuple[float, ...] = ()
-    # From the rows' multipliers to each conic constraint's dual values.
-    duals: Callable[[Array], list[list[Any]]] = lambda multipliers: []
-
-
-def _conic_form(feasible: ConvexSet) -> _ConicForm:
-    size = feasible.size
-    if not (conic := [r.constraint for r in feasible.of_kind("conic")]):
-        return _ConicForm(sparse.csr_array((0, size)), np.zeros(0))
-    x = cp.Variable(size)
-    # The objective's coefficients tell which columns are x.
-    copies = feasible.copies(conic, x)
-    problem = cp.Problem(cp.Minimize(np.arange(1.0, size + 1) @ x), copies)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # CVXPY's notes on its own backends
-            data, chain, inverse = problem.get_problem_data(cp.SCS)
-    except (cp.SolverError, cp.DCPError, ValueError) as error:
-        raise ModelError(f"CVXPY cannot put the constraints in conic form: {error}") from error
-    dims, order = (
-        data["dims"],
-        np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable"),
-    )
-    cones = (*map(SecondOrder, dims.soc), *map(Semidefinite, dims.psd))
-    matrix = sparse.csr_array(data["A"])[:, order]
-
-    def duals(multipliers: Array) -> list[list[Any]]:
-        """CVXPY undoes its own reductions, given the multipliers as a solver's answer."""
-        info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0}
-        answer = {"x": np.zeros(matrix.shape[1]), "y": multipliers, "info": info}
-        problem.unpack(chain.invert(answer, inverse))
-        return [[dual.value for dual in copy.dual_variables] for copy in copies]
-
-    powers = tuple(dims.p3d)
-    return _ConicForm(matrix, data["b"], dims.zero, dims.nonneg, cones, dims.exp, powers, duals)
-
-
 def _skew(matrix: Matrix) -> Matrix:
     """[[0, A'], [-A, 0]], in whichever storage multiplies faster."""
     count, primal = matrix.shape
@@ -123,7 +74,7 @@ class KKTForm:
         self._bounds = selection(np.concatenate([below, above]), n)
         self._bounds.data[: len(below)] = -1
         rows = sparse.vstack([linear.rows, self._bounds]) if self._bounds.nnz else linear.rows
-        self._conic = conic = _conic_form(feasible)
+        self._conic = conic = feasible.conic
         # An exponential or power cone becomes three new variables with smooth rows on them.
         triples = conic.exponentials + len(conic.powers)
         copied = np.arange(len(conic.rhs) - 3 * triples, len(conic.rhs))
@@ -162,7 +113,7 @@ class KKTForm:
             index = np.concatenate([np.arange(primal), np.arange(primal + count, self.size)])
             self.parts.append((1.0, self._curved(conic, triple, primal, curved), index))
 
-    def _curved(self, conic: _ConicForm, triple: Array, primal: int, count: int) -> Program:
+    def _curved(self, conic: ConicForm, triple: Array, primal: int, count: int) -> Program:
         """(c'(y)' nu, -c(y)) over (y, nu)."""
         space, own = Space(primal + count), self.feasible.space
         graph, x = space.graph, Forms.of(space.inputs[: self.feasible.size])

@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 from vicon.arrays import Array, Matrix, flat, largest
 from vicon.backends import conic
 from vicon.numeric.closed_forms import Ball, Product
+from vicon.numeric.conic_form import ConicForm, conic_form
 from vicon.numeric.nearest import MOST_ROWS, Nearest, behind_tangents
 from vicon.numeric.polyhedron import Polyhedron
 from vicon.numeric.program import Program
@@ -103,6 +104,10 @@ class ConvexSet:
         if (at := np.flatnonzero(~linear.equal)).size:
             found.append(linear.rows[at] @ x <= linear.rhs[at])
         return found
+
+    @cached_property
+    def conic(self) -> ConicForm:
+        return conic_form(self)
 
     @cached_property
     def closed_form(self) -> Product | None:

@@ -93,12 +93,14 @@ def deliver(outcome: Outcome) -> Result:
 class _Solve:
     def __init__(self, declared: Task, options: Options, clock: Clock) -> None:
         self.declared, self.options, self.clock = declared, options, clock
-        self.start = declared.start(options.start)
+        self.start = declared.first_point(options.start)
         self.task = monotone_form(declared, options.check)
         self.report = verdict_of(declared.inner)
         self.method: Method = choose(self.task, options.method, not options.accelerate)
         given = options.of(self.method)
         plain = not options.accelerate or self.method.accelerated is None
+        if plain:
+            self.start = declared.start(options.start)
         self.plain = PlainRun(self.task, self.method, options, given, self.start) if plain else None
 
     def outcome(self) -> Outcome:
@@ -119,6 +121,8 @@ class _Solve:
             point, stop = run.best, Stop("numerical_error", f"{failure}.")
         finally:
             self.progress.close()
+        if stop is not None and stop.status not in ("time_limit", "interrupted"):
+            task.require_feasible()
         if stop is not None and stop.status == "unbounded":
             stop = checked_unbounded(task, stop)
         if stop is not None and stop.status == "no_equilibrium" and task.feasible.diameter < np.inf:
@@ -154,7 +158,9 @@ class _Solve:
     def _accelerated(self, run: Run, first: Array) -> Array:
         task, forced = self.task, self.options.projection == "cvxpy"
         project = task.inner.feasible.through_cvxpy if forced else None
-        solver = Solver(run, min(max(self.options.tol, 1e-13), 1e-8), project)
+        solver = Solver(
+            run, min(max(self.options.tol, 1e-13), 1e-8), project, task.require_feasible
+        )
         if (found := self._from_last_solution(solver)) is not None:
             return found
         job = Job(task.system, first, run, solver, structure(task.inner).monotone, task.selection)

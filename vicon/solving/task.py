@@ -105,8 +105,19 @@ class Task:
             return inner
         return np.concatenate([inner, self.outer_kkt.extend(x)[self.size :]])
 
+    def require_feasible(self) -> None:
+        """Raise a ModelError if no point is feasible. Call it when a first attempt has failed."""
+        for level in (self.inner, self.outer):
+            if level is not None:
+                level.require_feasible()
+
+    def first_point(self, given: Mapping[Any, Any] | None) -> Array:
+        """Where accelerated steps begin. On a single level they need no feasible point."""
+        return self.inner.start if given is None and self.outer is None else self.start(given)
+
     def start(self, given: Mapping[Any, Any] | None) -> Array:
         """A feasible x at which both levels are defined, as near to the user's start as can be."""
+        self.require_feasible()
         x = (self.outer or self.inner).anchor
         if given is not None:
             wanted = self.inner.layout.vector(given, "start")

@@ -37,10 +37,10 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
             z = task.extend(near)
         else:
             error = residual(task.system, z)
-        if has_faded(task.inner.operator, x, task.inner.anchor) or (
+        if has_faded(task.inner.operator, x, task.inner.start) or (
             error <= tol
             and not bare
-            and has_saturated(task.system, z, task.extend(task.inner.anchor))
+            and has_saturated(task.system, z, task.extend(task.inner.start))
         ):
             error = max(error, 1.0)
         if not error <= tol:
@@ -68,7 +68,7 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
 
 def is_at_domains_edge(instance: Instance, x: Array) -> bool:
     """Whether F is undefined at points that the bounds allow, a short way from x."""
-    step, feasible = 1e-4 * (np.abs(x) + np.abs(instance.anchor) + 1e-6), instance.feasible
+    step, feasible = 1e-4 * (np.abs(x) + np.abs(instance.start) + 1e-6), instance.feasible
     beside = [np.clip(x + sign * step, feasible.lower, feasible.upper) for sign in (-1, 1)]
     return any(np.isnan(instance.operator(point)).any() for point in beside)
 
