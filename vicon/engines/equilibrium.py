@@ -12,15 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.optimize import linprog
 
 from vicon.arrays import EPS, Array, largest
+from vicon.backends import highs
 from vicon.engines.extragradient import Projection, extragradient
 from vicon.engines.fading import has_faded, has_saturated, is_mirage
 from vicon.engines.interior import central_path
 from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling
-from vicon.interrupts import Clock, Stop
+from vicon.interrupts import Clock, Stop, limited
+from vicon.linear_program import LinearProgram
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import pull
 
@@ -163,17 +164,15 @@ def _is_feasible(system: System, scaling: Scaling, z: Array, clock: Clock) -> bo
     rows = sparse.csr_array(sparse.diags_array(weights) @ rows)
     if (np.abs(rows.data[rows.data != 0]) < 1e-8).any():  # HiGHS would take these for zeros
         return False
-    found = linprog(
-        np.zeros(len(z)),
-        rows,
-        weights * rhs,
-        bounds=np.column_stack([domain.lower - z, domain.upper - z]) / scaling.unit[:, None],
-        options={"time_limit": float(np.clip(clock.remaining, 0.01, 30))},
-    )
-    if found.status == 2:
+    lower, upper = (domain.lower - z) / scaling.unit, (domain.upper - z) / scaling.unit
+    with limited(clock):
+        found = highs.solve(
+            LinearProgram.of(rows, row_upper=weights * rhs, lower=lower, upper=upper)
+        )
+    if found.status == "infeasible":
         raise Stop(
             "no_equilibrium",
             "There is no equilibrium: a linear program shows that at every feasible point, "
             "F points down some unbounded direction of the feasible set.",
         )
-    return bool(found.status == 0)
+    return found.status == "optimal"

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from vicon.arrays import EPS, Array, Matrix, largest
+from vicon.backends import highs
+from vicon.linear_program import LinearProgram
 
 
 class Polyhedron:
@@ -61,9 +62,14 @@ class Polyhedron:
             zoom * np.where(self.equal, slack - rounding, -np.inf),
             zoom * (slack + rounding),
         )
-        rows = LinearConstraint(self.rows * weights[:, None], low, high)
-        bounds = Bounds(zoom * (self.lower - x), zoom * (self.upper - x))
-        return bool(milp(np.zeros(len(x)), constraints=rows, bounds=bounds).status == 2)
+        magnified = LinearProgram.of(
+            self.rows * weights[:, None],
+            row_lower=low,
+            row_upper=high,
+            lower=zoom * (self.lower - x),
+            upper=zoom * (self.upper - x),
+        )
+        return highs.solve(magnified).status == "infeasible"
 
     def duals(self, multipliers: Array, force: Array) -> Array:
         """Each declared row's multiplier, from the general rows' and the force on the bounds.

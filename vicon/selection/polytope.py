@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as linalg
-from scipy.optimize import OptimizeResult, linprog
 
 from vicon.arrays import EPS, Array, Matrix, dense, largest
-
-_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+from vicon.backends import highs
+from vicon.linear_program import LinearProgram
 
 
 class SolverFailed(ArithmeticError):
@@ -21,16 +20,22 @@ def lowest(cost: Array, rows: Array, rhs: Array, bounds: object = (None, None)) 
     """The least point of cost @ t over rows @ t <= rhs, which holds 0; None if it is unbounded."""
     if not largest(cost):
         return np.zeros(len(cost))
-    found = _program(cost, A_ub=rows, b_ub=rhs, bounds=bounds)
-    return None if found is None else found.x
+    lower, upper = np.array(bounds, float).T
+    lower, upper = (
+        np.where(np.isnan(lower), -np.inf, lower),
+        np.where(np.isnan(upper), np.inf, upper),
+    )
+    found = _program(LinearProgram.of(rows, row_upper=rhs, lower=lower, upper=upper, cost=cost))
+    return None if found is None else found[0]
 
 
-def _program(cost: Array, **constraints: object) -> OptimizeResult | None:
-    for options in (_LP_OPTIONS, {"presolve": False}):
-        found = linprog(cost / largest(cost), options=options, **constraints)
-        if found.status in (0, 3):
-            return found if found.status == 0 else None
-    raise SolverFailed(found.message)
+def _program(program: LinearProgram) -> tuple[Array, Array] | None:
+    found = highs.solve(program, refine=False)
+    if found.status == "unbounded":
+        return None
+    if found.x is None or found.duals is None:
+        raise SolverFailed(f"a linear program ended as {found.status}")
+    return found.x, found.duals
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +133,14 @@ class Polytope:
         for _ in range(4):
             if not (np.abs(cost) > error).any():
                 break
-            face = {"A_eq": self.rows[held], "b_eq": self.slack[held], "bounds": (None, None)}
-            found = _program(cost, A_ub=self.rows[~held], b_ub=self.slack[~held], **face)
+            face = np.where(held, self.slack, -np.inf)
+            found = _program(
+                LinearProgram.of(self.rows, row_lower=face, row_upper=self.slack, cost=cost)
+            )
             if found is None:
                 return None
-            prices = np.zeros(len(held))
-            prices[held] = -found.eqlin.marginals
-            prices[~held] = -found.ineqlin.marginals * (found.ineqlin.marginals < -1e-9)
-            t, held, prices = found.x, held | (prices != 0), largest(cost) * prices
+            t, prices = found[0], -found[1] * (held | (found[1] < -1e-9 * largest(cost)))
+            held = held | (prices != 0)
             error = error + 1e-8 * np.abs(cost) + 1e-8 * np.abs(prices) @ np.abs(self.rows)
             error = error + 10 * self.noise * np.abs(prices) @ (self.rows != 0)
             cost = cost + prices @ self.rows

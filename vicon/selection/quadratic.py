@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import highspy
 import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, largest
+from vicon.backends import highs
 from vicon.interrupts import Clock
+from vicon.linear_program import LinearProgram
 from vicon.selection.polytope import Polytope
 
 _CLOSED = 1e-7  # the gap, relative to the spread of values, that HiGHS can certify
@@ -148,26 +149,8 @@ def _branch(
     cost = np.concatenate([f.slope, np.full(count, -total), zeros]) / 2
     least_point = np.r_[middle - 1.001 * radius, zeros, zeros]
     greatest_point = np.r_[middle + 1.001 * radius, zeros + 1, zeros + 1]
-    highs, matrix = highspy.Highs(), sparse.csr_array(matrix)
-    settings = {"output_flag": False, "time_limit": max(0.9 * clock.remaining, 0.01)}
-    tolerances = {
-        "mip_rel_gap": _CLOSED,
-        "mip_abs_gap": _CLOSED / 100,
-        "mip_feasibility_tolerance": 1e-8,
-    }
-    for name, value in (settings | tolerances).items():
-        highs.setOptionValue(name, value)
-    columns = np.arange(len(cost), dtype=np.int32)
-    highs.addVars(len(cost), least_point, greatest_point)
-    highs.changeColsCost(len(cost), columns, cost)
-    highs.changeColsIntegrality(count, columns[-count:], np.ones(count, np.uint8))
-    highs.addRows(
-        len(lower), lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    program = LinearProgram.of(
+        matrix, row_lower=lower, row_upper=upper, lower=least_point, upper=greatest_point, cost=cost
     )
-    highs.run()
-    info, ended = highs.getInfo(), highspy.HighsModelStatus
-    proved = highs.getModelStatus() in (ended.kOptimal, ended.kTimeLimit)
-    point = (
-        np.array(highs.getSolution().col_value[:size]) if info.primal_solution_status == 2 else None
-    )
-    return point, max(info.mip_dual_bound, crude) if proved else crude
+    point, bound = highs.solve_binary(program, count, 0.9 * clock.remaining, _CLOSED)
+    return None if point is None else point[:size], max(bound, crude)

@@ -17,9 +17,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
+from vicon.backends import highs
 from vicon.errors import ModelError
+from vicon.linear_program import LinearProgram
 from vicon.traffic._costs import Costs
 from vicon.traffic._graph import Graph, build_graph
 from vicon.traffic._network import Network
@@ -154,14 +155,17 @@ def _can_be_positive(matrix: sparse.csc_array, reversible: np.ndarray) -> np.nda
         return reversible
     is_t = np.arange(len(reversible) + len(doubtful)) >= len(reversible)
     lower = np.concatenate([np.where(reversible, -np.inf, 0.0), np.zeros(len(doubtful))])
-    result = linprog(
-        -1.0 * is_t,
-        A_eq=sparse.hstack([matrix, matrix[:, doubtful]]),
-        b_eq=np.zeros(matrix.shape[0]),
-        bounds=np.column_stack([lower, np.where(is_t, 1.0, np.inf)]),
+    program = LinearProgram.of(
+        sparse.hstack([matrix, matrix[:, doubtful]]),
+        row_lower=0.0,
+        row_upper=0.0,
+        lower=lower,
+        upper=np.where(is_t, 1.0, np.inf),
+        cost=-1.0 * is_t,
     )
-    if not result.success:
-        raise ModelError(f"the routes that equilibria use could not be found: {result.message}")
+    result = highs.solve(program)
+    if result.status != "optimal" or result.x is None:
+        return np.ones(len(reversible), bool)
     positive = reversible.copy()
     positive[doubtful] = result.x[is_t] > 0.5
     return positive

@@ -12,10 +12,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
-from scipy.optimize import linprog
 
 from vicon.arrays import EPS, Array, Matrix
-from vicon.backends import conic
+from vicon.backends import conic, highs
+from vicon.linear_program import LinearProgram
 from vicon.numeric.closed_forms import Ball
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import Interval, Sums
@@ -216,10 +216,16 @@ def _solve(
     cost: Array, matrix: Matrix, rhs: Array, count: int, bounds: Any
 ) -> tuple[Array, Array] | None:
     """A solution and its multipliers, where the first `count` rows are inequalities."""
-    found = linprog(
-        cost, matrix[:count], rhs[:count], matrix[count:], rhs[count:], bounds, method="highs-ds"
+    lower, upper = np.array(bounds, float).T
+    program = LinearProgram.of(
+        matrix,
+        row_lower=np.where(np.arange(len(rhs)) < count, -np.inf, rhs),
+        row_upper=rhs,
+        lower=np.where(np.isnan(lower), -np.inf, lower),
+        upper=np.where(np.isnan(upper), np.inf, upper),
+        cost=cost,
     )
-    if found.status != 0:
+    found = highs.solve(program)
+    if found.x is None or found.duals is None:
         return None
-    y = np.concatenate([np.maximum(-found.ineqlin.marginals, 0), -found.eqlin.marginals])
-    return found.x, y
+    return found.x, -program.admissible(found.duals)
