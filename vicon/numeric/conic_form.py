@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix
 from vicon.backends import conic
-from vicon.numeric.cones import Cone, SecondOrder, Semidefinite
+from vicon.numeric.jordan import Cone, SecondOrder, Semidefinite
 
 if TYPE_CHECKING:
     from vicon.numeric.sets import ConvexSet
