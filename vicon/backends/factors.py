@@ -1,148 +1,160 @@
-"""Solving linear systems, by the factorisation that suits a matrix's pattern."""
+"""LU factors of dense and sparse matrices: the one door to LAPACK's and SuperLU's.
+
+If a matrix's symmetric part is positive definite, as that of a regularised monotone system is, its
+LU factors exist in every symmetric order (Golub and Van Loan, 1979). So the order can be chosen for
+sparsity alone, and once for all matrices of one pattern. An `Analysis` is that choice: independent
+sets of cheap pivots come first, and the core that they leave goes to LAPACK if its factors are
+nearly full, or else to SuperLU in the order of minimum degree.
+
+Factors without pivoting can be inaccurate. `vicon.backends.systems` checks and refines each answer.
+"""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
-from functools import cache
+from typing import Any
 
 import numpy as np
-import scipy.linalg as linalg
 import scipy.sparse as sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import splu
 
 from vicon.arrays import Array, Matrix
-
-_WORTH_ELIMINATING = 500  # rows
-_DENSE_IF_FILLED = 3000
-_MOST_FILL = 2e7
-_WIDEST_BORDER = 100
+from vicon.backends.elimination import Elimination, Pattern, independent_set, with_entries
+from vicon.backends.ordering import column_counts, minimum_degree
+from vicon.backends.threads import interruptible
 
 LinearSolver = Callable[[Array], Array]
 
-
-def dense_solver(matrix: Array) -> LinearSolver:
-    if len(matrix) >= _WORTH_ELIMINATING and 3 * (count := _diagonal_head(matrix)) >= len(matrix):
-        return _eliminating_solver(matrix, count)
-    return _pivoting_solver(matrix)
-
-
-def _diagonal_head(matrix: Array) -> int:
-    """The size of the leading block that is diagonal and positive, as in a matrix game."""
-    for k in range(len(matrix) - 1):
-        if not matrix[k, k] > 0 or matrix[k, :k].any() or matrix[:k, k].any():
-            return k
-    return len(matrix) - 1
+# Work is counted in multiplications at SuperLU's pace, which is about 1e9 a second.
+_LAPACK_SPEEDUP = 12
+_COLUMN_WORK = 200  # SuperLU's overhead for each column
+_LONG_WORK = 3e8  # more is done in a thread, so that it can be abandoned
+_SMALL_CORE = 100  # unknowns, which LAPACK factorises in the time that SuperLU takes to start
 
 
-def _eliminating_solver(matrix: Array, count: int) -> LinearSolver:
-    """By the Schur complement of a diagonal head."""
-    head, tail = slice(count), slice(count, None)
-    diagonal, right, below = matrix.diagonal()[head], matrix[head, tail], matrix[tail, head]
-    root = np.sqrt(diagonal)[:, None]
-    half = right / root
-    is_skew = np.allclose(below.T, -right, rtol=1e-14, atol=0)
-    # A product with its own transpose takes half the work.
-    complement = half.T @ half if is_skew else -(below / root.T) @ half
-    complement += matrix[tail, tail]
-    inner = _pivoting_solver(complement)
-
-    def solve(b: Array) -> Array:
-        rest = inner(b[tail] - below @ (b[head] / diagonal))
-        return np.concatenate([(b[head] - right @ rest) / diagonal, rest])
-
-    return _checked(matrix, solve, lambda: _pivoting_solver(matrix))
+def _dense_work(size: int) -> float:
+    return size**3 / 3 / _LAPACK_SPEEDUP + size**2
 
 
-def _checked(matrix: Matrix, rough: LinearSolver, safe: Callable[[], LinearSolver]) -> LinearSolver:
-    """A solver that does not pivot, with its answers refined; or if that fails, the safe one."""
-    sizes, fallback = abs(matrix), cache(safe)
-
-    def solve(b: Array) -> Array:
-        x, left = np.zeros(len(b)), b
-        for _ in range(4):
-            x = x + rough(left)
-            left = b - matrix @ x
-            if (np.abs(left) <= 1e-11 * (sizes @ np.abs(x) + np.abs(b))).all():
-                return x
-        return fallback()(b)
-
-    return solve
+def no_solution(b: Array) -> Array:
+    return np.full(b.shape, np.nan)
 
 
-def _pivoting_solver(matrix: Array) -> LinearSolver:
+def dense_factors(matrix: Array) -> LinearSolver:
+    """With partial pivoting. A matrix in Fortran's order is overwritten."""
     if not matrix.size:
         return lambda b: b
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", linalg.LinAlgWarning)
-        factors = linalg.lu_factor(matrix, check_finite=False)
-    return lambda b: linalg.lu_solve(factors, b, check_finite=False)
+    if _dense_work(len(matrix)) < _LONG_WORK:
+        factors, pivots, zero = dgetrf(matrix, overwrite_a=True)
+    else:
+        factors, pivots, zero = interruptible(lambda: dgetrf(matrix, overwrite_a=True)).value
+    return no_solution if zero else lambda b: dgetrs(factors, pivots, b)[0]
 
 
-def sparse_solver(matrix: Matrix) -> LinearSolver:
-    size = matrix.shape[0]
-    fill = envelope(matrix)
-    if size <= _DENSE_IF_FILLED and fill > size**2 / 10:
-        return dense_solver(matrix.toarray())
-    if fill > min(_MOST_FILL, 300 * size) and size > _DENSE_IF_FILLED:
-        return _iterative_solver(matrix, fallback=fill <= 5 * _MOST_FILL)
-    counts = np.diff(matrix.indptr) + np.bincount(matrix.indices, minlength=size)
-    is_full = counts > 20 * np.sqrt(size)
-    if size > _DENSE_IF_FILLED and 0 < is_full.sum() <= _WIDEST_BORDER:
-        return _bordered_solver(matrix, is_full)
-    return _factored_solver(matrix)
-
-
-def _bordered_solver(matrix: Matrix, is_full: Array) -> LinearSolver:
-    """By the Schur complement for a few full rows, on which a pivot would fill the factors."""
-    head, tail = np.flatnonzero(~is_full), np.flatnonzero(is_full)
-    top, bottom = matrix[head], matrix[tail]
-    inner, below = _factored_solver(top[:, head]), bottom[:, head]
-    moves = np.column_stack([inner(column) for column in top[:, tail].toarray().T])
-    outer = _pivoting_solver(bottom[:, tail].toarray() - below @ moves)
-
-    def solve(b: Array) -> Array:
-        x, first = np.empty(len(b)), inner(b[head])
-        x[tail] = outer(b[tail] - below @ first)
-        x[head] = first - moves @ x[tail]
-        return x
-
-    return _checked(matrix, solve, lambda: _factored_solver(matrix))
-
-
-def _factored_solver(matrix: Matrix) -> LinearSolver:
+def _superlu(matrix: Matrix, work: float, **options: Any) -> LinearSolver:
     try:
-        return splu(sparse.csc_array(matrix)).solve
-    except RuntimeError:
-        return lambda b: np.full(len(b), np.nan)
+        if work < _LONG_WORK:
+            return splu(matrix, **options).solve
+        held = interruptible(lambda: splu(matrix, **options))
+    except RuntimeError:  # a column without a pivot
+        return no_solution
+    return lambda b: held.value.solve(b)
 
 
-def envelope(matrix: Matrix) -> float:
-    """An upper estimate of a factorisation's size, with the few full rows left for last."""
-    size = matrix.shape[0]
-    pattern = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(size))
-    thin = np.flatnonzero(np.diff(pattern.indptr) <= 10 * np.sqrt(size))
-    if not len(thin):
-        return float(size**2)
-    pattern = pattern[thin][:, thin]
-    rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    first = np.minimum.reduceat(rank[pattern.indices], pattern.indptr[:-1])
-    return float((rank - first).sum() + (size - len(thin)) * size)
+class _DenseCore:
+    def __init__(self, pattern: Pattern) -> None:
+        self.size = pattern.shape[0]
+        self.work, self.entries = _dense_work(self.size), self.size**2
+        self._places = pattern.columns * self.size + pattern.rows
+
+    def factors(self, values: Array) -> LinearSolver:
+        matrix = np.zeros(self.size**2)
+        matrix[self._places] = values
+        return dense_factors(matrix.reshape(self.size, self.size).T)
 
 
-def _iterative_solver(matrix: Matrix, fallback: bool) -> LinearSolver:
-    """GMRES, for patterns such as random networks, whose factors are nearly full."""
-    weights = 1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)
-    scaled = LinearOperator(matrix.shape, lambda x: weights * (matrix @ x), dtype=float)
-    direct: list[LinearSolver] = []
+class _SparseCore:
+    def __init__(self, pattern: Pattern) -> None:
+        size = pattern.shape[0]
+        self._place = minimum_degree(pattern.rows, pattern.columns, size)
+        self._order = np.empty(size, int)
+        self._order[self._place] = np.arange(size)
+        rows, columns = self._place[pattern.rows], self._place[pattern.columns]
+        counts = column_counts(rows, columns, size).astype(float)
+        self.entries = 2 * counts.sum() + size
+        self.work = counts @ counts + 10 * self.entries + _COLUMN_WORK * size
+        places = rows.astype(np.int32), columns.astype(np.int32)
+        self._template = sparse.csc_array((np.arange(len(pattern)), places), pattern.shape)
+        self._template.sum_duplicates()
+        # Panels and padded supernodes pay only where columns are long.
+        self._panel = 1 if counts @ counts < 30 * counts.sum() else 8
 
-    def solve(b: Array) -> Array:
-        if not direct:
-            x, unfinished = gmres(scaled, weights * b, rtol=1e-8, restart=40, maxiter=10)
-            if not (unfinished and fallback):
-                return x
-            direct.append(_factored_solver(matrix))
-        return direct[0](b)
+    def factors(self, values: Array) -> LinearSolver:
+        solve = _superlu(
+            with_entries(self._template, values.take(self._template.data)),
+            self.work,
+            permc_spec="NATURAL",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=self._panel,
+            options={"SymmetricMode": True},
+        )
+        return lambda b: solve(b.take(self._order)).take(self._place)
 
-    return solve
+
+class Analysis:
+    """How to factorise the matrices of one square pattern, which holds its whole diagonal."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self._steps: list[Elimination] = []
+        while pattern.shape[0] > _SMALL_CORE and (chosen := independent_set(pattern)) is not None:
+            self._steps.append(Elimination(pattern, chosen))
+            pattern = self._steps[-1].complement
+        size = pattern.shape[0]
+        self._core: _DenseCore | _SparseCore = _DenseCore(pattern)
+        if size > _SMALL_CORE and 4 * len(pattern) < size**2:
+            ordered = _SparseCore(pattern)
+            self._core = ordered if ordered.work < self._core.work else self._core
+        outer = sum(
+            len(step.lower) + len(step.upper) + len(step.complement) for step in self._steps
+        )
+        self.entries = outer + self._core.entries  # that the factors hold
+        self.work = 5 * outer + self._core.work
+
+    def factors(self, values: Array) -> LinearSolver:
+        """The factors with pivots on the diagonal, except in a dense core."""
+        eliminated = []
+        for step in self._steps:
+            factors, values = step.apply(values)
+            eliminated.append(factors)
+        core = self._core.factors(values)
+
+        def solve(b: Array) -> Array:
+            heads = []
+            for factors in eliminated:
+                head, b = factors.forward(b)
+                heads.append(head)
+            x = core(b)
+            for factors in reversed(eliminated):
+                x = factors.backward(heads.pop(), x)
+            return x
+
+        return solve
+
+    def pivoted_factors(self, values: Array) -> LinearSolver:
+        """The factors with partial pivoting, whose fill no analysis can foresee."""
+        matrix = sparse.csc_array(self.pattern.matrix(values))
+        matrix.eliminate_zeros()
+        worst = _dense_work(matrix.shape[0])
+        if worst < 4 * self.work:
+            return dense_factors(matrix.toarray(order="F"))
+        return _superlu(matrix, _LAPACK_SPEEDUP * worst)
+
+
+def fill(matrix: Matrix) -> float:
+    """The entries of a sparse matrix's triangular factor, in the order of minimum degree."""
+    entries, size = sparse.coo_array(matrix), matrix.shape[0]
+    place = minimum_degree(entries.row, entries.col, size)
+    return float(size + column_counts(place[entries.row], place[entries.col], size).sum())

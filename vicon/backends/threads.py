@@ -1,4 +1,4 @@
-"""Keeping two thread pools from fighting for the same cores.
+"""Threads: waiting for a long compiled call, and keeping two pools from fighting for the cores.
 
 The wheels of NumPy and SciPy each bring an OpenBLAS, whose idle threads spin. Work that alternates
 between NumPy's products and SciPy's factorisations then runs slower than on one thread. So NumPy's
@@ -8,14 +8,21 @@ pool is cut to one thread for that work, and SciPy's keeps the cores.
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from vicon.interrupts import checkpoint
+
+T = TypeVar("T")
+
+_POLL = 0.05  # seconds between looks at the clock while waiting
 
 
 @cache
@@ -59,3 +66,46 @@ def numerics() -> Iterator[None]:
     """The setting of all numerical work: one busy pool, and no warnings on inf or NaN."""
     with _LIMIT, np.errstate(all="ignore"):
         yield
+
+
+class Held(Generic[T]):
+    """What a worker thread made. That thread also destroys it, when this handle is dropped.
+
+    SciPy keeps its record of SuperLU's memory by thread, and frees it in no other.
+    """
+
+    def __init__(self, box: list[T]) -> None:
+        self._box = box
+
+    @property
+    def value(self) -> T:
+        return self._box[0]
+
+
+def interruptible(work: Callable[[], T]) -> Held[T]:
+    """Run a compiled call that releases the interpreter, and heed Ctrl-C and the time limit.
+
+    The call itself cannot be stopped. If it is abandoned, it ends in the background.
+    """
+    box: list[T] = []
+    errors: list[Exception] = []
+    finished, dropped = threading.Event(), threading.Event()
+
+    def run() -> None:
+        try:
+            box.append(work())
+        except Exception as error:
+            errors.append(error)
+        finished.set()
+        dropped.wait()
+        box.clear()
+
+    checkpoint()
+    held = Held(box)
+    weakref.finalize(held, dropped.set).atexit = False
+    threading.Thread(target=run, name="vicon-factors", daemon=True).start()
+    while not finished.wait(_POLL):
+        checkpoint()
+    if errors:
+        raise errors.pop()
+    return held

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, compact, dense, product
-from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, selection
+from vicon.arrays import Array, Matrix, compact, dense
+from vicon.numeric.chain import ChainRule, Layer
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, LiftedJacobian
 from vicon.numeric.operators import STEEPEST, Memory
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KERNEL_OF, LINEAR
@@ -34,6 +34,14 @@ class LinearStep:
     @cached_property
     def absolute(self) -> Matrix:
         return abs(self.fast)
+
+    def layer(self) -> Layer:
+        rows = np.arange(self.stop - self.start).repeat(np.diff(self.matrix.indptr))
+        return Layer(self.start, self.stop, rows, self.matrix.indices.astype(int))
+
+    def partials(self, values: Array) -> Array:
+        """The partial derivatives along the edges of `layer`."""
+        return self.matrix.data
 
     def times(self, table: Array, size: int) -> Array:
         """matrix @ table, where the table begins with a row of zeros and an identity of `size`."""
@@ -62,6 +70,15 @@ class KernelStep:
                 partial = np.clip(slope(*at), -STEEPEST, STEEPEST)
                 found.append((arg, np.where(varies & ~np.isnan(partial), partial, 0.0)))
         return found
+
+    def layer(self) -> Layer:
+        live = [arg for arg, varies in zip(self.args, self.varies, strict=True) if varies.any()]
+        rows = np.tile(np.arange(self.stop - self.start), len(live))
+        return Layer(self.start, self.stop, rows, np.concatenate([rows[:0], *live]))
+
+    def partials(self, values: Array) -> Array:
+        """The partial derivatives along the edges of `layer`."""
+        return np.concatenate([values[:0], *(slope for _, slope in self.slopes(values))])
 
 
 class Program:
@@ -148,32 +165,13 @@ class Program:
                 table[step.start : step.stop] = step.times(table, self.size)
         return Jacobian(table[self.output.start :].copy())
 
+    @cached_property
+    def _chain_rule(self) -> ChainRule:
+        return ChainRule(self.size, [step.layer() for step in self.steps])
+
     def _sparse_jacobian(self, values: Array) -> Jacobian:
-        """Forward differentiation, in which each aggregate counts as an input of its own."""
-        size, room = self.size, max(self.size // 10, 1)
-        width = size + room
-        table = sparse.vstack([sparse.csr_array((1, width)), selection(np.arange(size), width)])
-        aggregates = sparse.csr_array((0, size))
-        for step in self.steps:
-            table = sparse.csr_array(table)
-            if isinstance(step, KernelStep):
-                block = sparse.csr_array((step.stop - step.start, width))
-                for arg, slope in step.slopes(values):
-                    block = block + sparse.diags_array(slope) @ table[arg]
-            else:
-                block = product(step.matrix, table)
-            used = size + aggregates.shape[0]
-            wide = np.diff(block.indptr) > 3 * np.sqrt(size)
-            if step is not self.output and 0 < (count := int(wide.sum())) <= width - used:
-                rows = block[np.flatnonzero(wide)]
-                own = rows[:, :size] + rows[:, size:used] @ aggregates
-                aggregates = sparse.vstack([aggregates, own], format="csr")
-                seeds = (np.ones(count), (np.flatnonzero(wide), used + np.arange(count)))
-                block = sparse.diags_array(1.0 * ~wide) @ block
-                block = block + sparse.csr_array(seeds, block.shape)
-            if step is not self.output:
-                table = sparse.vstack([table, block])
-        base, left = block[:, :size], block[:, size:used]
-        if not sparse.issparse(compact(base)):
-            return Jacobian(dense(base) + dense(left) @ dense(aggregates))
-        return Jacobian(base, left, aggregates) if left.nnz else Jacobian(base)
+        lifted = self._chain_rule(step.partials(values) for step in self.steps)
+        if self.is_affine:
+            self.__dict__.pop("_chain_rule", None)  # the one Jacobian is remembered
+        jacobian, room = LiftedJacobian(lifted), lifted.shape[0] * lifted.shape[1]
+        return Jacobian(jacobian.dense()) if room <= 5 * len(lifted.entries) else jacobian

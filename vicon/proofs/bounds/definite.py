@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dpotrf
 from scipy.sparse.linalg import SuperLU, splu
 
 from vicon.arrays import EPS, Array, Matrix, dense
-from vicon.backends.factors import envelope
+from vicon.backends.factors import fill
 from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, LinearSolver
 
 MOST_DENSE = 3000  # rows of a sparse matrix that may be written out
@@ -229,7 +229,7 @@ class Form:
             return found
         # The inverse brings out eigenvalues near zero, as those of a fine grid's Laplacian.
         base = self.sparse_part(np.full(self.count, -self.tolerance))
-        if envelope(base) > _CHEAP_FILL or (lu := _factorised(base)) is None:
+        if fill(base) > _CHEAP_FILL or (lu := _factorised(base)) is None:
             return found
         return min(found, self._lanczos(20, lu.solve), key=lambda pair: pair[0])
 
@@ -284,7 +284,7 @@ def _sparse_definite(form: Form, shift: Array) -> bool:
         thin, signs = q @ vectors[:, keep] * np.sqrt(np.abs(values[keep])), np.sign(values[keep])
     if not (signs < 0).any() and _is_dominant(base, 1 / d):
         return True
-    if envelope(base) > min(_MOST_FILL, form.count**2 / 10):
+    if fill(base) > min(_MOST_FILL, form.count**2 / 10):
         return False
     lu = _factorised(base)
     if lu is None or (lu.perm_r != lu.perm_c).any() or not (lu.U.diagonal() > 0).all():
