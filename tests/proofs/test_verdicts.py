@@ -87,6 +87,7 @@ def test_proofs_about_random_formulas_survive_sampling(seed):
     model, low, high = planted.random_model(seed)
     try:
         instance = zoo.instance(model)
+        instance.require_feasible()
     except vc.ModelError:
         return  # defined nowhere
     report = check_monotonicity(instance)

@@ -35,21 +35,30 @@ def unproved_costs(instance: Instance) -> list[str]:
 
 @Derived
 def unproved_roles(instance: Instance) -> list[Role]:
-    if not instance.roles or shared_proof(instance) is not None:
+    """Cheap arguments come first: each cost's own convexity may make a proof for all needless."""
+    if not instance.roles or proof_of.known(instance) or shared_proof(instance, thorough=False):
         return []
     decomposition = decomposition_of(instance)
     if decomposition is None or len(instance.roles) == 1:
-        return list(instance.roles)
+        return [] if shared_proof(instance) else list(instance.roles)
     plain = np.zeros(decomposition.size, bool)
     if decomposition.is_affine:
         plain = diagonal(decomposition.linear) >= 0
-    found: list[Role] = []
+    doubtful: list[Role] = []
     for role in instance.roles:
         if len(role.index) == 1 and plain[role.index[0]]:
             continue
-        # Once a few are unproved, the costly rules cannot change what is said of the game.
-        persist = len(found) < _MOST_SEARCHES
-        if len(found) >= _MOST_GLANCES or not prove(decomposition, role.index, persist):
+        if len(doubtful) >= _MOST_GLANCES or not prove(decomposition, role.index, persist=False):
+            doubtful.append(role)
+    # One cost that is not convex settles what can be said of the game.
+    for role in doubtful[:_MOST_SEARCHES]:
+        if Search(instance, role.index).glance:
+            return [role, *(other for other in doubtful if other is not role)]
+    if not doubtful or shared_proof(instance):
+        return []
+    found: list[Role] = []
+    for role in doubtful:
+        if len(found) >= _MOST_SEARCHES or not prove(decomposition, role.index):
             found.append(role)
     return found
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from vicon.numeric.instance import Instance
 from vicon.proofs.monotonicity import Monotonicity, check_monotonicity, structure
+from vicon.proofs.report import later
 
 
 def verdict_of(instance: Instance) -> Monotonicity:
@@ -11,11 +12,11 @@ def verdict_of(instance: Instance) -> Monotonicity:
     if instance.plain is None:
         return check_monotonicity(instance)
     if structure(instance).monotone:
-        reason = (
+        lead = (
             "F is set-valued at the kinks of the costs. It is monotone because the game is, in "
-            "which each kink is an epigraph with its multipliers: "
-            + check_monotonicity(instance).reason
+            "which each kink is an epigraph with its multipliers"
         )
+        reason = later(lambda: f"{lead}: {check_monotonicity(instance).reason}", f"{lead}.")
         return Monotonicity("monotone", reason, 0.0)
     report = check_monotonicity(instance.plain)
     if report.verdict == "not_monotone":

@@ -147,6 +147,11 @@ class Ledger:
         matrix, sizes = self.bound()
         return Form(matrix, self.view.equalities(True), sizes)
 
+    @property
+    def is_strong(self) -> bool:
+        """Whether a finished proof gives a positive modulus."""
+        return self.sharpest.is_definite and not self.sharpest.is_point
+
 
 def _plus(matrix: Jacobian, left: Matrix, right: Matrix) -> Jacobian:
     """matrix + left' right, where long rows stay factors of a large matrix."""

@@ -70,14 +70,20 @@ def structure(instance: Instance) -> Structure:
 
 
 @Derived
+def quick_structure(instance: Instance) -> Structure:
+    """What the first rules prove, for a caller that can do without a proof."""
+    return Structure(shared_proof(instance, thorough=False))
+
+
+@Derived
 def check_monotonicity(instance: Instance) -> Monotonicity:
     lipschitz = later(lambda: constants.proved_lipschitz(instance))
     if (proof := shared_proof(instance)) is not None:
-        strong = proof.sharpest.is_definite and not proof.sharpest.is_point
-        modulus = later(lambda: constants.modulus(instance)[0]) if strong else 0.0
-        reason = later(lambda: _argument(proof_of(instance) or proof, strong))
         return Monotonicity(
-            "strongly_monotone" if strong else "monotone", reason, modulus, lipschitz
+            later(lambda: "strongly_monotone" if proof.is_strong else "monotone", "monotone"),
+            later(lambda: _argument(proof_of(instance) or proof), "F is proved monotone."),
+            later(lambda: constants.modulus(instance)[0] if proof.is_strong else 0.0, 0.0),
+            lipschitz,
         )
     if (witness := witness_of(instance)) is None:
         return Monotonicity("unknown", _doubt(instance), None, lipschitz)
@@ -93,8 +99,8 @@ def _weights(instance: Instance) -> tuple[float, ...] | None:
     return tuple(weight * role.weight for weight, role in zip(found, instance.roles, strict=True))
 
 
-def _argument(proof: Ledger, strong: bool) -> str:
-    form = proof.sharpest
+def _argument(proof: Ledger) -> str:
+    form, strong = proof.sharpest, proof.is_strong
     if form.is_point:
         return "the feasible set is a single point."
     restricted = form.count < form.size or form.equalities.shape[0] > 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 from vicon.arrays import Array
+from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
 from vicon.proofs.bounds.algebra import TooLarge, instance_algebra
 from vicon.proofs.bounds.decomposition import MOST_EFFORT, Decomposition, decomposition_of
@@ -46,12 +47,22 @@ COSTLY: list[Plan] = [[small.by_subdivision], [small.by_minors], [small.by_squar
 @Derived
 def proof_of(instance: Instance) -> Ledger | None:
     decomposition = decomposition_of(instance)
-    return None if decomposition is None else prove(decomposition)
+    if decomposition is None:
+        return None
+    return quick_proof_of.known(instance) or prove(decomposition)
 
 
-def shared_proof(instance: Instance) -> Ledger | None:
+@Derived
+def quick_proof_of(instance: Instance) -> Ledger | None:
+    """A proof by the first rules alone, whose cost is in proportion to the model's size."""
+    decomposition = decomposition_of(instance)
+    return None if decomposition is None else prove(decomposition, persist=False)
+
+
+def shared_proof(instance: Instance, thorough: bool = True) -> Ledger | None:
     """A proof for this instance, or for its twin, whose F differs by a constant."""
-    return (instance.twin and proof_of.known(instance.twin)) or proof_of(instance)
+    find = proof_of if thorough else quick_proof_of
+    return (instance.twin and find.known(instance.twin)) or find(instance)
 
 
 def prove(
@@ -153,6 +164,7 @@ def _follow(
 ) -> Ledger | None:
     view = View(decomposition, own)
     for plan in plans if decomposition.is_regular else ():
+        checkpoint()
         ledger = Ledger(view)
         try:
             for rule in plan:

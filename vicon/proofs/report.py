@@ -9,7 +9,9 @@ from typing import Any, Literal
 import cvxpy as cp
 
 from vicon.arrays import Array
+from vicon.backends.threads import numerics
 from vicon.display.table import Table, Tabular, points
+from vicon.interrupts import Stop
 
 Point = dict[cp.Variable, Array]
 Verdict = Literal["strongly_monotone", "monotone", "not_monotone", "unknown"]
@@ -17,13 +19,17 @@ Verdict = Literal["strongly_monotone", "monotone", "not_monotone", "unknown"]
 
 @dataclass(frozen=True)
 class Later:
-    """A field's value, computed when it is first read: every solve checks, and few look."""
+    """A field's value, computed when it is first read: every solve checks, and few look.
+
+    If a running solve's time limit cuts that short, the reader gets `meanwhile`, which is not kept.
+    """
 
     compute: Callable[[], Any]
+    meanwhile: Any
 
 
-def later(compute: Callable[[], Any]) -> Any:
-    return Later(compute)
+def later(compute: Callable[[], Any], meanwhile: Any = None) -> Any:
+    return Later(compute, meanwhile)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +57,11 @@ class Monotonicity(Tabular):
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
         if isinstance(value, Later):
-            value = value.compute()
+            try:
+                with numerics():
+                    value = value.compute()
+            except Stop:
+                return value.meanwhile
             object.__setattr__(self, name, value)
         return value
 
@@ -62,3 +72,15 @@ class Monotonicity(Tabular):
         facts = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": self.weights}
         pair = dict(zip("ab", self.witness or (), strict=False))
         return Table(self.verdict, self.reason, facts, [points("witness", pair)] if pair else [])
+
+
+CUT_OFF = Monotonicity("unknown", "the solve was stopped before the analysis had finished.")
+
+
+def postponed(examine: Callable[[], Monotonicity]) -> Monotonicity:
+    """A report for which nothing is examined until one of its fields is read."""
+
+    def field(name: str) -> Any:
+        return later(lambda: getattr(examine(), name), getattr(CUT_OFF, name))
+
+    return Monotonicity(*(field(each.name) for each in fields(Monotonicity)))

@@ -15,48 +15,64 @@ from vicon.numeric.instance import Instance
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature, require_convex_costs
 from vicon.proofs.kinked import verdict_of
-from vicon.proofs.monotonicity import reweighted, structure
+from vicon.proofs.monotonicity import structure
+from vicon.proofs.refutation.witness import witness_of
+from vicon.proofs.weights import find_weights, reweighted
 from vicon.solving.task import Task
 from vicon.symbolic.constraints import SHARED
 
 CONVEX = ("linear", "convex", "strongly_convex")
+_UNEVEN = 30  # the ratio of two players' cost scales from which the engines gain by equal ones
 
 
 def monotone_form(task: Task, check: bool) -> Task:
     """The task, under weights that make its game monotone where those change no equilibrium."""
-    inner, report = task.inner, verdict_of(task.inner)
-    coupled = any(r.owner == SHARED for r in inner.feasible.requirements)
-    if report.weights is not None and not coupled:
-        factors = [w / role.weight for w, role in zip(report.weights, inner.roles, strict=True)]
-        task = replace(task, inner=reweighted(inner, factors))
-    elif check:
-        _require_monotone(inner, "F")
-    if task.inner is inner and not coupled and not structure(inner).monotone:
-        task = replace(task, inner=_levelled(inner))
+    inner = task.inner
+    if not task.structure.monotone:
+        coupled = any(r.owner == SHARED for r in inner.feasible.requirements)
+        weights = None if coupled or not task.thorough else _rosen_weights(inner)
+        if weights is not None:
+            task = replace(task, inner=reweighted(inner, weights))
+        elif check:
+            _require_monotone(inner, "F")
+        if weights is None and not coupled:
+            task = replace(task, inner=_with_even_costs(inner))
     if check and task.outer is not None and task.goal is None:
         _require_monotone(task.outer, "the outer level's operator")
     return task
 
 
-def _levelled(game: Instance) -> Instance:
-    """The game with its players' stakes made alike, if they are far apart."""
+def _rosen_weights(game: Instance) -> tuple[float, ...] | None:
+    """They are sought only for a smooth game that is shown not to be monotone without them."""
+    if len(game.roles) < 2 or game.plain or witness_of(game) is None:
+        return None
+    return find_weights(game)
+
+
+def _with_even_costs(game: Instance) -> Instance:
+    """The game with its players' costs scaled to one size, if their sizes are far apart.
+
+    A cost's size is the greatest |x_j| |F_j(x)| among the player's variables, at a feasible point.
+    """
     if len(game.roles) < 2 or game.plain or not isinstance(game.operator, Program):
         return game
-    stakes = np.abs(game.anchor) * game.operator.magnitude(game.anchor)
-    sizes = np.array([largest(stakes[role.index]) for role in game.roles])
-    is_uneven = np.isfinite(sizes).all() and sizes.max() > 30 * sizes.min() > 0
+    terms = np.abs(game.anchor) * game.operator.magnitude(game.anchor)
+    sizes = np.array([largest(terms[role.index]) for role in game.roles])
+    is_uneven = np.isfinite(sizes).all() and sizes.max() > _UNEVEN * sizes.min() > 0
     return reweighted(game, 1 / sizes) if is_uneven else game
 
 
 def _require_monotone(instance: Instance, name: str) -> None:
+    if structure(instance).monotone:
+        return
     report = verdict_of(instance)
-    if report.verdict in ("unknown", "not_monotone") and instance.roles:
+    if instance.roles:
         require_convex_costs(instance.plain or instance)
     if report.verdict != "not_monotone":
         return
     remedy = "check_monotonicity() gives the witness. solve(check=False) tries without guarantees."
-    if report.weights is not None:
-        weights = ", ".join(f"{weight:.6g}" for weight in report.weights)
+    if _rosen_weights(instance) is not None:
+        weights = ", ".join(f"{weight:.6g}" for weight in report.weights or ())
         remedy += (
             f"\n  The players' costs times [{weights}] make it monotone, but with shared "
             "constraints that selects another equilibrium. To accept it, use Game(..., weights=)."

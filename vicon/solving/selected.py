@@ -11,13 +11,12 @@ from vicon.engines.restarts import settle
 from vicon.engines.tangent import Tangent
 from vicon.interrupts import Clock, Stop
 from vicon.numeric.runaway import limit
-from vicon.proofs.monotonicity import structure
 from vicon.solving.task import Task
 
 
 def is_unique(task: Task) -> bool:
     """Whether it is proved that there is nothing to select from."""
-    return structure(task.inner).strict and len(task.outer_index) == task.size
+    return task.structure.strict and len(task.outer_index) == task.size
 
 
 def selection_error(

@@ -13,14 +13,15 @@ from vicon.engines.fading import is_mirage
 from vicon.engines.job import Job
 from vicon.engines.multipliers import certify
 from vicon.engines.newton import polish
-from vicon.engines.run import Gauges, Run
+from vicon.engines.run import COLUMNS, Gauges, Run
 from vicon.engines.scaling import Scaling
 from vicon.errors import ModelError, warn
-from vicon.interrupts import Clock, Stop
+from vicon.interrupts import Clock, Stop, limited
 from vicon.methods.method import Method
+from vicon.numeric.sets import centre
 from vicon.proofs.convexity import curvature
 from vicon.proofs.kinked import verdict_of
-from vicon.proofs.monotonicity import structure
+from vicon.proofs.report import CUT_OFF, postponed
 from vicon.result import Result
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, choose, monotone_form
@@ -29,7 +30,7 @@ from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
 from vicon.solving.selected import checked_unbounded, is_infinitely_good, is_unique, limiting_cost
 from vicon.solving.task import Task
-from vicon.solving.verdict import is_at_domains_edge, judge
+from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
 INFINITE = "There is no optimum: the objective is infinite at one of the equilibria."
@@ -52,7 +53,52 @@ class Outcome:
 
 
 def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
-    return _Solve(task, options, clock).outcome()
+    """With `check=False`, costly proofs wait until a first run has failed without them."""
+    is_bare = task.outer is None and task.goal is None and options.accelerate
+    if options.check or not is_bare:
+        return _analysed_run(task, options, clock)
+    first = _analysed_run(replace(task, thorough=False), options, clock)
+    if first.result.status not in ("numerical_error", "no_equilibrium"):
+        return first
+    try:
+        with limited(clock):
+            gains = not first.task.structure.monotone and (
+                monotone_form(task, check=False).structure.monotone
+            )
+    except (Stop, KeyboardInterrupt) as cause:
+        return _unstarted(task, options, cause)
+    return _analysed_run(task, options, clock) if gains else first
+
+
+def _analysed_run(task: Task, options: Options, clock: Clock) -> Outcome:
+    try:
+        with limited(clock):
+            solve = _Solve(task, options, clock)
+    except (Stop, KeyboardInterrupt) as cause:
+        return _unstarted(task, options, cause)
+    return solve.outcome()
+
+
+def _unstarted(task: Task, options: Options, cause: BaseException) -> Outcome:
+    """The outcome of a solve that was stopped while it analysed the model."""
+    stop = cause if isinstance(cause, Stop) else Stop("interrupted", "The run was interrupted.")
+    x = centre(task.feasible.lower, task.feasible.upper)
+    if options.start is not None:
+        given = task.inner.layout.vector(options.start, "start")
+        x = np.where(np.isnan(given), x, given)
+    result = Result(
+        status=stop.status,
+        message=f"{stop.message} The model was still being analysed.",
+        value=task.value(x) if task.goal else None,
+        residual=np.inf,
+        iterations=0,
+        method="none",
+        monotonicity=CUT_OFF,
+        history={name: np.zeros(0, int if name == "iteration" else float) for name in COLUMNS},
+        _values=task.values(x),
+        _variables=task.variables,
+    )
+    return Outcome(task, result, x)
 
 
 def pointless(outcome: Outcome, status: str, message: str, cost: float = -np.inf) -> Outcome:
@@ -95,7 +141,9 @@ class _Solve:
         self.declared, self.options, self.clock = declared, options, clock
         self.start = declared.first_point(options.start)
         self.task = monotone_form(declared, options.check)
-        self.report = verdict_of(declared.inner)
+        self.report = postponed(lambda: verdict_of(declared.inner))
+        if declared.thorough or declared.structure.monotone:
+            self.report = verdict_of(declared.inner)
         self.method: Method = choose(self.task, options.method, not options.accelerate)
         given = options.of(self.method)
         plain = not options.accelerate or self.method.accelerated is None
@@ -112,7 +160,10 @@ class _Solve:
         stop = None
         try:
             run.step(first, 0)
-            point = plain.run(run) if plain else self._accelerated(run, first)
+            with limited(self.clock):
+                point = plain.run(run) if plain else self._accelerated(run, first)
+                run.hold(point)
+                missing_proofs(task)  # within the time limit; the check then finds them kept
         except Stop as caught:
             point, stop = run.best, caught
         except KeyboardInterrupt:
@@ -123,6 +174,8 @@ class _Solve:
             self.progress.close()
         if stop is not None and stop.status not in ("time_limit", "interrupted"):
             task.require_feasible()
+        elif stop is not None and not (task.thorough or task.structure.monotone):
+            self.report = CUT_OFF
         if stop is not None and stop.status == "unbounded":
             stop = checked_unbounded(task, stop)
         if stop is not None and stop.status == "no_equilibrium" and task.feasible.diameter < np.inf:
@@ -163,7 +216,7 @@ class _Solve:
         )
         if (found := self._from_last_solution(solver)) is not None:
             return found
-        job = Job(task.system, first, run, solver, structure(task.inner).monotone, task.selection)
+        job = Job(task.system, first, run, solver, task.structure.monotone, task.selection)
         if task.outer is not None and task.goal is not None:
             convex = task.has_objective and curvature(task.outer) in CONVEX
             job = replace(job, cost=task.cost, convex=convex)
@@ -200,7 +253,7 @@ class _Solve:
         status, message = verdict.status, verdict.message
         if status is not None:
             self.declared.inner.family.solution = verdict.z
-            if task is not self.declared and self.report.weights is not None:
+            if task.thorough and task is not self.declared and self.report.weights is not None:
                 message += " The costs were given weights that make the game monotone."
         if status is None:
             if stop is None and self.plain is None:

@@ -18,7 +18,7 @@ from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import KKTForm, System, kkt_of, system_of
 from vicon.numeric.operators import Sum
 from vicon.numeric.sets import ConvexSet
-from vicon.proofs.monotonicity import structure
+from vicon.proofs.monotonicity import Structure, quick_structure, structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,12 @@ class Task:
     outer: Instance | None = None  # over the points that both levels allow
     limits: ConvexSet | None = None
     goal: Instance | None = None
+    thorough: bool = True  # if not, the inner level gets only the quick proofs of monotonicity
+
+    @property
+    def structure(self) -> Structure:
+        """What is proved about the inner level's solutions."""
+        return (structure if self.thorough else quick_structure)(self.inner)
 
     @property
     def has_objective(self) -> bool:

@@ -11,7 +11,7 @@ from vicon.certify.audit import disagreement
 from vicon.engines.fading import has_faded, has_saturated
 from vicon.engines.multipliers import certify
 from vicon.engines.scaling import residual
-from vicon.interrupts import Clock, Stop
+from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance
 from vicon.proofs.convexity import curvature, unproved_costs
 from vicon.proofs.monotonicity import structure
@@ -49,13 +49,15 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
             if level is not None and (fault := disagreement(level, x, tol)):
                 return Verdict(None, f"At the point found, {fault}.", error, z)
         z, outer_error = selection_error(task, z, tol, clock, bare)
+        with limited(clock):
+            missing = missing_proofs(task) if outer_error <= tol else []
     except Stop:
         error = error if np.isfinite(error) else residual(task.system, z)
         return Verdict(None, "No time was left to check the point in full.", error, z)
     if not outer_error <= tol:
         message = f"The point is an equilibrium, but its selection's residual is {outer_error:.1e}."
         return Verdict(None, message, error, z)
-    if missing := missing_proofs(task):
+    if missing:
         message = f"The first-order conditions hold, but {'; and '.join(missing)}."
         return Verdict("stationary", message, error, z)
     if task.outer is None:
