@@ -7,6 +7,7 @@ from vicon import _moved  # noqa: F401 (it serves pickles)
 from vicon.errors import ConvergenceWarning, ModelError, NotMonotoneError
 from vicon.model.game import Game
 from vicon.model.player import Player
+from vicon.model.players import Players
 from vicon.model.problem import Problem
 from vicon.model.vi import VI
 from vicon.result import Result
@@ -22,6 +23,7 @@ __all__ = [
     "ModelError",
     "NotMonotoneError",
     "Player",
+    "Players",
     "Problem",
     "Result",
     "plot",

@@ -30,7 +30,7 @@ def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
 
 class _Audit:
     def __init__(self, instance: Instance, constraints: list[cp.Constraint]) -> None:
-        declared = [role.expression for role in instance.roles] + [e for e, _ in instance.parts]
+        declared = instance.roles.expressions + [e for e, _ in instance.parts]
         self.declared = trees.Evaluation(declared)
         self.constraints = constraints  # kept, so that no other objects take their ids
         self.forms = [(c, *form) for c in constraints if (form := trees.standard_form(c))]
@@ -43,7 +43,7 @@ class _Audit:
         derived: Operator
         if instance.roles:
             name, derived, where = "a cost", instance.cost_values, np.arange(len(own))
-            own *= [role.sign for role in instance.roles]
+            own *= instance.roles.signs
         else:
             name, derived = "F", instance.operator
             where = np.concatenate([index for _, index in instance.parts])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import cvxpy as cp
+import numpy as np
 
 from vicon.arrays import dense
 from vicon.display.expressions import formula
@@ -80,6 +81,19 @@ def optimisation(
     goal = formula(objective.args[0])
     if weight != 1:
         goal = fill("#  (weight #)", r"# \quad (\text{weight } #)", goal, number(weight))
+    return [(_NOTHING, verb, goal)]
+
+
+def population(
+    sign: float, costs: cp.Expression, over: Sequence[cp.Expression], weights: Any
+) -> list[Line]:
+    """Each player i optimises entry i of a vector over entry or row i of the variables."""
+    verb, own = words("minimise" if sign > 0 else "maximise"), _listed(over)
+    each = fill("#[i]", r"\left[#\right]_i", own if len(over) == 1 else fill("(#)", "#", own))
+    verb = Formula(f"{verb.text} over {each.text}", rf"\underset{{{each.latex}}}{verb.latex}")
+    goal = fill("(#)[i]", r"\left[#\right]_i", formula(costs))
+    if np.any(weights != 1):
+        goal = fill("#  (weights #)", r"# \quad (\text{weights } #)", goal, _bound(weights))
     return [(_NOTHING, verb, goal)]
 
 

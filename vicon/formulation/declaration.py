@@ -14,17 +14,20 @@ from vicon.arrays import Array, dense
 from vicon.errors import ModelError
 from vicon.formulation import faults
 from vicon.formulation.kinks import Epigraph, Kinks, Survey
+from vicon.formulation.ownership import assigned
+from vicon.formulation.smoothing import SmoothGame
 from vicon.numeric import points
-from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Family, Instance, Role
+from vicon.numeric.instance import OBJECTIVE, Family, Instance
 from vicon.numeric.operators import BlackBox, Opaque, Operator, Sum
 from vicon.numeric.program import Program
+from vicon.numeric.roles import Group, Role, Roles
 from vicon.numeric.sets import ConvexSet, centre
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import classify, implied_by
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
-from vicon.symbolic.reader import Reader, UnsupportedAtom, require_numbers
+from vicon.symbolic.reader import Reader, require_numbers
 
 Function = Callable[[Array], Any]
 
@@ -32,16 +35,17 @@ Function = Callable[[Array], Any]
 class Declaration:
     """F is given by exactly one of `roles` (a game), `parts` (a VI) and `functions` (a callable).
 
-    `constraints` holds (constraint, owner, the weight of the owner's cost). It is None for an
-    objective, which takes its set from another declaration. `inside` is a feasible x, if one is
-    known. `plain` is the declaration with kinks of which this one is the smooth form.
+    `constraints` holds (constraint, owner, the weight of the owner's cost), beside those that the
+    groups among the roles bring. It is None for an objective, which takes its set from another
+    declaration. `inside` is a feasible x, if one is known. `plain` is the declaration with kinks
+    of which this one is the smooth form.
     """
 
     def __init__(
         self,
         layout: Layout,
-        constraints: Iterable[tuple[cp.Constraint, str, float]] | None,
-        roles: Sequence[Role] = (),
+        constraints: Iterable[tuple[cp.Constraint, str, float | Array]] | None,
+        roles: Sequence[Role | Group] = (),
         parts: Sequence[tuple[cp.Expression, Array]] = (),
         functions: tuple[Function, Function | None] | None = None,
         inside: Array | None = None,
@@ -49,8 +53,10 @@ class Declaration:
     ) -> None:
         self.inside, self.plain, self.has_set = inside, plain, constraints is not None
         self._survey = Survey()
-        self.has_kinks = any(Kinks(role.expression, self._survey) for role in roles)
-        self.layout, self.roles, self.parts, self.functions = layout, roles, parts, functions
+        self.roles = roles if isinstance(roles, Roles) else Roles(roles)
+        groups = self.roles.groups
+        self.has_kinks = any(Kinks(group.expression, self._survey) for group in groups)
+        self.layout, self.parts, self.functions = layout, parts, functions
         self.reader = reader = Reader(layout, kinks=self.has_kinks)
         implied = [
             classify(reader, constraint, f"the attributes of {variable.name()}", implied=True)
@@ -59,14 +65,16 @@ class Declaration:
         ]
         # Each expression of F with its name in messages.
         self.sources = [
-            (role.expression, OBJECTIVE if role.title == OBJECTIVE else f"the cost of {role.title}")
-            for role in roles
+            (g.expression, OBJECTIVE if g.title == OBJECTIVE else f"the cost of {g.title}")
+            for g in groups
         ]
         names = layout.names([index[0] for _, index in parts])
         self.sources += [(e, f"F at {name}") for (e, _), name in zip(parts, names, strict=True)]
         self.rows = Forms.stack([reader.read(*source) for source in self.sources])
-        self.costs = self.rows.scale(np.array([role.sign for role in roles])) if roles else None
-        self.requirements = [classify(reader, *item) for item in constraints or ()] + implied
+        self.costs = self.rows.scale(self.roles.signs) if groups else None
+        own = [classify(reader, c, g.title, g.weights[0]) for g in groups for c in g.constraints]
+        others = [classify(reader, *item) for item in constraints or ()]
+        self.requirements = assigned(own, self.roles, reader) + others + implied
         self.parameters = trees.parameters(root for root, _ in self._roots())
         self._instance: Instance | None = None
         self._family = Family()
@@ -75,48 +83,13 @@ class Declaration:
 
     def _without_kinks(self) -> Declaration:
         """The game in which each convex kink is an epigraph."""
-        self.epigraphs = [self._epigraph(role) for role in self.roles]
-        layout = self.layout.extended(v for e in self.epigraphs for v in (*e.own, *e.prices))
-
-        def places(variables: list[cp.Variable]) -> Array:
-            return np.concatenate([np.zeros(0, int), *(layout.index[v.id] for v in variables)])
-
-        held = [(r.constraint, r.owner, r.weight) for r in self.requirements if not r.implied]
-        roles, opponents = [], []
-        for role, epigraph in zip(self.roles, self.epigraphs, strict=True):
-            cost = epigraph.rest if epigraph.tension is None else epigraph.rest + epigraph.tension
-            index = np.concatenate([role.index, places(epigraph.own)])
-            roles.append(Role(role.title, index, cp.Minimize(cost), role.weight))
-            if epigraph.tension is not None:
-                title, goal = f"{KINKS_OF} {role.title}", cp.Maximize(epigraph.tension)
-                opponents.append(Role(title, places(epigraph.prices), goal, role.weight))
-                held += [(constraint, title, role.weight) for constraint in epigraph.constraints]
-        if not opponents and self.roles[0].title == OBJECTIVE:
+        game = SmoothGame(self.roles, self.reader, self._survey)
+        self.epigraphs = game.epigraphs
+        if not game.opponents and self.roles.title(0) == OBJECTIVE:
             return self
-        return Declaration(layout, held, roles + opponents, inside=self.inside, plain=self)
-
-    def _epigraph(self, role: Role) -> Epigraph:
-        graph, own = self.reader.graph, self.reader.inputs[role.index]
-
-        def depends(expression: cp.Expression) -> Array:
-            found = graph.depends(self.reader.read(expression, role.title), own)
-            return found.reshape(expression.shape, order="F")
-
-        epigraph = Epigraph(
-            role.expression if role.sign > 0 else -role.expression, depends, self._survey
-        )
-        for node, slope in epigraph.wrong if role.title != OBJECTIVE else ():
-            fault = (
-                "bends the wrong way"
-                if slope
-                else "has a factor or a function around it of unknown sign"
-            )
-            raise UnsupportedAtom(
-                f"the cost of {role.title} is not convex in its own variables, or not visibly so: "
-                f"the kink {trees.describe(node)} {fault}.\n  A cost must rise with abs, norms, "
-                "pos, max and huber, and a payoff with min. Declare their factors nonneg=True."
-            )
-        return epigraph
+        held = [(r.constraint, r.owner, r.weight) for r in self.requirements if not r.implied]
+        groups = game.players + game.opponents
+        return Declaration(game.layout, held + game.held, groups, inside=self.inside, plain=self)
 
     def _roots(self) -> list[tuple[Any, str]]:
         held = [(r.constraint, f"a constraint of {r.owner}") for r in self.requirements]
@@ -131,10 +104,7 @@ class Declaration:
             )
         if self.costs is None:
             return self.rows
-        owners = np.zeros(self.layout.size, int)
-        for number, role in enumerate(self.roles):
-            owners[role.index] = number
-        weighted = self.costs.scale(np.array([role.weight for role in self.roles]))
+        weighted, owners = self.costs.scale(self.roles.weights), self.roles.owners(self.layout.size)
         return gradient(self.reader.graph, weighted, self.reader.inputs, owners)
 
     @cached_property
@@ -214,7 +184,6 @@ class Declaration:
             box = BlackBox(*self.functions, variable.shape, *bounds)
             operator = Sum([(1.0, box, place)], layout.size)
         costs = None if self.costs is None else self.reader.bind(self.costs, space, layout, values)
-        roles = [Role(r.title, place[r.index], r.objective, r.weight) for r in self.roles]
         parts = [(expression, place[index]) for expression, index in self.parts]
         plain = self.plain.instance(values) if self.plain and self.plain.has_set else None
         smooth = None if self.smooth is self else partial(self.smooth.instance, values)
@@ -226,7 +195,7 @@ class Declaration:
             feasible=feasible,
             operator=operator,
             find_anchor=cache(partial(self._anchor, feasible, values, operator, costs)),
-            roles=roles,
+            roles=self.roles.placed(place),
             costs=costs,
             parts=parts,
             plain=plain,

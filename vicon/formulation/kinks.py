@@ -11,10 +11,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 
 from vicon.arrays import Array
 from vicon.errors import ModelError
@@ -22,7 +23,7 @@ from vicon.symbolic import trees
 from vicon.symbolic.atoms import KINKS
 
 _CONCAVE = ("minimum", "min")
-_ENTRYWISE = ("abs", "maximum", "minimum", "huber", "norm1")
+_ELEMENTWISE = ("abs", "maximum", "minimum", "huber")
 _PRODUCTS = {"BinaryOperator", "kron", "conv", "convolve"}
 _MOST_BRANCHES = 256
 
@@ -131,47 +132,80 @@ def bend(node: Any) -> int:
     return -1 if kink_of(node) in _CONCAVE else 1
 
 
-class Epigraph:
-    """One cost with its kinks replaced.
+class Members(Protocol):
+    """What an epigraph must know of the players whose costs it rewrites."""
 
-    `depends(expression)` says which entries depend on the player's own variables. Kinks that bend
-    the wrong way stay as they are, and are listed in `wrong`.
+    def __len__(self) -> int: ...
+
+    def users(self, node: Any, slope: int, additive: bool) -> Array:
+        """For each entry of a kink, the one member whose cost holds it, or a negative number."""
+
+    def depends(self, expression: cp.Expression, members: Array) -> Array:
+        """Which entries depend on the variables of the member who is given for each."""
+
+
+class Epigraph:
+    """A cost, or the vector of a group's costs, with its kinks replaced.
+
+    Kinks that bend the wrong way stay as they are, and are listed in `wrong`.
     """
 
-    def __init__(
-        self, cost: cp.Expression, depends: Callable[[cp.Expression], Array], survey: Survey
-    ) -> None:
+    def __init__(self, cost: cp.Expression, members: Members, survey: Survey) -> None:
         self.own: list[cp.Variable] = []
         self.prices: list[cp.Variable] = []
-        self.constraints: list[cp.Constraint] = []
+        self.holders: dict[int, Array] = {}  # by hidden variable: the member of each entry
+        self.constraints: list[tuple[cp.Constraint, Array]] = []  # with the member of each row
         self.pieces: list[cp.Expression] = []  # the cost is convex if these and `rest` are
         self.wrong: list[tuple[cp.Expression, int]] = []
         self._terms: list[cp.Expression] = []
-        self._depends = depends
+        self._members = members
+        self._kink: Any = None  # the one that is being replaced,
+        self._users = np.zeros((), int)  # and the member of each of its entries
         self.rest = Kinks(cost, survey).rewrite(self._replace)
         self.tension = sum(self._terms[1:], self._terms[0]) if self._terms else None
 
     def _replace(self, node: Any, args: list[Any], slope: int, additive: bool) -> Any:
-        masks = [self._depends(arg) for arg in node.args]
-        if not any(mask.any() for mask in masks):
+        kind, users = kink_of(node), self._members.users(node, slope, additive)
+        self._kink, self._users = node, users
+        shape = node.shape if kind in _ELEMENTWISE else node.args[0].shape
+        masks = [self._members.depends(arg, self._spread(shape)) for arg in node.args]
+        if not (mask := np.logical_or.reduce(masks)).any():
             # A term in rivals' variables alone is no concern of this player's.
             return cp.Constant(np.zeros(node.shape)) if additive else None
         if slope != bend(node):
             self.wrong.append((node, slope))
             return None
-        kind = kink_of(node)
-        if additive and kind in _ENTRYWISE:
-            mask = np.logical_or.reduce(np.broadcast_arrays(*masks))
-            args = args if mask.all() else [cp.multiply(1.0 * mask, arg) for arg in args]
+        if additive and (kind in _ELEMENTWISE or kind == "norm1") and not mask.all():
+            args = [cp.multiply(1.0 * mask, arg) for arg in args]
+        self._users = np.maximum(users, 0)
         return _REPLACEMENTS[str(kind)](self, node, *args)
 
+    def _spread(self, shape: tuple[int, ...]) -> Array:
+        """The member of each entry of an array that is shaped like the kink or its argument."""
+        if shape == self._users.shape:
+            return self._users
+        return np.broadcast_to(self._users.reshape(_kept(self._kink), order="F"), shape)
+
+    def _hidden(self, shape: tuple[int, ...], nonneg: bool, name: str) -> cp.Variable:
+        variable = cp.Variable(shape, nonneg=nonneg, name=name)
+        self.holders[variable.id] = self._spread(shape).ravel(order="F")
+        return variable
+
     def variable(self, shape: tuple[int, ...], nonneg: bool = False) -> cp.Variable:
-        self.own.append(cp.Variable(shape, nonneg=nonneg, name="kink"))
+        self.own.append(self._hidden(shape, nonneg, "kink"))
         return self.own[-1]
 
     def price(self, shape: tuple[int, ...], nonneg: bool = True) -> cp.Variable:
-        self.prices.append(cp.Variable(shape, nonneg=nonneg, name="price"))
+        self.prices.append(self._hidden(shape, nonneg, "price"))
         return self.prices[-1]
+
+    def payments(self, price: cp.Variable, amounts: cp.Expression) -> cp.Expression:
+        """The sum of prices times amounts, for each member."""
+        paid, count = cp.multiply(price, amounts), len(self._members)
+        if count == 1:
+            return cp.sum(paid)
+        entries = (np.ones(price.size), (self.holders[price.id], np.arange(price.size)))
+        return cp.Constant(sparse.csr_array(entries, (count, price.size))) @ cp.vec(paid, "F")
 
     def envelope(
         self, pieces: Sequence[Any], shape: tuple[int, ...], sign: int = 1, nonneg: bool = False
@@ -182,7 +216,7 @@ class Epigraph:
             if nonneg and sign > 0 and isinstance(piece, cp.Constant) and piece.is_nonpos():
                 continue  # a second price for the same floor would leave both undetermined
             gap = piece - level if sign > 0 else level - piece
-            self._terms.append(cp.sum(cp.multiply(self.price(gap.shape), gap)))
+            self._terms.append(self.payments(self.price(gap.shape), gap))
             self.pieces.append(sign * piece)
         return level
 
@@ -197,8 +231,8 @@ class Epigraph:
         level, height = self.variable(node.shape, nonneg=True), self.price(node.shape)
         direction, p = self.price(u.shape, nonneg=False), node.original_p
         dual = cp.pnorm(direction, p / (p - 1), axis=node.axis, keepdims=node.keepdims)
-        self.constraints.append(dual <= height)
-        self._terms.append(cp.sum(cp.multiply(direction, u)) - cp.sum(cp.multiply(height, level)))
+        self.constraints.append((dual <= height, self.holders[height.id]))
+        self._terms.append(self.payments(direction, u) - self.payments(height, level))
         self.pieces += [u, -u]
         return level
 
@@ -278,7 +312,7 @@ def _choices(node: Any) -> list[cp.Expression] | None:
     if kind in ("abs", "norm1", "maximum", "minimum"):
         pieces = node.args if kind in ("maximum", "minimum") else [u, -u]
         shape = np.broadcast_shapes(*(piece.shape for piece in pieces))
-        if (size := int(np.prod(shape))) * np.log(len(pieces)) > np.log(_MOST_BRANCHES) + 1e-9:
+        if len(pieces) ** min(size := int(np.prod(shape)), _MOST_BRANCHES) > _MOST_BRANCHES:
             return None
         found = []
         for pick in itertools.product(range(len(pieces)), repeat=size):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 from numbers import Real
 from typing import Any
 
@@ -15,14 +17,12 @@ from vicon.arrays import Array
 from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
+from vicon.formulation.ownership import partition
 from vicon.model.player import Player, constraint_list
-from vicon.model.vi import VI, partition
-from vicon.numeric.instance import Role
-from vicon.symbolic import trees
+from vicon.model.players import Players
+from vicon.model.vi import VI
+from vicon.numeric.roles import Group
 from vicon.symbolic.constraints import SHARED
-from vicon.symbolic.forms import Forms
-from vicon.symbolic.layout import Layout, slice_of
-from vicon.symbolic.reader import Reader
 from vicon.verify.records import Verification
 
 
@@ -32,11 +32,12 @@ class Game(VI):
     It has every method of a `VI`. `solve` finds a Nash equilibrium.
 
     Args:
-        players: The `Player`s.
+        players: A list of `Player` and `Players` objects, or one `Players`.
         shared: DCP constraints that couple the players. The solutions are then the variational
             equilibria, at which all players face the same price for each shared constraint.
-        weights: A positive number for each player, which multiplies that player's cost. With
-            shared constraints they select Rosen's normalised equilibrium.
+        weights: A positive number for each player, also for each member of a `Players`, which
+            multiplies that player's cost. With shared constraints they select Rosen's normalised
+            equilibrium.
 
     Raises:
         ModelError: If an entry of a variable has no owner or two, a player's constraint holds a
@@ -45,62 +46,94 @@ class Game(VI):
 
     def __init__(
         self,
-        players: Iterable[Player],
+        players: Iterable[Player | Players] | Players,
         shared: Iterable[cp.Constraint] = (),
         weights: Sequence[float] | None = None,
     ) -> None:
+        players = [players] if isinstance(players, Players) else players
         self.players = tuple(players) if isinstance(players, Iterable) else ()
-        if not self.players or not all(isinstance(player, Player) for player in self.players):
-            raise ModelError("Game takes a list of one or more vicon.Player objects.")
+        if not self.players or not all(isinstance(p, Player | Players) for p in self.players):
+            raise ModelError(
+                "Game takes a list of one or more vicon.Player or vicon.Players objects."
+            )
         self.shared = constraint_list(shared, SHARED)
-        self.weights = None if weights is None else _weights(weights, len(self.players))
+        self.weights = None if weights is None else _weights(weights, self._count)
         self._finish((*(c for player in self.players for c in player.constraints), *self.shared))
 
-    def _declare(self) -> Declaration:
-        titles = [
-            f"player {number}" if player.name is None else f'player "{player.name}"'
-            for number, player in enumerate(self.players, 1)
+    @property
+    def _count(self) -> int:
+        """The number of players, with each member of a population."""
+        return sum(player._count for player in self.players)
+
+    def _numbered(self) -> list[tuple[Player | Players, int, Array]]:
+        """Each entry of `players`, with the number of players before it and with its weights."""
+        weights = np.ones(self._count) if self.weights is None else np.array(self.weights)
+        firsts = accumulate((player._count for player in self.players), initial=0)
+        return [
+            (player, first, weights[first : first + player._count])
+            for player, first in zip(self.players, firsts, strict=False)
         ]
-        named = list(zip(self.players, titles, strict=True))
+
+    def _declare(self) -> Declaration:
+        numbered = self._numbered()
+        holders = [(player, first) for player, first, _ in numbered for _ in player._parts]
         layout = partition(
             [part for player in self.players for part in player._parts],
-            [title for player, title in named for _ in player._parts],
+            lambda part, entry: _title(*holders[part], entry % holders[part][0]._count),
         )
-        roles, constraints = [], []
-        for (player, title), weight in zip(named, self.weights or [1.0] * len(named), strict=True):
-            index = np.concatenate([layout.index[v.id][at] for v, at in player._parts])
-            roles.append(Role(title, index, player.objective, weight))
-            for constraint in player.constraints:
-                _require_private(constraint, title, index, layout)
-                constraints.append((constraint, title, weight))
-        constraints += [(constraint, SHARED, 1.0) for constraint in self.shared]
-        return Declaration(layout, constraints, roles=roles)
+        # In x, each player's entries stand together, as they would after a loop of `Player`s.
+        groups, order, size = [], [], 0
+        for player, first, weights in numbered:
+            count = player._count
+            rows = [layout.index[v.id][at].reshape(count, -1, order="F") for v, at in player._parts]
+            order.append(np.concatenate(rows, axis=1).ravel())
+            index = np.arange(size, size := size + len(order[-1]))
+            title = _title(player, first, 0) if count == 1 else _joint_title(player, first)
+            groups.append(
+                Group(
+                    title,
+                    player._expression,
+                    player._sign,
+                    index,
+                    counts=np.full(count, len(index) // count),
+                    weights=weights,
+                    member_title=partial(_title, player, first),
+                    constraints=player.constraints,
+                )
+            )
+        layout.move(np.concatenate(order).argsort(kind="stable"))
+        shared = [(constraint, SHARED, 1.0) for constraint in self.shared]
+        return Declaration(layout, shared, roles=groups)
 
     def __repr__(self) -> str:
-        return f"Game({len(self.players)} players, {len(self.shared)} shared constraints)"
+        return f"Game({self._count} players, {len(self.shared)} shared constraints)"
 
     def _lines(self) -> list[statement.Line]:
-        def player(k: int) -> list[statement.Line]:
-            weight = self.weights[k] if self.weights else 1.0
-            return self.players[k]._lines(f"player {k + 1}", weight)
+        def show(entry: tuple[Player | Players, int, Array]) -> list[statement.Line]:
+            player, first, weights = entry
+            last = first + player._count
+            title = f"player {last}" if player._count == 1 else f"players {first + 1} to {last}"
+            return player._lines(title, weights)
 
-        lines = statement.some(range(len(self.players)), player, "players")
+        noun = "players" if self._count == len(self.players) else "groups of players"
+        lines = statement.some(self._numbered(), show, noun)
         return lines + statement.titled("shared", statement.conditions(self.shared, ()))
 
     def _roots(self) -> list[Any]:
-        own = (root for p in self.players for root in (*p.variables, p.objective.args[0]))
+        own = (root for p in self.players for root in (*p.variables, p._expression))
         return [*own, *self.constraints]
+
+    def _names(self) -> list[str]:
+        """What reports and plots call each player."""
+        names = (p._name(member) for p in self.players for member in range(p._count))
+        return [f"player {k}" if name is None else str(name) for k, name in enumerate(names, 1)]
 
     def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
         """How far a point `{variable: value}` is from an equilibrium, with each player's regret.
 
         Variables that the point leaves out, by default all, count at their present values.
         """
-        names = (
-            f"player {number}" if player.name is None else str(player.name)
-            for number, player in enumerate(self.players, 1)
-        )
-        return replace(super().verify(point), _players=tuple(names))
+        return replace(super().verify(point), _players=tuple(self._names()))
 
     def pseudo_gradient(self) -> sp.Matrix:
         """Each player's gradient in their own variables, stacked. The same as `operator()`."""
@@ -108,13 +141,11 @@ class Game(VI):
 
     def _costs(self) -> cp.Expression:
         """The players' costs without the weights. A payoff counts as a negative cost."""
-        return cp.hstack(
-            [role.sign * cp.vec(role.expression, "F") for role in self._declaration.roles]
-        )
+        return cp.hstack([p._sign * cp.vec(p._expression, "F") for p in self.players])
 
     def utilitarian(self) -> cp.Expression:
         """The mean of the players' costs."""
-        return cp.sum(self._costs()) / len(self.players)
+        return cp.sum(self._costs()) / self._count
 
     def egalitarian(self) -> cp.Expression:
         """The greatest of the players' costs."""
@@ -124,7 +155,7 @@ class Game(VI):
         """The CVaR of the players' costs: the mean over the worst-off share 1 - level of them."""
         if not (isinstance(level, Real) and 0 <= level < 1):
             raise ModelError(f"level must be at least 0 and below 1, not {level!r}.")
-        count = round((1 - level) * len(self.players), 12)
+        count = round((1 - level) * self._count, 12)
         return cp.sum_largest(self._costs(), count) / count
 
 
@@ -138,34 +169,12 @@ def _weights(weights: Any, count: int) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _require_private(constraint: cp.Constraint, title: str, own: Array, layout: Layout) -> None:
-    """Refuse a player's constraint that involves a rival's variable."""
-    used = []
-
-    def is_slice(node: Any) -> bool:
-        if (found := slice_of(node)) is not None and found[0].id in layout.index:
-            used.append(layout.index[found[0].id][found[1]])
-        return found is not None
-
-    for _ in trees.walk([constraint], is_slice):
-        pass
-    mine = set(own.tolist())
-    foreign = np.array([at for part in used for at in part.tolist() if at not in mine], int)
-    if len(foreign):
-        foreign = np.setdiff1d(_dependence(constraint, layout, foreign), own)
-    if len(foreign):
-        raise ModelError(
-            f"the constraint {trees.describe(constraint)} of {title} involves "
-            f"{layout.names(foreign[:1])[0]}, which is another player's. A constraint that couples "
-            "players binds all of them: pass it as Game(players, shared=[...])."
-        )
+def _title(player: Player | Players, first: int, member: int) -> str:
+    """What messages call a member, if `first` players were declared before these."""
+    name = player._name(member)
+    return f"player {first + member + 1}" if name is None else f'player "{name}"'
 
 
-def _dependence(constraint: cp.Constraint, layout: Layout, fallback: Array) -> Array:
-    """The entries that a constraint really depends on: (A @ q)[0] need not use all of q."""
-    reader = Reader(layout, kinks=True)
-    try:
-        forms = Forms.stack([reader.read(arg, "", infinite=True) for arg in constraint.args])
-    except ModelError:
-        return fallback
-    return np.flatnonzero(np.isin(reader.inputs, reader.graph.reachable(forms.nodes)))
+def _joint_title(players: Player | Players, first: int) -> str:
+    ends = (_title(players, first, k).removeprefix("player ") for k in (0, players._count - 1))
+    return f"players {' to '.join(ends)}"

@@ -6,7 +6,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from vicon.arrays import Array
 from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.symbolic import trees
@@ -24,6 +26,21 @@ def constraint_list(constraints: Any, owner: str) -> tuple[cp.Constraint, ...]:
                 "constraint. Give a flat list such as [x >= 0, cp.sum(x) == 1]."
             )
     return tuple(found.values())
+
+
+def owned_parts(
+    variables: Any, title: str
+) -> tuple[tuple[cp.Expression, ...], list[tuple[cp.Variable, Array]]]:
+    """The variables or slices as a tuple, and each as its variable and the positions in that."""
+    several = not isinstance(variables, cp.Expression | str) and isinstance(variables, Iterable)
+    given = tuple(variables) if several else (variables,)
+    try:
+        parts = [entries(part) for part in given]
+    except ModelError as error:
+        raise ModelError(f"among the variables of {title}, {error}") from None
+    if not any(len(positions) for _, positions in parts):
+        raise ModelError(f"{title} has no variables. Give each player at least one.")
+    return given, parts
 
 
 class Player(statement.Stated):
@@ -47,14 +64,7 @@ class Player(statement.Stated):
         name: str | None = None,
     ) -> None:
         title = "a player" if name is None else f'player "{name}"'
-        several = isinstance(variables, Iterable) and not isinstance(variables, cp.Expression | str)
-        self.variables = tuple(variables) if several else (variables,)
-        try:
-            self._parts = [entries(part) for part in self.variables]
-        except ModelError as error:
-            raise ModelError(f"among the variables of {title}, {error}") from None
-        if not any(len(positions) for _, positions in self._parts):
-            raise ModelError(f"{title} has no variables. Give each player at least one.")
+        self.variables, self._parts = owned_parts(variables, title)
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise ModelError(
                 f"the objective of {title} is {trees.describe(objective)}. "
@@ -64,7 +74,22 @@ class Player(statement.Stated):
         self.constraints = constraint_list(constraints, title)
         self.name = name
 
-    def _lines(self, title: str = "", weight: float = 1.0) -> list[statement.Line]:
+    # A game sees a player as a population of one, through the members that `Players` also has.
+    _count = 1
+
+    @property
+    def _expression(self) -> cp.Expression:
+        return self.objective.args[0]
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if isinstance(self.objective, cp.Maximize) else 1.0
+
+    def _name(self, member: int) -> Any:
+        return self.name
+
+    def _lines(self, title: str = "", weights: Any = 1.0) -> list[statement.Line]:
+        weight = float(np.max(weights))
         lines = statement.optimisation(self.objective, self.variables, weight)
         lines += statement.conditions(self.constraints, self.variables)
         return statement.titled(title if self.name is None else str(self.name), lines)

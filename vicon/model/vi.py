@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,13 @@ import cvxpy as cp
 import numpy as np
 import sympy as sp
 
-from vicon.arrays import Array, flat
+from vicon.arrays import flat
 from vicon.backends.threads import numerics
 from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.formulation import formulas
 from vicon.formulation.declaration import Declaration, Function
+from vicon.formulation.ownership import partition
 from vicon.interrupts import Clock
 from vicon.model.efficiency import Efficiency, efficiency
 from vicon.model.player import constraint_list
@@ -31,35 +32,10 @@ from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
-from vicon.symbolic.layout import Layout, entries, entry_name
+from vicon.symbolic.layout import entries
 from vicon.verify.records import Verification
 from vicon.verify.report import verify
 from vicon.verify.responses import kinked_response
-
-
-def partition(parts: Sequence[tuple[cp.Variable, Array]], owners: Sequence[str]) -> Layout:
-    """The layout of parts that must cover each of their variables exactly once."""
-    held: dict[int, Array] = {}
-    for number, (variable, positions) in enumerate(parts):
-        holder = held.setdefault(variable.id, np.full(variable.size, -1))
-        for position in positions[holder[positions] >= 0][:1]:
-            name = entry_name(variable.name(), variable.shape, position)
-            raise ModelError(
-                f"{name} is owned twice, by {owners[holder[position]]} and by {owners[number]}. "
-                "Give it to one of them; the other may still use it in a cost."
-            )
-        holder[positions] = number
-        if len(np.unique(positions)) < len(positions):
-            raise ModelError(f"{owners[number]} lists an entry of {variable.name()} twice.")
-    layout = Layout(parts)
-    for key, variable in layout.variables.items():
-        for position in np.flatnonzero(held[key] < 0)[:1]:
-            name = entry_name(variable.name(), variable.shape, position)
-            raise ModelError(
-                f"no one owns {name}. Every entry of {variable.name()} needs an owner: "
-                "assign it, or declare a smaller variable."
-            )
-    return layout
 
 
 def _paired(part: cp.Expression, value: Any) -> cp.Expression:
@@ -141,8 +117,10 @@ class VI(Solvable):
         return vi
 
     def _declare(self) -> Declaration:
-        owners = [f"the entry for {trees.describe(part)}" for part, _, _ in self._pairs]
-        layout = partition([owned for _, owned, _ in self._pairs], owners)
+        layout = partition(
+            [owned for _, owned, _ in self._pairs],
+            lambda number, _: f"the entry for {trees.describe(self._pairs[number][0])}",
+        )
         constraints = [(constraint, "the VI", 1.0) for constraint in self.constraints]
         if self._functions is not None:
             return Declaration(layout, constraints, functions=self._functions)

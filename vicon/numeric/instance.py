@@ -14,6 +14,8 @@ from vicon.arrays import Array
 from vicon.numeric.operators import Operator
 from vicon.numeric.points import is_defined
 from vicon.numeric.program import Program
+from vicon.numeric.roles import Role as Role
+from vicon.numeric.roles import Roles
 from vicon.numeric.sets import ConvexSet, centre
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
@@ -23,25 +25,6 @@ T = TypeVar("T")
 
 OBJECTIVE = "the objective"  # the title of the role that selects
 KINKS_OF = "the kinks of"  # begins the title of a hidden role, which prices a player's kinks
-
-
-@dataclass(frozen=True, eq=False)
-class Role:
-    """One player, or the one who selects."""
-
-    title: str  # for messages: 'player "firm 2"'
-    index: Array  # of the own variables in x
-    objective: cp.Minimize | cp.Maximize
-    weight: float = 1.0
-
-    @property
-    def sign(self) -> float:
-        """The cost is this times the objective's expression."""
-        return -1.0 if isinstance(self.objective, cp.Maximize) else 1.0
-
-    @property
-    def expression(self) -> cp.Expression:
-        return self.objective.args[0]
 
 
 @dataclass(eq=False)
@@ -59,7 +42,7 @@ class Instance:
     feasible: ConvexSet
     operator: Operator  # F, with the weights; a Program unless F is a callable or has kinks
     find_anchor: Callable[[], Array]  # raises a ModelError if there is none
-    roles: Sequence[Role] = ()  # none for a plain VI
+    roles: Roles = field(default_factory=Roles)  # none for a plain VI
     costs: Forms | None = None  # a row for each role, to be minimised, without the weights
     # For a plain VI: the user's expression for each part of F, and its place in x.
     parts: Sequence[tuple[cp.Expression, Array]] = ()

@@ -58,7 +58,7 @@ def plane(
         given = None if limits is None else given_view(instance, limits)
         view, corners, is_whole = _equilibria(model, given, [x for _, xs in paths for x in xs])
         feasible, arrows = view.to_data(view.feasible), _field(view)
-        players = model.players if isinstance(model, Game) and len(model.players) == 2 else ()
+        players = model._names() if isinstance(model, Game) and model._count == 2 else []
         curves = [view.to_data(response_curve(view, k)) for k in range(len(players))]
 
     ax = canvas.axes(ax, width=1.1)
@@ -73,7 +73,7 @@ def plane(
             width=0.004, headwidth=4,
         )  # fmt: skip
     for k, (player, curve) in enumerate(zip(players, curves, strict=True)):
-        name = f"player {k + 1}" if player.name is None else canvas.text(player.name)
+        name = canvas.text(player)
         # The second curve is dashed, so that both show where they run together.
         ax.plot(
             *curve.T, color=(canvas.BLUE, canvas.RED)[k], linestyle=("-", "--")[k], linewidth=2,

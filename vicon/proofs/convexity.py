@@ -45,9 +45,8 @@ def unproved_roles(instance: Instance) -> list[Role]:
     if decomposition.is_affine:
         plain = diagonal(decomposition.linear) >= 0
     doubtful: list[Role] = []
-    for role in instance.roles:
-        if len(role.index) == 1 and plain[role.index[0]]:
-            continue
+    is_plain = (instance.roles.counts == 1) & instance.roles.reduce(np.logical_and, plain)
+    for role in map(instance.roles.__getitem__, np.flatnonzero(~is_plain).tolist()):
         if len(doubtful) >= _MOST_GLANCES or not prove(decomposition, role.index, persist=False):
             doubtful.append(role)
     # One cost that is not convex settles what can be said of the game.

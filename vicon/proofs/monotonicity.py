@@ -96,7 +96,7 @@ def _weights(instance: Instance) -> tuple[float, ...] | None:
     """Multipliers of the costs as declared, to take the place of the game's own weights."""
     if (found := find_weights(instance)) is None:
         return None
-    return tuple(weight * role.weight for weight, role in zip(found, instance.roles, strict=True))
+    return tuple((np.array(found) * instance.roles.weights).tolist())
 
 
 def _argument(proof: Ledger) -> str:

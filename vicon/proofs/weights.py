@@ -47,10 +47,8 @@ def reweighted(instance: Instance, weights: Sequence[float]) -> Instance:
     if key not in made:
         operator = instance.operator
         assert isinstance(operator, Program)
-        factors, roles = np.ones(operator.size), []
-        for role, weight in zip(instance.roles, weights, strict=True):
-            factors[role.index] = weight
-            roles.append(replace(role, weight=role.weight * float(weight)))
+        factors, roles = np.ones(operator.size), instance.roles.reweighted(np.array(key))
+        factors[roles.places] = np.repeat(key, roles.counts)
         scaled = Program(operator.space, operator.forms.scale(factors))
         other = replace(instance, operator=scaled, roles=roles, twin=None)
         made[key] = region_of.share(instance, other)

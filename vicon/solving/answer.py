@@ -12,6 +12,7 @@ import scipy.sparse as sparse
 from vicon.arrays import Array, largest
 from vicon.numeric.kkt import KKTForm, kkt_of
 from vicon.solving.task import Task
+from vicon.symbolic import trees
 
 Dual = tuple[cp.Variable, Any]  # one of a constraint's dual variables, and its value
 
@@ -38,8 +39,10 @@ def _duals(kkt: KKTForm, z: Array, leftover: Array) -> Iterator[Dual]:
     span = np.minimum(feasible.upper - feasible.lower, largest(x))
     near = np.where(leftover > 0, x - feasible.lower, feasible.upper - x) <= 1e-6 * span
     for requirement, values in kkt.duals(z, leftover * near):
-        for dual, value in zip(requirement.constraint.dual_variables, values, strict=True):
-            yield dual, None if value is None else value / requirement.weight
+        constraint = requirement.constraint
+        weights = trees.per_dual(constraint, requirement.weight)
+        for dual, value, weight in zip(constraint.dual_variables, values, weights, strict=True):
+            yield dual, None if value is None else value / weight
 
 
 def assign(task: Task, x: Array | None, prices: list[Dual]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vicon.arrays import dense, largest
+from vicon.arrays import dense
 from vicon.errors import ModelError, NotMonotoneError
 from vicon.methods import METHODS
 from vicon.methods.method import Method
@@ -57,9 +57,9 @@ def _with_even_costs(game: Instance) -> Instance:
     if len(game.roles) < 2 or game.plain or not isinstance(game.operator, Program):
         return game
     terms = np.abs(game.anchor) * game.operator.magnitude(game.anchor)
-    sizes = np.array([largest(terms[role.index]) for role in game.roles])
+    sizes = game.roles.reduce(np.maximum, terms)
     is_uneven = np.isfinite(sizes).all() and sizes.max() > _UNEVEN * sizes.min() > 0
-    return reweighted(game, 1 / sizes) if is_uneven else game
+    return reweighted(game, (1 / sizes).tolist()) if is_uneven else game
 
 
 def _require_monotone(instance: Instance, name: str) -> None:

@@ -316,3 +316,30 @@ KINKS: dict[str, Rule] = {
     "huber": _huber,
     "sum_largest": _sum_largest,
 }
+
+WITH_KINKS = RULES | KINKS
+
+
+def opaque(graph: Graph, x: Forms) -> Forms:
+    """Rows that hold the same variables, and whose terms cannot cancel in a sum."""
+    return graph.apply("sin", x.without_offsets())
+
+
+def _entrywise_outline(graph: Graph, atom: Any, *args: Forms) -> Forms:
+    return Forms.total([opaque(graph, x) for x in _spread(atom, args[: len(atom.args)])])
+
+
+def _whole_outline(graph: Graph, atom: Any, *args: Forms) -> Forms:
+    entries = opaque(graph, Forms.stack(args))
+    return _add_up(graph, entries, np.arange(len(entries))[None]).take(np.zeros(atom.size, int))
+
+
+# Rules that keep only which entries depend on which variables. They cover every atom, cheaply.
+_COSTLY = ("Power", "Pnorm", "GeoMean", "log_det", "tr_inv", "MatrixFrac")
+OUTLINES: dict[str, Rule] = {
+    **{name: rule for name, rule in RULES.items() if name not in _COSTLY},
+    "cummax": lambda g, atom, x: _scan(g, atom, opaque(g, x), Forms.__add__),
+    "Elementwise": _entrywise_outline,
+    "AxisAtom": lambda g, atom, x, *rest: _add_up(g, opaque(g, x), _fibres(atom)),
+    "Expression": _whole_outline,
+}

@@ -8,7 +8,7 @@ from typing import Literal
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import flat
+from vicon.arrays import Array, flat
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 from vicon.symbolic.atoms import inner_product
@@ -28,7 +28,8 @@ class Requirement:
     kind: Literal["linear", "smooth", "conic"]
     forms: Forms | None = None
     is_equality: bool = False
-    weight: float = 1.0  # of its owner's cost, which its dual value does not include
+    # Of its owner's cost, which its dual value does not include; for `Players`, one for each row.
+    weight: float | Array = 1.0
     implied: bool = False  # by a variable's attributes
 
 
@@ -54,7 +55,11 @@ def implied_by(variable: cp.Variable) -> list[cp.Constraint]:
 
 
 def classify(
-    reader: Reader, constraint: cp.Constraint, owner: str, weight: float = 1, implied: bool = False
+    reader: Reader,
+    constraint: cp.Constraint,
+    owner: str,
+    weight: float | Array = 1,
+    implied: bool = False,
 ) -> Requirement:
     where = f"a constraint of {owner}"
     for node in trees.walk([constraint]):

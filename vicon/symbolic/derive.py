@@ -10,11 +10,10 @@ import scipy.sparse as sparse
 import sympy as sp
 
 from vicon.arrays import Array, spans
+from vicon.symbolic.dependence import SEVERAL, node_owners
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KERNEL_OF, LINEAR, VARIABLE, Graph
 from vicon.symbolic.kernels import U, V, W
-
-NOBODY, SEVERAL = -1, -2
 
 
 def gradient(graph: Graph, costs: Forms, variables: Array, owners: Array | None = None) -> Forms:
@@ -27,7 +26,8 @@ def gradient(graph: Graph, costs: Forms, variables: Array, owners: Array | None 
     """
     owners = np.zeros(len(variables), int) if owners is None else owners
     layers = list(graph.layers(costs.nodes))
-    owner = _owners(graph, layers, variables, owners)
+    assert (graph["kind"][variables] == VARIABLE).all()
+    owner = node_owners(graph, layers, variables, owners).sole
     layer_of = np.full(len(owner), -1)
     for number, (_, nodes) in enumerate(layers):
         layer_of[nodes] = number
@@ -69,24 +69,6 @@ def gradient(graph: Graph, costs: Forms, variables: Array, owners: Array | None 
     position = np.zeros(len(owner), int)
     position[variables] = np.arange(len(variables))
     return adjoints.group(position[nodes], len(variables))
-
-
-def _owners(
-    graph: Graph, layers: list[tuple[int, Array]], variables: Array, owners: Array
-) -> Array:
-    """For each node, the one player whose variables it depends on, NOBODY or SEVERAL."""
-    assert (graph["kind"][variables] == VARIABLE).all()
-    low, high = np.full(len(graph), np.iinfo(int).max), np.full(len(graph), NOBODY)
-    low[variables] = high[variables] = owners
-    for kind, nodes in layers:
-        if kind == LINEAR:
-            rows = graph.definitions(nodes)
-            low[nodes] = np.minimum.reduceat(low[rows.nodes], rows.starts[:-1])
-            high[nodes] = np.maximum.reduceat(high[rows.nodes], rows.starts[:-1])
-        else:
-            u, v = graph["u"][nodes], graph["v"][nodes]
-            low[nodes], high[nodes] = np.minimum(low[u], low[v]), np.maximum(high[u], high[v])
-    return np.where(low < high, SEVERAL, high)
 
 
 def _through_sums(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import cvxpy as cp
@@ -21,6 +23,14 @@ def entry_name(name: str, shape: tuple[int, ...], position: int) -> str:
     return f"{name}[{', '.join(map(str, np.unravel_index(position, shape, order='F')))}]"
 
 
+@lru_cache(maxsize=8)
+def numbered(shape: tuple[int, ...]) -> Array:
+    """Each entry's position in Fortran order. It is kept, as n slices of one variable need it."""
+    positions = np.arange(math.prod(shape)).reshape(shape, order="F")
+    positions.flags.writeable = False
+    return positions
+
+
 def entries(part: Any) -> tuple[cp.Variable, Array]:
     if (found := slice_of(part)) is None:
         raise ModelError(
@@ -37,9 +47,9 @@ def slice_of(part: Any) -> tuple[cp.Variable, Array] | None:
         node = node.args[0]
     if not trees.is_a(node, cp.Variable):
         return None
-    positions = np.arange(node.size).reshape(node.shape, order="F")
+    positions = numbered(node.shape)
     for step in reversed(steps):
-        positions = np.asarray(step.numeric([positions]))
+        positions = np.asarray(trees.moved(step, [positions]))
     return node, positions.ravel(order="F").astype(int)
 
 
@@ -71,6 +81,14 @@ class Layout:
         for key, index in self.index.items():
             place[index] = other.index[key]
         return place
+
+    def move(self, place: Array) -> None:
+        """Put entry j of x at place[j]."""
+        self.index = {key: place[index] for key, index in self.index.items()}
+
+    @staticmethod
+    def name_at(variable: cp.Variable, position: int) -> str:
+        return entry_name(variable.name(), variable.shape, position)
 
     def names(self, places: Iterable[int] | None = None) -> list[str]:
         """The user's names for places in x; by default for all."""

@@ -31,9 +31,10 @@ class Space:
 class Reader:
     """One graph for the expressions of one model. Parameters stay symbolic in it."""
 
-    def __init__(self, layout: Layout, kinks: bool = False) -> None:
+    def __init__(self, layout: Layout, kinks: bool = False, outline: bool = False) -> None:
+        """With `outline`, any atom is read, but only for which variables its entries hold."""
         self.layout = layout
-        self.rules = atoms.RULES | atoms.KINKS if kinks else atoms.RULES
+        self.rules = atoms.OUTLINES if outline else atoms.WITH_KINKS if kinks else atoms.RULES
         self._own = Space(layout.size)
         self.graph, self.inputs = self._own.graph, self._own.inputs
         # Parameters, and functions of parameters alone that the graph has no rule for.

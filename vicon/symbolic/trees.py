@@ -5,6 +5,7 @@ CVXPY's own recursive methods fail on deep trees, so the walks here keep their o
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from operator import attrgetter, itemgetter
@@ -19,7 +20,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
-from vicon.arrays import dense, is_sparse
+from vicon.arrays import Array, dense, is_sparse
 from vicon.errors import ModelError
 from vicon.symbolic.products import multiplied_out
 
@@ -190,6 +191,13 @@ def _numeric(node: Atom) -> Callable[[list[Any]], Any]:
     return numeric
 
 
+def moved(node: Any, args: list[Array]) -> Any:
+    """The value of an atom that only moves entries. A slice does not convert its whole argument."""
+    if type(node).__name__ in ("index", "special_index"):
+        return args[0][node.get_data()[-1]]
+    return node.numeric(args)
+
+
 def rebuilt(node: Any, args: list[Any]) -> Any:
     """The node with other arguments. CVXPY's copy of some reductions forgets keepdims."""
     copy = node.copy(args)
@@ -235,6 +243,30 @@ def standard_form(constraint: cp.Constraint) -> tuple[cp.Expression, bool] | Non
     if is_a(constraint, Equality) or is_a(constraint, cp.Zero):
         return constraint.expr, True
     return None
+
+
+def rows_of(constraint: cp.Constraint) -> list[Array]:
+    """For each argument, the rows that its entries belong to. A cone counts as one row.
+
+    Each array broadcasts with its argument. Rows are numbered in Fortran order.
+    """
+    if is_a(constraint, cp.SOC):
+        height, inside = constraint.args
+        rows = np.arange(height.size)
+        across = rows[:, None] if inside.ndim == 2 and constraint.axis == 1 else rows
+        return [rows.reshape(height.shape), across]
+    if standard_form(constraint) is None and not isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+        return [np.zeros((), int) for _ in constraint.args]
+    shape = np.broadcast_shapes(*(arg.shape for arg in constraint.args))
+    return [np.arange(math.prod(shape)).reshape(shape, order="F")] * len(constraint.args)
+
+
+def per_dual(constraint: cp.Constraint, numbers: float | Array) -> list[Any]:
+    """One number, or one for each row, shaped to broadcast with each of the dual values."""
+    count = len(constraint.dual_variables)
+    if not isinstance(numbers, np.ndarray):
+        return [numbers] * count
+    return [numbers[rows] for rows in rows_of(constraint)[:count]]
 
 
 def keeps_meaning(expression: cp.Expression) -> bool:

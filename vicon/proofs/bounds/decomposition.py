@@ -52,7 +52,7 @@ class Decomposition:
             if instance.costs is not None:
                 costs = separate(old.graph, instance.costs)[1]
                 costs = select(costs, old.graph.degrees(Forms.of(costs.nodes)) > 2)
-                self.costs = costs.scale(np.array([role.weight for role in instance.roles]))
+                self.costs = costs.scale(instance.roles.weights)
         self.is_affine = not len(terms.nodes)
         self.effort = MOST_EFFORT
         self.hints: list[tuple[Array, Array]] = []  # (features, values) where a proof broke down

@@ -265,7 +265,7 @@ class Search:
         if (found := self._gap(x, y)) is None or not all(map(self.sampler.contains, (x, y))):
             return None
         instance, (gap, noise) = self.instance, found
-        written = [part for part, _ in instance.parts] or [r.expression for r in instance.roles]
+        written = [part for part, _ in instance.parts] or instance.roles.expressions
         at_x, at_y = (
             trees.evaluate(written, {**instance.values, **instance.layout.values(p)})
             for p in (x, y)

@@ -36,10 +36,7 @@ _MOST_NODES = 50_000
 
 
 def owners_of(instance: Instance) -> Array:
-    owners = np.zeros(instance.feasible.size, int)
-    for number, role in enumerate(instance.roles):
-        owners[role.index] = number
-    return owners
+    return instance.roles.owners(instance.feasible.size)
 
 
 def _holders(space: Space, holding: sparse.csr_array, roots: Array) -> list[frozenset[int]]:
@@ -154,7 +151,7 @@ def without(instance: Instance, nodes: Array) -> Instance:
 
 def with_costs(instance: Instance, costs: Forms) -> Instance:
     graph = instance.space.graph
-    weighted = costs.scale(np.array([role.weight for role in instance.roles]))
+    weighted = costs.scale(instance.roles.weights)
     forms = gradient(graph, weighted, instance.space.inputs, owners_of(instance))
     other = replace(instance, operator=Program(instance.space, forms), costs=costs, twin=None)
     return region_of.share(instance, other)
@@ -166,12 +163,12 @@ def without_matrix_atoms(instance: Instance, moving: Array) -> tuple[Instance, s
     The graph holds them as eliminations, in which their convexity can no longer be seen.
     """
     assert instance.costs is not None
-    walked = trees.walk(role.expression for role in instance.roles)
+    walked = trees.walk(instance.roles.expressions)
     atoms = [node for node in walked if _MATRIX_ATOMS.keys() & set(trees.kinds(node))]
     if not atoms:
         return None
     space, reader = instance.space, Reader(instance.layout)
-    weights = np.array([role.weight for role in instance.roles])
+    weights = instance.roles.weights
     nodes, paid = columns(separate(space.graph, instance.costs)[1].scale(weights))
     rows = dict(zip(nodes.tolist(), _as_dicts(paid), strict=True))
     holding = _involved(instance, sparse.eye_array(len(moving), format="csr"), moving)

@@ -1,0 +1,146 @@
+"""The smooth game that stands for a game with kinks. kinks.py has the mathematics.
+
+A group of players is rewritten as a whole if each entry of each kink is in one member's cost: the
+entry's hidden variables are then that member's. A kink that several members share needs a copy
+for each of them, because each may stand on another subgradient.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vicon.arrays import Array, boundaries
+from vicon.formulation.kinks import Epigraph, Kinks, Survey
+from vicon.interrupts import checkpoint
+from vicon.numeric.instance import KINKS_OF, OBJECTIVE
+from vicon.numeric.roles import Group, Roles
+from vicon.symbolic import trees
+from vicon.symbolic.dependence import SEVERAL, node_users, row_owners
+from vicon.symbolic.reader import Reader, UnsupportedAtom
+
+
+class _Members:
+    """The members of one group, as an `Epigraph` sees them."""
+
+    def __init__(self, group: Group, cost: cp.Expression, reader: Reader, survey: Survey) -> None:
+        self.group, self.reader = group, reader
+        self._users = self._find_users(Kinks(cost, survey)) if len(group) > 1 else {}
+        self.share_a_kink = any((users == SEVERAL).any() for users in self._users.values())
+
+    def _find_users(self, kinks: Kinks) -> dict[tuple[int, int, bool], Array]:
+        """Add a variable to each kink as a marker, and see which costs its entries reach."""
+        markers: dict[tuple[int, int, bool], cp.Variable] = {}
+
+        def mark(node: Any, args: list[Any], slope: int, additive: bool) -> cp.Expression:
+            markers[id(node), slope, additive] = marker = cp.Variable(node.shape)
+            return trees.rebuilt(node, args) + marker
+
+        marked = kinks.rewrite(mark)
+        reader = Reader(self.reader.layout.extended(markers.values()), outline=True)
+        users = node_users(reader.graph, reader.read(marked, self.group.title, infinite=True))
+        found = reader.layout.values(users.sole[reader.inputs])
+        return {key: found[marker.id] for key, marker in markers.items()}
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def users(self, node: Any, slope: int, additive: bool) -> Array:
+        return self._users[id(node), slope, additive] if self._users else np.zeros(node.shape, int)
+
+    def depends(self, expression: cp.Expression, members: Array) -> Array:
+        reader, group = self.reader, self.group
+        owners = np.arange(len(group)).repeat(group.counts)
+        forms = reader.read(expression, group.title)
+        low, high = (
+            end.reshape(expression.shape, order="F")
+            for end in row_owners(reader.graph, forms, reader.inputs[group.index], owners)
+        )
+        return (low <= members) & (members <= high)
+
+
+class SmoothGame:
+    """The players with their hidden variables, their hidden opponents, and those's constraints."""
+
+    def __init__(self, roles: Roles, reader: Reader, survey: Survey) -> None:
+        self._reader, self._survey = reader, survey
+        rewritten = [pair for group in roles.groups for pair in self._rewritten(group)]
+        self.epigraphs = [epigraph for _, epigraph in rewritten]
+        hidden = (v for epigraph in self.epigraphs for v in (*epigraph.own, *epigraph.prices))
+        self.layout = reader.layout.extended(hidden)
+        self.players: list[Group] = []
+        self.opponents: list[Group] = []
+        self.held: list[tuple[cp.Constraint, str, float | Array]] = []
+        for group, epigraph in rewritten:
+            self._add(group, epigraph)
+
+    def _rewritten(self, group: Group) -> list[tuple[Group, Epigraph]]:
+        checkpoint()
+        cost = group.expression if group.sign > 0 else -group.expression
+        members = _Members(group, cost, self._reader, self._survey)
+        if members.share_a_kink:
+            return [pair for member in _one_by_one(group) for pair in self._rewritten(member)]
+        epigraph = Epigraph(cost, members, self._survey)
+        for node, slope in epigraph.wrong if group.title != OBJECTIVE else ():
+            fault = (
+                "bends the wrong way"
+                if slope
+                else "has a factor or a function around it of unknown sign"
+            )
+            raise UnsupportedAtom(
+                f"the cost of {group.title} is not convex in its own variables, or not visibly so: "
+                f"the kink {trees.describe(node)} {fault}.\n  A cost must rise with abs, norms, "
+                "pos, max and huber, and a payoff with min. Declare their factors nonneg=True."
+            )
+        return [(group, epigraph)]
+
+    def _add(self, group: Group, epigraph: Epigraph) -> None:
+        def by_member(variables: list[cp.Variable], counts: Array) -> tuple[Array, Array]:
+            """The first entries of the group's index and the variables' places, by member."""
+            members = [np.arange(len(group)).repeat(counts)]
+            members += [epigraph.holders[variable.id] for variable in variables]
+            index = [group.index[: counts.sum()], *(self.layout.index[v.id] for v in variables)]
+            holders = np.concatenate(members)
+            order = holders.argsort(kind="stable")
+            return np.concatenate(index)[order], np.bincount(holders, minlength=len(group))
+
+        tension = epigraph.tension
+        cost = epigraph.rest if tension is None else epigraph.rest + tension
+        index, counts = by_member(epigraph.own, group.counts)
+        self.players.append(
+            replace(group, expression=cost, sign=1.0, index=index, counts=counts, constraints=())
+        )
+        if tension is None:
+            return
+        index, counts = by_member(epigraph.prices, 0 * group.counts)
+        title, paying = f"{KINKS_OF} {group.title}", np.flatnonzero(counts)
+        self.opponents.append(
+            Group(
+                title,
+                tension if counts.all() else tension[paying],
+                -1.0,
+                index,
+                counts[paying],
+                group.weights[paying],
+                lambda member: f"{KINKS_OF} {group.title_of(paying[member])}",
+            )
+        )
+        self.held += [(c, title, group.weights[members]) for c, members in epigraph.constraints]
+
+
+def _one_by_one(group: Group) -> list[Group]:
+    starts = boundaries(group.counts)
+    return [
+        Group(
+            group.title_of(k),
+            group.cost_of(k),
+            group.sign,
+            group.index[starts[k] : starts[k + 1]],
+            group.counts[k : k + 1],
+            group.weights[k : k + 1],
+        )
+        for k in range(len(group))
+    ]
