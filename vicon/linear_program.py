@@ -11,12 +11,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import connected_components
 
 from vicon.arrays import Array, Matrix, compact
+from vicon.tolerances import ROUNDING
+
+Status = Literal["optimal", "infeasible", "unbounded", "unknown"]
+_SCALING_PASSES = 8
 
 
 class Coefficients:
@@ -60,6 +66,7 @@ class LinearProgram:
     lower: Array
     upper: Array
     cost: Array
+    rounding: float = ROUNDING  # the relative error of the entries
 
     @staticmethod
     def of(
@@ -104,3 +111,44 @@ class LinearProgram:
         """The dual vector without the entries that press on an infinite limit."""
         limits = np.where(duals > 0, self.row_lower, self.row_upper)
         return np.where(np.isfinite(limits), duals, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solver proposes. The signs of `duals` and `farkas` are those of `LinearProgram`."""
+
+    status: Status
+    x: Array | None = None  # the optimum, or a feasible point of an unbounded program
+    duals: Array | None = None
+    ray: Array | None = None
+    farkas: Array | None = None
+
+
+def equilibrate(program: LinearProgram) -> tuple[Array, Array]:
+    """Powers of two for rows and columns that bring the entries' geometric means near 1.
+
+    That leaves one factor open in each independent block, which brings its limits near 1.
+    """
+    matrix = program.matrix
+    count, size = matrix.shape
+    row, column = np.arange(count).repeat(np.diff(matrix.indptr)), matrix.indices
+    logs = np.log2(np.abs(matrix.data), where=np.isfinite(matrix.data), out=np.zeros(matrix.nnz))
+    in_row = np.maximum(np.diff(matrix.indptr), 1)
+    in_column = np.maximum(np.bincount(column, minlength=size), 1)
+    rows, columns = np.zeros(count), np.zeros(size)
+    for _ in range(_SCALING_PASSES):
+        rows = -np.bincount(row, logs + columns[column], count) / in_row
+        columns = -np.bincount(column, logs + rows[row], size) / in_column
+    starts = np.concatenate([np.zeros(size, int), matrix.indptr])
+    graph = sparse.csr_array((matrix.data, column, starts), shape=(size + count,) * 2)
+    blocks, block = connected_components(graph, directed=False)
+    if blocks > 1:
+        low, high = np.r_[program.lower, program.row_lower], np.r_[program.upper, program.row_upper]
+        ends = np.abs([low, high])
+        nearest = np.where(ends > 0, ends, np.inf).min(axis=0)
+        known = np.isfinite(nearest)
+        lengths = (np.log2(nearest) - np.r_[columns, -rows])[known]
+        totals = np.bincount(block[known], lengths, blocks)
+        shift = totals / np.maximum(np.bincount(block[known], minlength=blocks), 1)
+        rows, columns = rows - shift[block[size:]], columns + shift[block[:size]]
+    return 2.0 ** np.round(rows), 2.0 ** np.round(columns)

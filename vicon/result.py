@@ -46,6 +46,8 @@ class Result(Tabular):
             proved; `message` then names it.
         best_iterate: For a published `ipr-eg` run, the iterate of the second half from which the
             shortest step was taken, as `{variable: value}`. Otherwise None.
+        bound: The proved bound on the objective over all equilibria: none is better than this.
+            None without an objective, or without a proof.
     """
 
     status: str
@@ -58,6 +60,7 @@ class Result(Tabular):
     history: dict[str, Array]
     guarantee: Guarantee | None = None
     best_iterate: dict[cp.Variable, Array] | None = None
+    bound: float | None = None
     _unproved: str | None = None  # why a published run has no guarantee
     # The values of variables, parameters and dual variables by id; None where there is no point.
     _values: Mapping[int, Array] | None = field(default=None)

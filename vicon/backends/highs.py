@@ -12,18 +12,16 @@ each row and each reduced cost is right to the rounding of its own terms.
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import highspy
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.csgraph import connected_components
 
 from vicon.arrays import Array, largest
 from vicon.interrupts import checkpoint, deferred, remaining
-from vicon.linear_program import LinearProgram
-from vicon.tolerances import ROUNDING
+from vicon.linear_program import LinearProgram, Solution, Status, equilibrate
 
 _FEASIBILITY = 1e-9  # HiGHS's absolute tolerance on scaled data; refinement does the rest
 _SMALLEST_ENTRY = 1e-12  # the least that HiGHS can be told to keep
@@ -31,12 +29,10 @@ _FAR = 1e15  # a scaled limit beyond this is left out, unless the program is the
 _HELD = 1e4  # a multiplier this many times the residual keeps its sign in a correction
 _CANCELLED = 1e-11  # the share of a correction that may be its own error
 _ROUNDS = 6  # of refinement; each gains about nine digits
-_SCALING_PASSES = 8
 _QUICK = 3000  # a program with fewer nonzeros ends too soon to need watching for Ctrl-C
-_TARGET = ROUNDING / 4  # of refinement, so that the checker's own rounding has room
+_TARGET = 1 / 4  # the share of a program's rounding that refinement leaves, so the check has room
 
 _ENDED = highspy.HighsModelStatus
-Status = Literal["optimal", "infeasible", "unbounded", "unknown"]
 _STATUS: dict[Any, Status] = {
     _ENDED.kOptimal: "optimal",
     _ENDED.kInfeasible: "infeasible",
@@ -48,41 +44,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What HiGHS proposes. The signs of `duals` and `farkas` are those of `LinearProgram`."""
-
-    status: Status
-    x: Array | None = None  # the optimum, or a feasible point of an unbounded program
-    duals: Array | None = None
-    ray: Array | None = None
-    farkas: Array | None = None
-
-
 def solve(program: LinearProgram, *, refine: bool = True) -> Solution:
     """Solve one program. Raises `Stop` at the time limit, and `KeyboardInterrupt` on Ctrl-C."""
     return Simplex(program).solve(program, refine=refine)
-
-
-def solve_binary(
-    program: LinearProgram, count: int, seconds: float, gap: float
-) -> tuple[Array | None, float]:
-    """A point and HiGHS's lower bound, where the last `count` variables are whole numbers."""
-    highs, matrix, size = highspy.Highs(), program.matrix, program.size
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", max(seconds, 0.01))
-    highs.setOptionValue("mip_rel_gap", gap)
-    highs.setOptionValue("mip_abs_gap", gap / 100)
-    highs.setOptionValue("mip_feasibility_tolerance", gap / 10)
-    highs.addVars(size, program.lower, program.upper)
-    highs.changeColsCost(size, np.arange(size), program.cost)
-    highs.changeColsIntegrality(count, np.arange(size - count, size), np.ones(count, np.uint8))
-    limits = program.row_lower, program.row_upper
-    highs.addRows(matrix.shape[0], *limits, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-    highs.run()
-    info, proved = highs.getInfo(), highs.getModelStatus() in (_ENDED.kOptimal, _ENDED.kTimeLimit)
-    point = np.array(highs.getSolution().col_value) if info.primal_solution_status == 2 else None
-    return point, info.mip_dual_bound if proved else -np.inf
 
 
 class Simplex:
@@ -90,7 +54,7 @@ class Simplex:
 
     def __init__(self, program: LinearProgram) -> None:
         self._coefficients, matrix = program.coefficients, program.matrix
-        self._rows, self._columns = _equilibrate(program)
+        self._rows, self._columns = equilibrate(program)
         count, size = matrix.shape
         entries = matrix.data * self._rows.repeat(np.diff(matrix.indptr))
         entries *= self._columns[matrix.indices]
@@ -215,7 +179,10 @@ class Simplex:
             assert found.x is not None and found.duals is not None
             x, duals = found.x, program.admissible(found.duals)
             values, terms = program.coefficients.times(x)
-            values, noise = np.concatenate([x, values]), _TARGET * np.r_[np.abs(x), terms]
+            values, noise = (
+                np.concatenate([x, values]),
+                _TARGET * program.rounding * np.r_[np.abs(x), terms],
+            )
             below, above = low - values, high - values
             below[np.abs(below) <= noise], above[np.abs(above) <= noise] = 0, 0
             violation = float((np.maximum(below, -above) / units).max())
@@ -324,7 +291,7 @@ def _without_entries(program: LinearProgram) -> Solution:
 def _reduced(program: LinearProgram, duals: Array) -> Array:
     pull, terms = program.coefficients.transposed_times(duals)
     reduced = program.cost - pull
-    return reduced * (np.abs(reduced) > _TARGET * (terms + np.abs(program.cost)))
+    return reduced * (np.abs(reduced) > _TARGET * program.rounding * (terms + np.abs(program.cost)))
 
 
 def _corrected(values: Array, step: Array) -> Array:
@@ -335,33 +302,3 @@ def _corrected(values: Array, step: Array) -> Array:
 
 def _power_of_two(value: float) -> float:
     return float(2.0 ** np.round(np.log2(value))) if 0 < value < np.inf else 1.0
-
-
-def _equilibrate(program: LinearProgram) -> tuple[Array, Array]:
-    """Powers of two for rows and columns that bring the entries' geometric means near 1.
-
-    That leaves one factor open in each independent block, which brings its limits near 1.
-    """
-    matrix = program.matrix
-    count, size = matrix.shape
-    row, column = np.arange(count).repeat(np.diff(matrix.indptr)), matrix.indices
-    logs = np.log2(np.abs(matrix.data), where=np.isfinite(matrix.data), out=np.zeros(matrix.nnz))
-    in_row = np.maximum(np.diff(matrix.indptr), 1)
-    in_column = np.maximum(np.bincount(column, minlength=size), 1)
-    rows, columns = np.zeros(count), np.zeros(size)
-    for _ in range(_SCALING_PASSES):
-        rows = -np.bincount(row, logs + columns[column], count) / in_row
-        columns = -np.bincount(column, logs + rows[row], size) / in_column
-    starts = np.concatenate([np.zeros(size, int), matrix.indptr])
-    graph = sparse.csr_array((matrix.data, column, starts), shape=(size + count,) * 2)
-    blocks, block = connected_components(graph, directed=False)
-    if blocks > 1:
-        low, high = np.r_[program.lower, program.row_lower], np.r_[program.upper, program.row_upper]
-        ends = np.abs([low, high])
-        nearest = np.where(ends > 0, ends, np.inf).min(axis=0)
-        known = np.isfinite(nearest)
-        lengths = (np.log2(nearest) - np.r_[columns, -rows])[known]
-        totals = np.bincount(block[known], lengths, blocks)
-        shift = totals / np.maximum(np.bincount(block[known], minlength=blocks), 1)
-        rows, columns = rows - shift[block[size:]], columns + shift[block[:size]]
-    return 2.0 ** np.round(rows), 2.0 ** np.round(columns)

@@ -8,10 +8,10 @@ where each term takes the limit that makes it least. So any y gives a lower boun
 found, and the rounding of the sums can be taken off it (Neumaier and Shcherbina, Mathematical
 Programming 99, 2004). With a cost of zero, a positive bound proves that no x is feasible (Farkas).
 
-A free variable needs r_j = 0, which floating point rarely gives. An r_j that cancels to within
-`ROUNDING` of its own terms therefore counts as zero, and rows are read in the same way. Each
-verdict is thus exact for a program whose nonzero entries differ from the given ones by a relative
-`ROUNDING`. No entry is neglected for being small beside another, so units do not matter.
+A free variable needs r_j = 0, which floating point rarely gives. An r_j that cancels to the
+rounding of its own terms therefore counts as zero, and rows are read in the same way. Each
+verdict is thus exact for a program whose nonzero entries differ from the given ones by its relative
+`rounding`. No entry is neglected for being small beside another, so units do not matter.
 """
 
 from __future__ import annotations
@@ -22,13 +22,12 @@ import numpy as np
 
 from vicon.arrays import EPS, Array
 from vicon.linear_program import LinearProgram
-from vicon.tolerances import ROUNDING
 
 
 def dual_bound(program: LinearProgram, duals: Array | None) -> float:
     """A lower bound on the cost of every feasible point; -inf if this vector proves none."""
     total, terms = dual_value(program, duals)
-    return total - ROUNDING * terms
+    return total - program.rounding * terms
 
 
 def dual_value(program: LinearProgram, duals: Array | None) -> tuple[float, float]:
@@ -52,7 +51,9 @@ def reduced_costs(program: LinearProgram, duals: Array) -> tuple[Array, Array]:
     """cost - A' y with zero where it cancels to rounding, and the magnitude of each one's terms."""
     pull, sizes = program.coefficients.transposed_times(duals)
     reduced, sizes = program.cost - pull, sizes + np.abs(program.cost)
-    reduced[np.abs(reduced) <= _rounding(program.coefficients.column_counts) * sizes] = 0
+    reduced[
+        np.abs(reduced) <= (program.rounding + EPS * program.coefficients.column_counts) * sizes
+    ] = 0
     return reduced, sizes
 
 
@@ -66,7 +67,7 @@ def is_feasible(program: LinearProgram, x: Array | None, tol: float = 0.0) -> bo
     if x is None or not (np.isfinite(x) & (program.lower <= x) & (x <= program.upper)).all():
         return False
     values, sizes = program.coefficients.times(x)
-    allowed = (tol + _rounding(program.coefficients.row_counts)) * sizes
+    allowed = (tol + program.rounding + EPS * program.coefficients.row_counts) * sizes
     return bool(
         ((values + allowed >= program.row_lower) & (values - allowed <= program.row_upper)).all()
     )
@@ -80,9 +81,4 @@ def is_ray(program: LinearProgram, ray: Array | None) -> bool:
     if ray is None or not is_feasible(program.recession(), ray):
         return False
     terms = program.cost * ray
-    return bool(terms.sum() < -ROUNDING * np.abs(terms).sum())
-
-
-def _rounding(counts: Array) -> Array:
-    """The relative error of sums of so many terms, and of their data."""
-    return ROUNDING + EPS * counts
+    return bool(terms.sum() < -program.rounding * np.abs(terms).sum())

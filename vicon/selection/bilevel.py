@@ -7,36 +7,50 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from vicon.backends import conic
-from vicon.interrupts import Clock
-from vicon.selection.choose import equilibrium_set
-from vicon.selection.explicit import NotExplicit
+from vicon.arrays import largest
+from vicon.certify.inexact import Unproved
+from vicon.errors import ModelError
+from vicon.formulation.declaration import Declaration
+from vicon.interrupts import Clock, Stop, limited
+from vicon.selection.explicit import constraints_on, equilibrium_set
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, attempt, pointless
 from vicon.solving.task import Task
+from vicon.symbolic import trees
+from vicon.symbolic.layout import Layout
+from vicon.tolerances import DEFAULT_TOL
 
 
 def solve_bilevel(task: Task, options: Options, clock: Clock) -> Outcome:
     outcome = attempt(task, options, clock)
-    if outcome.result.status == "numerical_error" and _excludes_all(task, options, clock):
-        message = "There is no solution: no inner equilibrium meets the outer level's constraints."
-        return pointless(outcome, "no_equilibrium", message)
-    return outcome
+    try:
+        with limited(clock):
+            has_failed = outcome.result.status == "numerical_error"
+            if not (has_failed and _excludes_all(task, options, clock)):
+                return outcome
+    except (Unproved, Stop):
+        return outcome
+    message = "There is no solution: no inner equilibrium meets the outer level's constraints."
+    return pointless(outcome, "no_equilibrium", message)
 
 
 def _excludes_all(task: Task, options: Options, clock: Clock) -> bool:
-    """Whether the inner level's set is explicit, and CVXPY finds it apart from the outer's."""
+    """Whether the inner level's set is proved to lie apart from the outer level's own."""
     assert task.limits is not None
     quiet = Options(check=False, verbose=False, max_iters=options.max_iters)
     if not (inner := attempt(replace(task, outer=None, limits=None), quiet, clock)).is_solved:
         return False
+    found = equilibrium_set(inner)
+    # The set's place is known only as well as the equilibrium that it was built around.
+    error = DEFAULT_TOL * (np.abs(found.origin) + largest(found.origin))
+    x, shift = cp.Variable(task.size), cp.Variable(task.size)
+    held = [*constraints_on(found, x), shift >= -error, shift <= error]
+    held += task.limits.constraints(x + shift)
+    layout = Layout((v, np.arange(v.size)) for v in trees.variables(held))
+    zero = [(cp.Constant(np.zeros(layout.size)), np.arange(layout.size))]
+    owned = [(constraint, "both levels", 1.0) for constraint in held]
     try:
-        found = equilibrium_set(inner)
-    except NotExplicit:
-        return False
-    x, fixed = cp.Variable(task.size), np.setdiff1d(np.arange(len(found.origin)), found.free)
-    held = [x[fixed] == found.origin[fixed]] if len(fixed) else []
-    if len(found.free):
-        held += found.describe(x[found.free], np.zeros(found.polytope.size))[0]
-    problem = cp.Problem(cp.Minimize(0), held + task.limits.constraints(x))
-    return bool(conic.solve(problem) == cp.INFEASIBLE)
+        Declaration(layout, owned, parts=zero).instance().require_feasible()
+    except ModelError:  # raised only on a checked certificate of emptiness
+        return True
+    return False

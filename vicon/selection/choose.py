@@ -3,65 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.engines.multipliers import certify, completed
+from vicon.certify import optimum
+from vicon.certify.inexact import Unproved
+from vicon.certify.optimum import Minimum
+from vicon.engines.multipliers import completed
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective, two_levels
-from vicon.interrupts import Clock, Stop
+from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric import points
-from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature
-from vicon.selection.explicit import ExplicitSet, NotExplicit, explicit_set
-from vicon.selection.polytope import SolverFailed
+from vicon.selection.explicit import equilibrium_set
+from vicon.selection.rays import falling_ray, falling_ray_on_any_set
 from vicon.selection.search import Found, Search
-from vicon.solving.choice import CONVEX, choose, monotone_form
+from vicon.solving.choice import CONVEX, choose
 from vicon.solving.options import Options
 from vicon.solving.solve import INFINITE, Outcome, attempt, pointless
 from vicon.solving.task import Task
 from vicon.solving.verdict import judge
 from vicon.symbolic import trees
+from vicon.tolerances import DEFAULT_TOL
 
 _STARTS = 6
-
-
-@dataclass
-class _KnownSet:
-    found: ExplicitSet | NotExplicit | None = None
-
-
-@Derived
-def _known_set(instance: Instance) -> _KnownSet:
-    return _KnownSet()
-
-
-def equilibrium_set(outcome: Outcome) -> ExplicitSet:
-    """The explicit set around a solved outcome's point. Raises `NotExplicit`."""
-    inner = outcome.task.inner
-    known = _known_set(inner)
-    if known.found is None:
-        assert outcome.x is not None
-        monotone = monotone_form(Task(inner), check=False).inner
-        z, error = outcome.z, outcome.result.residual
-        if monotone is not inner or z is None or error > 1e-13:
-            z, error = certify(monotone, outcome.x, Clock())
-            error = certify(monotone, z[: len(outcome.x)], Clock())[1] if error > 1e-11 else error
-        try:
-            if error > 1e-10:
-                raise NotExplicit("no equilibrium is known accurately enough")
-            known.found = explicit_set(monotone, z, (inner.plain or inner).layout.size)
-        except (NotExplicit, SolverFailed) as reason:
-            known.found = NotExplicit(str(reason))
-    if isinstance(found := known.found, NotExplicit):
-        raise NotExplicit(str(found))
-    return found
+_GRACE_SECONDS = 1.0  # for checking the best point of a search that was cut off
+_RAY = "There is no optimum: the equilibria keep improving along a ray."
 
 
 class Selector:
@@ -74,24 +47,29 @@ class Selector:
         role = outer.roles[0]
         self.cost = role.expression if role.sign > 0 else -role.expression
 
-    def solve(self, options: Options, clock: Clock) -> Outcome:
+    def solve(self, options: Options, clock: Clock, first: Outcome | None = None) -> Outcome:
+        """`first` is a solved outcome of the model without the objective, if one is at hand."""
         if options.method != "auto" or not options.accelerate:
             return self._iterate(options, clock)
         # The options must be valid for the method that may follow.
-        options.of(choose(Task(self.instance, self.goal, goal=self.goal), "auto", False))
-        first = attempt(Task(self.instance, goal=self.goal), options, clock)
+        if options.method_options:
+            options.of(choose(Task(self.instance, self.goal, goal=self.goal), "auto", False))
+        task = Task(self.instance, goal=self.goal)
+        first = attempt(task, options, clock) if first is None else replace(first, task=task)
         if not first.is_solved:
             return self._unselected(first, first.result.status, first.result.message)
         try:
-            found = self._globally(first, options, clock)
+            with limited(clock):
+                found = self._globally(first, options, clock)
+            if found is not None and (outcome := self._conclude(first, found, options, clock)):
+                return outcome
         except Stop as stop:
             return self._unselected(first, stop.status, stop.message)
         except KeyboardInterrupt:
             return self._unselected(first, "interrupted", "The run was interrupted.")
-        if found is not None and (outcome := self._conclude(first, found, options, clock)):
-            return outcome
         outcome = self._iterate(options, clock)
-        if outcome.result.method != "ipr-eg" or outcome.result.status != "stationary":
+        is_local = outcome.result.method == "ipr-eg" or self.outer.has_kinks
+        if not (is_local and outcome.result.status == "stationary"):
             return outcome
         return self._restarted(outcome, options, clock)
 
@@ -102,14 +80,15 @@ class Selector:
 
     def _globally(self, first: Outcome, options: Options, clock: Clock) -> Found | None:
         try:
-            equilibria = equilibrium_set(first)
-            if not equilibria.dimension:
-                return Found(equilibria.origin, np.nan, "unique")
-            return Search(equilibria, self.instance.feasible, clock, options.tol).minimise(
-                self.cost
-            )
-        except (NotExplicit, SolverFailed):
+            polytope = equilibrium_set(first)
+        except Unproved:
             return self._over_all_points(options, clock)
+        if not polytope.dimension:
+            x = polytope.origin
+            return Found(optimum.of_convex(self.goal, x, first.result.residual), "unique")
+        return Search(polytope, self.inner, clock, options.tol).minimise(
+            self.goal, self.outer.has_kinks
+        )
 
     def _over_all_points(self, options: Options, clock: Clock) -> Found | None:
         """Where F is zero, as for a planner, a convex cost is one program over the feasible set."""
@@ -122,36 +101,39 @@ class Selector:
             return None
         held = [(r.constraint, r.owner, 1.0) for r in model.requirements if not r.implied]
         program = Declaration(model.layout, held, self.outer.roles).smooth.instance(self.values)
-        quiet = Options(tol=min(options.tol, 1e-8), check=False, verbose=False)
+        quiet = Options(tol=min(options.tol, DEFAULT_TOL), check=False, verbose=False)
         outcome = attempt(Task(program), quiet, clock)
         if outcome.result.status == "interrupted":
             raise KeyboardInterrupt
         if outcome.result.status != "optimal":
             return None
-        return Found(_point(outcome)[: model.layout.size], np.nan, "convex")
+        x = _point(outcome)[: model.layout.size]
+        return Found(optimum.of_convex(self.goal, x, outcome.result.residual), "convex")
 
     def _conclude(
         self, first: Outcome, found: Found, options: Options, clock: Clock
     ) -> Outcome | None:
         """The outcome at a point from the global search, if the check finds it an equilibrium."""
-        task = first.task
+        task, least = first.task, found.minimum
         first = replace(first, result=replace(first.result, method=found.method))
-        if found.x is None:
-            message = "There is no optimum: the equilibria keep improving along a ray."
-            return pointless(first, "unbounded", message, found.cost)
-        if found.cost == -np.inf:
-            return pointless(first, "unbounded", INFINITE)
+        if least.x is None:
+            return self._without_optimum(first, least, _RAY)
+        if least.cost == -np.inf:
+            return self._without_optimum(first, least, INFINITE)
         assert first.x is not None
-        if np.array_equal(found.x, first.x[: len(found.x)]):
+        if np.array_equal(least.x, first.x):
             x, z, residual = first.x, first.z, first.result.residual
         else:
-            x = completed(task.inner, found.x, Clock())
-            verdict = judge(task, x, options.tol, Clock(), first.x, bare=True)
+            grace = Clock(max(clock.remaining, _GRACE_SECONDS))
+            with limited(grace):
+                x = completed(task.inner, least.x[: self.inner.layout.size], grace)
+                verdict = judge(task, x, options.tol, grace, first.x, bare=True)
             if verdict.status is None:
+                clock.check_time()
                 return None
             z, residual = verdict.z, verdict.residual
         status, message = "optimal", "The point is an equilibrium, and is optimal over all of them."
-        if found.doubt:
+        if not least.is_proved:
             status, message = found.status, f"The point is an equilibrium, but {found.doubt}."
         values = task.values(x)
         value = float(trees.evaluate([self.goal.roles[0].expression], values)[0].item())
@@ -166,6 +148,7 @@ class Selector:
             status=status,
             message=message,
             value=value,
+            bound=self._declared(least.bound) if least.bound > -np.inf else None,
             residual=residual,
             iterations=steps,
             history=history,
@@ -174,8 +157,53 @@ class Selector:
         )
         return Outcome(task, result, x, z)
 
+    def _declared(self, cost: float) -> float:
+        """A cost as a value of the user's objective."""
+        return float(self.goal.roles[0].sign * cost)
+
+    def _without_optimum(self, outcome: Outcome, least: Minimum, message: str) -> Outcome:
+        outcome = pointless(outcome, "unbounded", message, least.cost)
+        bound = self._declared(least.cost) if least.is_proved else None
+        return replace(outcome, result=replace(outcome.result, bound=bound))
+
     def _iterate(self, options: Options, clock: Clock) -> Outcome:
-        """A named method's run. Kinks that bend the wrong way are taken piece by piece."""
+        """A named method's run, with the bound that it proves."""
+        outcome = self._run(options, clock)
+        result = outcome.result
+        if result.status == "optimal" and result.bound is None:
+            x = _point(outcome)[: self.goal.layout.size]
+            bound = optimum.of_convex(self.goal, x, options.tol).bound
+            return replace(outcome, result=replace(result, bound=self._declared(bound)))
+        if result.status != "unbounded" or outcome.runaway is None:
+            return outcome
+        far = outcome.runaway[1]
+        if (proof := self._ray_towards(far[: self.goal.layout.size], clock)) is not None:
+            return self._without_optimum(replace(outcome, runaway=None), proof, _RAY)
+        result = replace(
+            result,
+            status="numerical_error",
+            message="The objective keeps improving as the iterates run away. It may have no "
+            "optimum, but no ray of equilibria was found that proves so.",
+            value=outcome.task.value(far),
+            _values=outcome.task.values(far),
+        )
+        return Outcome(outcome.task, result, far)
+
+    def _ray_towards(self, far: Array, clock: Clock) -> Minimum | None:
+        first = attempt(Task(self.instance), Options(check=False, verbose=False), clock)
+        if not first.is_solved:
+            return None
+        try:
+            with limited(clock):
+                try:
+                    return falling_ray(self.goal, equilibrium_set(first), far)
+                except Unproved:
+                    return falling_ray_on_any_set(self.goal, self.instance, _point(first), far)
+        except Stop:
+            return None
+
+    def _run(self, options: Options, clock: Clock) -> Outcome:
+        """Kinks that bend the wrong way are taken piece by piece."""
         if self.outer.has_kinks and options.accelerate and (pieces := branches(self.cost)):
             if options.method not in ("auto", "ipr-eg"):
                 choose(Task(self.instance, self.goal, goal=self.goal), options.method, False)
@@ -191,9 +219,11 @@ class Selector:
             outer = declare_objective(self.inner, cp.Minimize(piece))
             outcome = Selector(self.inner, outer, self.values).solve(options, clock)
             if outcome.x is None:
-                value = outcome.result.value
-                value = None if value is None else self.goal.roles[0].sign * value
-                return replace(outcome, task=task, result=replace(outcome.result, value=value))
+                result = outcome.result
+                value, bound = (
+                    None if v is None else self._declared(v) for v in (result.value, result.bound)
+                )
+                return replace(outcome, task=task, result=replace(result, value=value, bound=bound))
             outcomes.append(outcome)
             if outcome.result.status in ("time_limit", "interrupted"):
                 break
@@ -202,6 +232,7 @@ class Selector:
         weakest = max(
             outcomes, key=lambda o: (not o.is_solved, o.result.status != "optimal")
         ).result
+        bounds = [o.result.bound for o in outcomes if o.result.bound is not None]
         history = best.result.history | {
             "value": self.goal.roles[0].sign * best.result.history["value"]
         }
@@ -210,12 +241,13 @@ class Selector:
             status=weakest.status,
             message=weakest.message,
             value=task.value(_point(best)),
+            bound=self._declared(min(bounds)) if len(bounds) == len(pieces) else None,
             history=history,
         )
         return replace(best, result=result)
 
     def _restarted(self, best: Outcome, options: Options, clock: Clock) -> Outcome:
-        """The best of ipr-eg's runs from several starts."""
+        """The best of the runs from several starts."""
         if curvature(self.goal) in CONVEX and best.result.monotonicity.verdict != "unknown":
             return best
         task, layout = best.task, self.instance.layout

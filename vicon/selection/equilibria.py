@@ -7,22 +7,31 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import nnls
 
-from vicon.arrays import Array
+from vicon.arrays import Array, dense
+from vicon.backends.highs import Simplex
 from vicon.backends.threads import numerics
+from vicon.certify.inexact import Inexact, Unproved
+from vicon.certify.optimum import degrees
+from vicon.certify.polytope import Polytope
+from vicon.certify.vertices import MOST_VERTICES, TooMany
 from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, points
 from vicon.errors import ModelError, warn
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective
 from vicon.interrupts import Clock
-from vicon.selection.choose import Selector, equilibrium_set
-from vicon.selection.explicit import ExplicitSet, NotExplicit
-from vicon.selection.vertices import MOST_VERTICES, generators
+from vicon.numeric.jacobian import selection
+from vicon.numeric.program import Program
+from vicon.numeric.sets import linear_map
+from vicon.selection.choose import Selector
+from vicon.selection.explicit import constraints_on, equilibrium_set
+from vicon.selection.vertices import extreme_points
 from vicon.solving.options import Options
-from vicon.solving.solve import attempt
+from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.reader import Reader, UnsupportedAtom
 
 
 class Equilibria(Tabular):
@@ -36,17 +45,17 @@ class Equilibria(Tabular):
         self._model, self._values = model, dict(values)
         with numerics():
             task = Task(model.smooth.instance(self._values))
-            outcome = attempt(task, Options(verbose=False), Clock())
+            self._first = outcome = _uninterrupted(attempt(task, Options(verbose=False), Clock()))
             if not outcome.is_solved:
                 result = outcome.result
                 raise ModelError(f"no equilibrium was found ({result.status}). {result.message}")
             try:
-                self._found: ExplicitSet | str = equilibrium_set(outcome)
-            except NotExplicit as reason:
+                self._found: Polytope | str = equilibrium_set(outcome)
+            except Unproved as reason:
                 self._found = str(reason)
 
     @property
-    def _set(self) -> ExplicitSet:
+    def _set(self) -> Polytope:
         if isinstance(self._found, str):
             raise ModelError(
                 f"the set of equilibria is not explicit, because {self._found}. "
@@ -71,26 +80,60 @@ class Equilibria(Tabular):
         """
         if not isinstance(expression, cp.Expression):
             raise ModelError(f"range takes a CVXPY expression, not {trees.describe(expression)}.")
-        entries, ends, doubts = cp.vec(expression, "F"), np.zeros((2, expression.size)), []
-        for entry in range(expression.size):
-            for side, sense in enumerate((cp.Minimize, cp.Maximize)):
-                outer = declare_objective(self._model, sense(entries[entry]))
+        with numerics():
+            ends = self._affine_ends(expression)
+            entries, doubts = cp.vec(expression, "F"), []
+            for side, entry in np.argwhere(np.isnan(ends)):
+                objective = (cp.Minimize, cp.Maximize)[side](entries[entry])
+                outer = declare_objective(self._model, objective)
                 own = [p for p in outer.parameters if p.id not in self._values]
-                values = outer.parameter_values(own) | self._values
-                with numerics():
-                    selector = Selector(self._model, outer, values)
-                    result = selector.solve(Options(verbose=False), Clock()).result
+                selector = Selector(self._model, outer, outer.parameter_values(own) | self._values)
+                outcome = selector.solve(Options(verbose=False), Clock(), self._first)
+                result = _uninterrupted(outcome).result
                 ends[side, entry] = np.nan if result.value is None else result.value
                 if not result._is_certified:
                     doubts.append(result.message)
-        if isinstance(self._found, str):
-            doubts = [f"The set of equilibria is not explicit, because {self._found}."]
-        if doubts:
-            warn(f"This range is not certified. {doubts[0]}")
+            doubt = self._doubt(expression, ends)
+        if doubt or doubts:
+            warn(f"This range is not certified. {doubt or doubts[0]}")
         if not expression.shape:
             return float(ends[0, 0]), float(ends[1, 0])
         low, high = (end.reshape(expression.shape, order="F") for end in ends)
         return low, high
+
+    def _doubt(self, expression: cp.Expression, ends: Array) -> str:
+        """Why these ends may be wrong even though each was found to be optimal."""
+        if isinstance(self._found, str):
+            return f"The set of equilibria is not explicit, because {self._found}."
+        return ""
+
+    def _affine_ends(self, expression: cp.Expression) -> Array:
+        """The proved ends of the entries that are affine or constant on the set; NaN elsewhere."""
+        ends, instance = np.full((2, expression.size), np.nan), self._first.task.inner
+        if isinstance(found := self._found, str) or (forms := self._read(expression)) is None:
+            return ends
+        space = instance.space
+        is_affine = space.graph.degrees(forms) <= 1
+        matrix, offsets = linear_map(space, forms.take(np.flatnonzero(is_affine)))
+        if np.isfinite(matrix.data).all():
+            ends[:, is_affine] = linear_ends(found, Inexact.data(matrix)) + offsets
+        if (at := np.flatnonzero(~is_affine & (degrees(space, forms, found) == 0))).size:
+            values = Program(space, forms.take(at))(found.origin)
+            ends[:, at] = np.where(np.isfinite(values), values, np.nan)
+        return ends
+
+    def _read(self, expression: cp.Expression) -> Forms | None:
+        """None for an expression that only an objective may be, or that is at fault."""
+        instance = self._first.task.inner
+        given = {p.id: trees.value_of(p) for p in trees.parameters([expression])} | self._values
+        if any(value is None for value in given.values()):
+            return None
+        reader = Reader(instance.layout)
+        try:
+            forms = reader.read(expression, "the expression")
+        except (ModelError, UnsupportedAtom):
+            return None
+        return reader.bind(forms, instance.space, instance.layout, given)
 
     def vertices(self) -> list[dict[cp.Variable, Array]]:
         """The extreme equilibria, each as `{variable: value}`; at most 5,000.
@@ -98,24 +141,23 @@ class Equilibria(Tabular):
         A bounded set is their convex hull. An unbounded one has rays too, and a set that holds a
         whole line has no vertices.
         """
-        found = self._set
-        if not found.dimension:
-            return [self._model.layout.point(found.origin.copy())]
-        if (hull := generators(found.polytope, Clock())) is None:
+        found, layout = self._set, self._model.layout
+        try:
+            with numerics():
+                corners = np.array(extreme_points(found) if found.dimension else [found.origin])
+        except TooMany:
             raise ModelError(
                 f"this set of dimension {found.dimension} is past the limit of {MOST_VERTICES} "
                 "vertices. Use range(expression), or optimise over its constraints."
-            )
-        seen = found.polytope.basis[found.free].T
-        if np.abs(hull.lines @ seen).max(initial=0) > 1e-9:
+            ) from None
+        except Unproved as reason:
+            raise ModelError(f"this set cannot be listed, because {reason}.") from None
+        if not len(corners):
             return []
-        corners = hull.points
-        if found.dimension < found.polytope.size:
-            corners = corners[_extreme(corners @ seen, hull.rays @ seen)]
-        points = sorted(
-            (found.point(t) for t in corners), key=lambda x: tuple(np.round(x / found.unit, 9))
-        )
-        return [self._model.layout.point(x) for x in points]
+        corners = corners[:, : layout.size]
+        # Single precision, so that rounding does not decide the order.
+        order = np.lexsort((corners - corners.min(axis=0)).astype(np.float32).T[::-1])
+        return [layout.point(x) for x in corners[order]]
 
     @cached_property
     def constraints(self) -> list[cp.Constraint]:
@@ -126,11 +168,7 @@ class Equilibria(Tabular):
         found, layout = self._set, self._model.layout
         order = np.argsort(np.concatenate(list(layout.index.values())))
         x = cp.hstack([cp.vec(variable, "F") for variable in layout.variables.values()])[order]
-        fixed = np.setdiff1d(np.arange(layout.size), found.free)
-        constraints = [x[fixed] == found.origin[fixed]] if len(fixed) else []
-        if len(found.free):
-            constraints += found.describe(x[found.free], np.zeros(found.polytope.size))[0]
-        return constraints
+        return constraints_on(found, x)
 
     def _table(self) -> Table:
         if isinstance(found := self._found, str):
@@ -143,9 +181,10 @@ class Equilibria(Tabular):
         # Those that differ come first, where there is no room for all.
         order = np.argsort(~np.isin(np.arange(layout.size), found.free), kind="stable")
         places = np.sort(order[:MOST_ROWS])
+        with numerics():
+            ends = linear_ends(found, Inexact.exact(selection(places, len(found.origin))))
         rows = [
-            [name, *(_end(found, place, sign) for sign in (-1, 1))]
-            for name, place in zip(layout.names(places), places, strict=True)
+            [name, *pair] for name, pair in zip(layout.names(places), ends.T.tolist(), strict=True)
         ]
         facts = {
             "dimension": found.dimension,
@@ -155,22 +194,27 @@ class Equilibria(Tabular):
         return Table("a set of equilibria", "", facts, [grid])
 
 
-def _end(found: ExplicitSet, place: int, sign: int) -> float:
-    """The greatest value of one entry over the set, or with sign -1 the least."""
-    t = found.polytope.lowest(-sign * found.directions[place])
-    return sign * np.inf if t is None else float(found.point(t)[place])
+def linear_ends(polytope: Polytope, matrix: Inexact) -> Array:
+    """The least and the greatest value of each row of matrix @ x, or NaN where that is not proved.
+
+    All the programs share one basis, and a row that is constant on the set needs none.
+    """
+    slopes, ends = matrix @ polytope.directions, np.tile(matrix.value @ polytope.origin, (2, 1))
+    if not (varying := np.flatnonzero(slopes.counts)).size:
+        return ends
+    simplex = Simplex(polytope.program)
+    for side, sign in enumerate((-1.0, 1.0)):
+        for row in varying[:, None]:
+            slope = -slopes[row] if side else slopes[row]
+            least = polytope.least(slope, simplex.solve(polytope.minimising(slope)))
+            if least is None or least.ray is not None:
+                ends[side, row] = np.nan if least is None else sign * np.inf
+            else:
+                ends[side, row] = dense(matrix.value[row] @ polytope.at(least.t))
+    return ends
 
 
-def _extreme(points: Array, rays: Array) -> list[int]:
-    """The points that stay extreme once the multipliers are projected away."""
-    points = points / (np.abs(points).max() or 1.0)
-    rays = rays[np.linalg.norm(rays, axis=1) > 1e-9]
-    kept = list(range(len(points)))
-    for number in range(len(points)):
-        others = [k for k in kept if k != number]
-        columns = np.vstack(
-            [np.c_[points[others], np.ones(len(others))], np.c_[rays, np.zeros(len(rays))]]
-        )
-        if others and nnls(columns.T, np.r_[points[number], 1.0])[1] < 1e-9:
-            kept = others
-    return kept
+def _uninterrupted(outcome: Outcome) -> Outcome:
+    if outcome.result.status == "interrupted":
+        raise KeyboardInterrupt
+    return outcome

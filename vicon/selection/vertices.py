@@ -1,83 +1,99 @@
-"""The vertices and rays of a polyhedron, by Motzkin's double description method."""
+"""The vertices and rays of a set of equilibria, by a walk along its edges."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as linalg
 
-from vicon.arrays import Array
-from vicon.interrupts import Clock
-from vicon.selection.polytope import Polytope
+from vicon.arrays import EPS, Array, dense
+from vicon.backends import highs
+from vicon.certify.inexact import Inexact, Unproved, null_space
+from vicon.certify.polytope import Polytope
+from vicon.certify.vertices import (
+    MOST_VERTICES,
+    Skeleton,
+    TooMany,
+    Vertex,
+    hull_program,
+    is_extreme,
+    skeleton,
+    vertex,
+)
+from vicon.interrupts import checkpoint
+from vicon.linear_program import LinearProgram, equilibrate
+from vicon.selection import advice
 
-MOST_VERTICES = 5000
-_MOST_WORK = 2e10  # operations in one step's test of adjacency
+_MOST_ENTRIES = 3e7  # in the tables of all the vertices' edges
 
 
-@dataclass(frozen=True, eq=False)
-class Generators:
-    """The polyhedron is the hull of the points, plus the cone of the rays, plus the lines' span."""
+def skeleton_of(polytope: Polytope) -> Skeleton:
+    """Raises `TooMany`, or `Unproved` if rounding hides a vertex."""
+    if polytope.size * polytope.rows.shape[0] * (polytope.size + 1) > _MOST_ENTRIES:
+        raise TooMany
+    lines, along = null_space(polytope.rows, advice.pivots)
+    section = np.setdiff1d(np.arange(polytope.size), along)
+    rows, slack = polytope.rows.columns(section), polytope.slack
+    rows = Inexact(dense(rows.value), dense(rows.error))
+    return skeleton(_walk(rows, slack), section, lines)
 
-    points: Array
-    rays: Array
-    lines: Array
 
+def _walk(rows: Inexact, slack: Inexact) -> list[Vertex]:
+    count, size = rows.shape
+    program = LinearProgram.of(rows.value, row_upper=dense(slack.value)[:, 0])
+    scales, units = equilibrate(program)
+    scaled = scales[:, None] * rows.value * units
 
-def generators(polytope: Polytope, clock: Clock, most: int = MOST_VERTICES) -> Generators | None:
-    """None if there are more than `most`, at the end or by a factor of two along the way."""
-    rows, size = polytope.rows, polytope.size
-    values, right = linalg.svd(rows)[1:] if rows.size else (np.zeros(0), np.eye(size))
-    rank = int((values > 1e-9).sum())
-    span, lines = right[:rank], right[rank:]
-    # The cone of (t, w) with slack * w - rows @ t >= 0 and w >= 0.
-    scale = float(np.median(polytope.slack[polytope.slack > 0])) if polytope.slack.any() else 1.0
-    cone = np.vstack([np.eye(1, rank + 1, rank), np.c_[-rows @ span.T, polytope.slack / scale]])
-    cone /= np.linalg.norm(cone, axis=1, keepdims=True)
-    order = linalg.qr(cone.T, mode="r", pivoting=True)[1]
-    cone = cone[order]
-    rays = np.linalg.inv(cone[: rank + 1]).T
-    touches = ~np.eye(rank + 1, dtype=bool)
-    for row in cone[rank + 1 :]:
-        clock.check_time()
-        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-        heights = rays @ row
-        flat = (
-            np.abs(heights)
-            <= 1e-9 * (np.abs(rays) @ np.abs(row))
-            + 10 * polytope.noise * np.abs(rays[:, :-1]).sum(axis=1) * np.abs(row[:-1]).sum()
-        )
-        above, below = np.flatnonzero(~flat & (heights > 0)), np.flatnonzero(~flat & (heights < 0))
-        if (pairs := _adjacent(touches, above, below, rank - 1)) is None:
+    def meeting(tight: Array) -> Vertex | None:
+        """The vertex on these rows."""
+        if len(tight) > size:
+            tight = tight[linalg.qr(scaled[tight].T, mode="r", pivoting=True)[1][:size]]
+        try:
+            inverse = units[:, None] * np.linalg.inv(scaled[tight]) * scales[tight]
+        except np.linalg.LinAlgError:
             return None
-        a, b = pairs
-        keep = flat | (heights > 0)
-        rays = np.vstack([rays[keep], heights[a, None] * rays[b] - heights[b, None] * rays[a]])
-        touches = np.c_[
-            np.vstack([touches[keep], touches[a] & touches[b]]),
-            np.concatenate([flat[keep], np.ones(len(a), bool)]),
-        ]
-        if len(rays) > 2 * most:
-            return None
-    endless = touches[:, np.flatnonzero(order == 0)[0]]
-    if (~endless).sum() > most:
-        return None
-    points = scale * rays[~endless, :-1] / rays[~endless, -1:]
-    directions = rays[endless, :-1] / np.linalg.norm(rays[endless, :-1], axis=1, keepdims=True)
-    return Generators(points @ span, directions @ span, lines)
+        return vertex(rows, slack, tight, inverse)
+
+    # A random positive mixture of the slacks is least at just one vertex.
+    weights = np.random.default_rng(0).uniform(1, 2, count) * scales
+    duals = highs.solve(replace(program, cost=-weights @ rows.value)).duals
+    if duals is None or (first := meeting(np.flatnonzero(duals))) is None:
+        raise Unproved("rounding hides its vertices")
+    found, ends = [first], Counter(first.edge_names)
+    names = {first.name}
+    for here in found:
+        for edge, name in enumerate(here.edge_names):
+            if ends[name] > 1 or here.is_endless[edge]:
+                continue
+            checkpoint()
+            rates = here.rates[:, edge]
+            along = np.flatnonzero((rates == 0) & (here.slack == 0))
+            steps = np.where(rates > 0, here.slack / rates, np.inf)
+            # From far away, rounding can hide which row is met first.
+            nearest = np.flatnonzero(steps <= steps.min() * (1 + np.sqrt(EPS)))
+            tries = (meeting(np.r_[along, row]) for row in nearest[np.argsort(steps[nearest])])
+            if (there := next(filter(None, tries), None)) is None or there.name in names:
+                raise Unproved("rounding hides its vertices")
+            found.append(there)
+            names.add(there.name)
+            ends.update(there.edge_names)
+            if len(found) > min(MOST_VERTICES, _MOST_ENTRIES / (1 + count * size)):
+                raise TooMany
+    return found
 
 
-def _adjacent(
-    touches: Array, above: Array, below: Array, needed: int
-) -> tuple[Array, Array] | None:
-    """The pairs that span an edge: no third ray touches all the rows that both do."""
-    counts = touches.astype(np.float32)
-    i, j = np.nonzero(counts[above] @ counts[below].T >= needed)
-    a, b = above[i], below[j]
-    if len(a) * counts.size > _MOST_WORK:
-        return None
-    edge = np.zeros(len(a), bool)
-    for start in range(0, len(a), 500):
-        part = slice(start, start + 500)
-        edge[part] = ((counts[a[part]] * counts[b[part]]) @ (1 - counts).T == 0).sum(axis=1) == 2
-    return a[edge], b[edge]
+def extreme_points(polytope: Polytope) -> list[Array]:
+    """The vertices in the user's entries of x, once the multipliers are projected away."""
+    found = skeleton_of(polytope)
+    if polytope.dimension == polytope.size:
+        kept = [] if found.has_lines else list(range(len(found.vertices)))
+    else:
+        kept = list(range(len(found.vertices)))
+        for number in range(len(found.vertices)):
+            others = [k for k in kept if k != number]
+            program = hull_program(polytope, found, number, others)
+            if not is_extreme(program, highs.solve(program)):
+                kept = others
+    return [polytope.at(found.vertices[k].t) for k in kept]

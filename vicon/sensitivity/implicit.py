@@ -18,8 +18,8 @@ import scipy.linalg as linalg
 
 from vicon.arrays import Array, largest
 from vicon.formulation.declaration import Declaration
-from vicon.selection.polytope import Polytope, SolverFailed, lowest
 from vicon.sensitivity.conditions import Conditions
+from vicon.sensitivity.polytope import Polytope, SolverFailed, lowest
 from vicon.sensitivity.unknowns import NotSmooth
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms

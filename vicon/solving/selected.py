@@ -10,7 +10,6 @@ from vicon.engines.fading import has_faded
 from vicon.engines.restarts import settle
 from vicon.engines.tangent import Tangent
 from vicon.interrupts import Clock, Stop
-from vicon.numeric.runaway import limit
 from vicon.solving.task import Task
 
 
@@ -46,8 +45,8 @@ def checked_unbounded(task: Task, stop: Stop) -> Stop:
 
 
 def limiting_cost(task: Task, start: Array, far: Array) -> float:
-    """The cost that ever better equilibria approach, on the way from `start` through `far`."""
-    return limit(task.goal, start, far) if task.goal else -np.inf
+    """The cost at the farthest point. `vicon.selection` looks for a ray that proves its limit."""
+    return task.cost(far) if task.goal else -np.inf
 
 
 def is_infinitely_good(task: Task, point: Array) -> bool:

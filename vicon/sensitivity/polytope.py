@@ -101,11 +101,6 @@ class Polytope:
         rows, slack = turned[keep] / lengths[keep, None], self.slack[keep] / lengths[keep]
         return Polytope(self.basis @ null, rows, slack, self.tags[keep], noise)
 
-    def widen(self, columns: Array) -> Polytope:
-        """Add free directions, which are orthogonal to the basis."""
-        rows = np.hstack([self.rows, np.zeros((len(self.rows), columns.shape[1]))])
-        return replace(self, basis=np.hstack([self.basis, columns]), rows=rows)
-
     def tighten(self) -> Polytope:
         """Turn into equalities the rows that no point leaves, so that an interior remains."""
         tight = self.rows[self.slack == 0]
@@ -120,45 +115,6 @@ class Polytope:
         assert found is not None
         closed = found[self.size :] < 0.5
         return self.restrict(tight[closed]) if closed.any() else self
-
-    def lowest(self, cost: Array) -> Array | None:
-        return lowest(cost, self.rows, self.slack)
-
-    def least(self, cost: Array, error: Array) -> Array | None:
-        """As `lowest`, heeding every entry of the cost that exceeds its error, however small.
-
-        What the solver's prices leave of the cost is minimised again, over the face that they hold.
-        """
-        t, held = np.zeros(self.size), np.zeros(len(self.rows), bool)
-        for _ in range(4):
-            if not (np.abs(cost) > error).any():
-                break
-            face = np.where(held, self.slack, -np.inf)
-            found = _program(
-                LinearProgram.of(self.rows, row_lower=face, row_upper=self.slack, cost=cost)
-            )
-            if found is None:
-                return None
-            t, prices = found[0], -found[1] * (held | (found[1] < -1e-9 * largest(cost)))
-            held = held | (prices != 0)
-            error = error + 1e-8 * np.abs(cost) + 1e-8 * np.abs(prices) @ np.abs(self.rows)
-            error = error + 10 * self.noise * np.abs(prices) @ (self.rows != 0)
-            cost = cost + prices @ self.rows
-            cost = cost * (np.abs(cost) > error)
-        return t
-
-    def rounded(self, room: Array) -> tuple[Polytope, Array]:
-        """The polytope in coordinates s in which all its widths are about 1, and the map s -> t.
-
-        `room` is each row's greatest slack.
-        """
-        _, values, right = linalg.svd(self.rows / room[:, None], full_matrices=False)
-        stretch = right.T / values @ right
-        stretch *= np.abs(stretch) > 1e-13 * np.sqrt(np.outer(np.diag(stretch), np.diag(stretch)))
-        rows = self.rows @ stretch
-        lengths = np.linalg.norm(rows, axis=1)
-        turned = replace(self, rows=rows / lengths[:, None], slack=self.slack / lengths)
-        return replace(turned, basis=np.eye(self.size)), stretch
 
     def centre(self) -> Array:
         """A point well inside: the centre of a largest ball, of radius at most 1."""

@@ -1,0 +1,221 @@
+"""The set of all equilibria as a polyhedron, derived from one of them.
+
+Let z and z' solve a monotone system G with Jacobian J. They are complementary across: an entry that
+G(z) presses on a bound is on it in z' too, and where z is off its bounds, G(z') is zero. They also
+have (z' - z)' J (z' - z) = 0, and share each invariant that the proof of monotonicity found. If F
+is affine once the invariants are fixed, and X is a polyhedron, these conditions are also sufficient
+(Facchinei and Pang, Finite-Dimensional Variational Inequalities, sections 2.3 and 2.4). Otherwise
+they give a larger set, which can still show the solution to be unique.
+
+All the conditions are written down here, from the model. An `Adviser` only helps to simplify them:
+it proposes pivots, and says which inequalities hold with equality everywhere. Its advice is
+checked, so bad advice ends in `Unproved`, and never in another set. The dimension is the rank of
+what remains, once one direction has been seen to leave every inequality that is tight at z.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix, dense, largest
+from vicon.certify.contacts import Contacts
+from vicon.certify.inexact import Inexact, Pivots, Unproved, image, null_space
+from vicon.certify.polytope import NO_ENTRY, Polytope
+from vicon.numeric.jacobian import Jacobian, selection
+from vicon.numeric.kkt import KKTForm, System
+from vicon.tolerances import ROUNDING
+
+_SIGNIFICANT = 64  # a weighted row must exceed the error of the whole sum so many times
+
+
+class Adviser(Protocol):
+    def pivots(self, equations: Inexact) -> Iterable[Pivots]: ...
+
+    def opening(self, rows: Inexact) -> tuple[Array, Array]:
+        """For the cone rows @ t <= 0: a t that is strictly inside as many rows as can be, and
+        positive weights on the others, under which their sum vanishes."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Premises:
+    """What a proof of monotonicity has shown."""
+
+    invariants: Matrix | None  # rows a for which a @ x is the same at all solutions
+    is_affine: bool  # whether F is affine once they are fixed
+
+
+@dataclass(frozen=True, eq=False)
+class _Moves:
+    """The displacements basis @ t of z with rows @ t <= slack."""
+
+    basis: Inexact
+    coordinates: Array  # the entry of z that each entry of t displaces
+    rows: Inexact
+    slack: Inexact  # one column
+    entries: Array  # for each row, the entry of z that it bounds
+    inward: Array  # after `tightened`, a t that leaves all the tight rows
+
+    @staticmethod
+    def of(entries: Array) -> _Moves:
+        at = np.flatnonzero(entries)
+        rows, slack = (Inexact.exact(np.zeros((0, n))) for n in (len(at), 1))
+        return _Moves(Inexact.exact(selection(at, len(entries)).T), at, rows, slack, at[:0], 0 * at)
+
+    def meeting(self, equations: Inexact, adviser: Adviser) -> _Moves:
+        if not equations.counts.any():
+            return self
+        step, free = null_space(equations, adviser.pivots)
+        basis, coordinates = self.basis @ step, self.coordinates[free]
+        return replace(self, basis=basis, coordinates=coordinates, rows=self.rows @ step)
+
+    def cut(self, rows: Inexact, slack: Array, terms: Array, entries: Array | int) -> _Moves:
+        """`terms` is the magnitude of what each slack was computed from."""
+        keep = np.isfinite(slack) & (rows.counts > 0)
+        added = Inexact(slack[:, None], ROUNDING * (terms * (slack > 0))[:, None])
+        return replace(
+            self,
+            rows=Inexact.stack([self.rows, rows[keep]]),
+            slack=Inexact.stack([self.slack, added[keep]]),
+            entries=np.r_[self.entries, np.broadcast_to(entries, len(keep))[keep]],
+        )
+
+    def widened(self, entries: Array) -> _Moves:
+        """With more entries of z free to move."""
+        more = _Moves.of(entries)
+        blank = Inexact.exact(sparse.csr_array((len(more.coordinates), self.rows.shape[0])))
+        return replace(
+            self,
+            basis=Inexact.stack([self.basis.T, more.basis.T]).T,
+            coordinates=np.r_[self.coordinates, more.coordinates],
+            rows=Inexact.stack([self.rows.T, blank]).T,
+        )
+
+    def tightened(self, adviser: Adviser) -> _Moves:
+        """With equations in place of the rows that no point leaves, so that an interior remains."""
+        tight = self.rows[(dense(self.slack.value)[:, 0] == 0) & (self.rows.counts > 0)]
+        if not tight.shape[0]:
+            return replace(self, inward=np.zeros(len(self.coordinates)))
+        inward, weights = adviser.opening(tight)
+        if (dense((tight @ Inexact.exact(inward[:, None])).value) < 0).all():
+            return replace(self, inward=inward)
+        # A sum of terms that are at most zero vanishes only if each of them does.
+        weights = np.maximum(weights, 0)
+        total, error = (dense(part)[0] for part in Inexact.data(weights[None]).times(tight))
+        shares = abs(tight.value) * np.where(error > 0, 1 / error, 1 / ROUNDING)
+        closed = weights * dense(shares.max(axis=1)).ravel() > _SIGNIFICANT
+        if not (closed.any() and (np.abs(total) <= error).all()):
+            raise Unproved("rounding hides which of its inequalities hold with equality")
+        return self.meeting(tight[closed], adviser).tightened(adviser)
+
+    def interior(self, sizes: Array) -> Array:
+        """A t half-way along `inward` to the next row, or to where z has changed by its size."""
+        rates, room = self.rows.value @ self.inward, dense(self.slack.value)[:, 0]
+        reach = (largest(sizes[self.coordinates]) or 1.0) / (largest(self.inward) or 1.0)
+        return self.inward * np.min(room[rates > 0] / rates[rates > 0], initial=reach) / 2
+
+
+def solution_set(
+    system: System, kkt: KKTForm, at: Contacts, premises: Premises, size: int, adviser: Adviser
+) -> Polytope:
+    """The equilibria. The first `size` entries of x are the user's. Raises `Unproved`."""
+    z, domain, jacobian = at.z, system.domain, system.operator.jacobian(at.z)
+    is_primal, is_off = np.arange(len(z)) < kkt.primal, ~(at.low | at.high)
+    can_move = (at.force == 0) & (domain.lower < domain.upper)
+
+    def bounded(moves: _Moves, entries: Array) -> _Moves:
+        index = np.flatnonzero(entries)
+        below, above = (z - domain.lower) * ~at.low, (domain.upper - z) * ~at.high
+        for rows, slack in (
+            (-moves.basis[index], below[index]),
+            (moves.basis[index], above[index]),
+        ):
+            moves = moves.cut(rows, slack, np.abs(z[index]) + slack, index)
+        return moves
+
+    def balanced(moves: _Moves, entries: Array) -> _Moves:
+        """These rows of G stay zero where z is off its bounds, and keep their signs elsewhere."""
+        moves = moves.meeting(_change(jacobian, entries & is_off, moves), adviser)
+        for side, sign in ((at.low & ~at.high, -1), (at.high & ~at.low, 1)):
+            rows, index = _change(jacobian, entries & side, moves), entries & side
+            slack = np.abs(at.force[index])
+            moves = moves.cut(rows if sign > 0 else -rows, slack, at.terms[index], NO_ENTRY)
+        return moves
+
+    def finished(moves: _Moves) -> Polytope:
+        hidden = null_space(moves.basis[np.arange(size)], adviser.pivots)[1]
+        keep, x = moves.rows.counts > 0, np.arange(system.size)
+        return Polytope(
+            origin=z[x],
+            lower=domain.lower[x],
+            upper=domain.upper[x],
+            directions=moves.basis[x],
+            coordinates=moves.coordinates,
+            rows=moves.rows[keep],
+            slack=moves.slack[keep],
+            entries=moves.entries[keep],
+            interior=moves.interior(at.sizes),
+            declared=size,
+            dimension=len(moves.coordinates) - len(hidden),
+        )
+
+    moves = _Moves.of(is_primal & can_move)
+    # G's rows for the multipliers are the constraints.
+    linear = ~is_primal if kkt.is_polyhedral else np.isin(np.arange(len(z)), kkt.linear_rows)
+    moves = balanced(moves, linear)
+    if premises.invariants is not None:
+        shared = Inexact.data(premises.invariants) @ moves.basis[np.arange(system.size)]
+        moves = moves.meeting(shared, adviser)
+    moves = bounded(moves, is_primal & can_move).tightened(adviser)
+    if not moves.basis[np.arange(size)].counts.any():
+        return Polytope.point(z[: system.size], size)
+
+    change = image(jacobian, moves.basis)
+    square = moves.basis.T @ change
+    square = square + square.T
+    if not (kkt.is_polyhedral and premises.is_affine and at.is_exact):
+        if _is_definite(square, at, moves.coordinates):
+            return Polytope.point(z[: system.size], size)
+        raise Unproved(_obstacle(kkt.is_polyhedral, premises.is_affine))
+    if square.counts.any():  # it is semidefinite, so t' square t = 0 means square @ t = 0
+        moves = moves.meeting(square, adviser).tightened(adviser)
+        change = image(jacobian, moves.basis)
+    if change.counts[is_primal].any():  # F varies, so the multipliers must move with x
+        moves = balanced(moves.widened(~is_primal & can_move), is_primal)
+        moves = bounded(moves, ~is_primal & can_move).tightened(adviser)
+        change = image(jacobian, moves.basis)
+    found = finished(moves)
+    matters = (
+        moves.basis.counts[at.doubtful_force].any() or change.counts[at.doubtful_distance].any()
+    )
+    if found.dimension and matters:
+        raise Unproved("rounding hides which constraints bind at the equilibrium found")
+    return found
+
+
+def _change(jacobian: Jacobian, rows: Array, moves: _Moves) -> Inexact:
+    """How these rows of G change with t."""
+    return image(jacobian.between(selection(np.flatnonzero(rows), len(rows))), moves.basis)
+
+
+def _is_definite(square: Inexact, at: Contacts, coordinates: Array) -> bool:
+    """Whether e' J e > 0 for every candidate e. The way to another solution would have 0."""
+    units = np.where(at.sizes > 0, at.sizes, 1.0)
+    scaled = units[coordinates, None] * dense(square.value) * units[coordinates]
+    scale = max(largest(scaled), largest((units * at.terms)[coordinates]))
+    # J is known only as well as the point is.
+    margin = max(at.margin, np.sqrt(ROUNDING))
+    return bool(np.isfinite(scale) and np.linalg.eigvalsh(scaled)[0] > margin * scale)
+
+
+def _obstacle(is_polyhedral: bool, is_affine: bool) -> str:
+    if not is_polyhedral:
+        return "the feasible set is not a polyhedron"
+    if not is_affine:
+        return "F is not affine, apart from strictly increasing functions of linear maps"
+    return "no equilibrium is known accurately enough"
