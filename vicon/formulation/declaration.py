@@ -13,7 +13,7 @@ import numpy as np
 from vicon.arrays import Array, dense
 from vicon.errors import ModelError
 from vicon.formulation import faults
-from vicon.formulation.kinks import Epigraph, Kinks, Survey
+from vicon.formulation.kinks import Epigraph, Survey
 from vicon.formulation.ownership import assigned
 from vicon.formulation.smoothing import SmoothGame
 from vicon.numeric import points
@@ -23,11 +23,12 @@ from vicon.numeric.program import Program
 from vicon.numeric.roles import Group, Role, Roles
 from vicon.numeric.sets import ConvexSet, centre
 from vicon.symbolic import trees
-from vicon.symbolic.constraints import classify, implied_by
+from vicon.symbolic.constraints import implied_by
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, require_numbers
+from vicon.symbolic.requirements import classify_all
 
 Function = Callable[[Array], Any]
 
@@ -55,14 +56,15 @@ class Declaration:
         self._survey = Survey()
         self.roles = roles if isinstance(roles, Roles) else Roles(roles)
         groups = self.roles.groups
-        self.has_kinks = any(Kinks(group.expression, self._survey) for group in groups)
+        self.has_kinks = self._survey.finds_kinks(self.roles.expressions)
         self.layout, self.parts, self.functions = layout, parts, functions
         self.reader = reader = Reader(layout, kinks=self.has_kinks)
-        implied = [
-            classify(reader, constraint, f"the attributes of {variable.name()}", implied=True)
+        attributes = [
+            (constraint, f"the attributes of {variable.name()}", 1.0)
             for variable in (() if constraints is None else layout.variables.values())
             for constraint in implied_by(variable)
         ]
+        implied = classify_all(reader, attributes, implied=True)
         # Each expression of F with its name in messages.
         self.sources = [
             (g.expression, OBJECTIVE if g.title == OBJECTIVE else f"the cost of {g.title}")
@@ -70,10 +72,11 @@ class Declaration:
         ]
         names = layout.names([index[0] for _, index in parts])
         self.sources += [(e, f"F at {name}") for (e, _), name in zip(parts, names, strict=True)]
-        self.rows = Forms.stack([reader.read(*source) for source in self.sources])
-        self.costs = self.rows.scale(self.roles.signs) if groups else None
-        own = [classify(reader, c, g.title, g.weights[0]) for g in groups for c in g.constraints]
-        others = [classify(reader, *item) for item in constraints or ()]
+        # Where a smooth form does the solving, the costs with kinks are read only on demand.
+        if not self.has_kinks or plain is not None:
+            self.rows  # noqa: B018 (faults show at once)
+        held = [(c, g.title, g.weights[0]) for g in groups for c in g.constraints]
+        own, others = classify_all(reader, held), classify_all(reader, list(constraints or ()))
         self.requirements = assigned(own, self.roles, reader) + others + implied
         self.parameters = trees.parameters(root for root, _ in self._roots())
         self._instance: Instance | None = None
@@ -83,7 +86,7 @@ class Declaration:
 
     def _without_kinks(self) -> Declaration:
         """The game in which each convex kink is an epigraph."""
-        game = SmoothGame(self.roles, self.reader, self._survey)
+        game = SmoothGame(self.roles, self.layout, self._survey)
         self.epigraphs = game.epigraphs
         if not game.opponents and self.roles.title(0) == OBJECTIVE:
             return self
@@ -94,6 +97,15 @@ class Declaration:
     def _roots(self) -> list[tuple[Any, str]]:
         held = [(r.constraint, f"a constraint of {r.owner}") for r in self.requirements]
         return self.sources + held
+
+    @cached_property
+    def rows(self) -> Forms:
+        """The entries of the sources."""
+        return self.reader.read_all(self.sources)
+
+    @cached_property
+    def costs(self) -> Forms | None:
+        return self.rows.scale(self.roles.signs) if self.roles else None
 
     @cached_property
     def forms(self) -> Forms:
@@ -162,6 +174,7 @@ class Declaration:
         return self.place(self.feasible(values, layout), values)
 
     def feasible(self, values: Mapping[int, Any], layout: Layout) -> ConvexSet:
+        self.rows  # noqa: B018 (which space serves depends on the parameters that they hold)
         feasible = ConvexSet(
             self.requirements, self.reader, self.reader.space(layout), layout, values
         )
@@ -185,7 +198,7 @@ class Declaration:
             operator = Sum([(1.0, box, place)], layout.size)
         costs = None if self.costs is None else self.reader.bind(self.costs, space, layout, values)
         parts = [(expression, place[index]) for expression, index in self.parts]
-        plain = self.plain.instance(values) if self.plain and self.plain.has_set else None
+        plain = partial(self.plain.instance, values) if self.plain and self.plain.has_set else None
         smooth = None if self.smooth is self else partial(self.smooth.instance, values)
         declared = list((self.plain or self).layout.variables.values())
         return Instance(
@@ -198,7 +211,7 @@ class Declaration:
             roles=self.roles.placed(place),
             costs=costs,
             parts=parts,
-            plain=plain,
+            find_plain=plain,
             smooth=smooth,
             declared=declared,
             family=self._family,

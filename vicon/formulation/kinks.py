@@ -20,11 +20,10 @@ import scipy.sparse as sparse
 from vicon.arrays import Array
 from vicon.errors import ModelError
 from vicon.symbolic import trees
-from vicon.symbolic.atoms import KINKS
+from vicon.symbolic.kink_rules import KINKS
 
 _CONCAVE = ("minimum", "min")
 _ELEMENTWISE = ("abs", "maximum", "minimum", "huber")
-_PRODUCTS = {"BinaryOperator", "kron", "conv", "convolve"}
 _MOST_BRANCHES = 256
 
 
@@ -51,8 +50,15 @@ class Survey:
         self.varies: set[int] = set()
         self.holds: set[int] = set()
 
-    def add(self, cost: cp.Expression) -> None:
-        for node in trees.walk([cost], lambda node: id(node) in self._seen):
+    def finds_kinks(self, costs: list[cp.Expression]) -> bool:
+        classes = set(map(type, trees.walk(costs)))
+        if all(KINKS.keys().isdisjoint(trees.kinds_of(kind)) for kind in classes):
+            return False
+        self.add(costs)
+        return not self.holds.isdisjoint(map(id, costs))
+
+    def add(self, costs: list[cp.Expression]) -> None:
+        for node in trees.walk(costs, lambda node: id(node) in self._seen):
             self._seen[id(node)] = node
             if trees.is_a(node, cp.Variable) or not self.varies.isdisjoint(map(id, node.args)):
                 self.varies.add(id(node))
@@ -72,7 +78,7 @@ class Kinks:
 
     def __init__(self, cost: cp.Expression, survey: Survey | None = None) -> None:
         self.cost, survey = cost, survey or Survey()
-        survey.add(cost)
+        survey.add([cost])
         self._holds, self._varies = survey.holds, survey.varies
 
     def __bool__(self) -> bool:
@@ -85,7 +91,8 @@ class Kinks:
             if id(node) not in self._holds:
                 return node
             if (key := (id(node), slope, additive)) not in memo:
-                linear = additive and self._is_linear(node)
+                varying = [id(arg) in self._varies for arg in node.args]
+                linear = additive and trees.is_linear_in(node, varying)
                 args = [
                     new(arg, slope * self._direction(node, k), linear)
                     if id(arg) in self._holds
@@ -103,15 +110,6 @@ class Kinks:
             return new(self.cost, 1, True)
         except RecursionError:
             raise ModelError("a kink is nested too deeply in a cost. Vectorise it.") from None
-
-    def _is_linear(self, node: Any) -> bool:
-        kinds = set(trees.kinds(node))
-        varying = [id(arg) in self._varies for arg in node.args]
-        if "DivExpression" in kinds:
-            return not varying[1]
-        if kinds & _PRODUCTS:
-            return sum(varying) == 1
-        return "AffAtom" in kinds and "cumprod" not in kinds
 
     @staticmethod
     def _direction(node: Any, k: int) -> int:

@@ -12,11 +12,12 @@ import numpy as np
 from vicon.arrays import Array, boundaries
 from vicon.errors import ModelError
 from vicon.numeric.roles import Roles
-from vicon.symbolic import atoms, trees
+from vicon.symbolic import trees
 from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.dependence import Range, row_owners
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
+from vicon.symbolic.outlines import opaque
 from vicon.symbolic.reader import Reader
 
 
@@ -107,7 +108,7 @@ class _Rows:
             entries = np.arange(arg.size).reshape(arg.shape, order="F")
             entries, at = (a.ravel() for a in np.broadcast_arrays(entries, at))
             forms = reader.read(arg, f"a constraint of {requirement.owner}", infinite=True)
-            parts.append(atoms.opaque(reader.graph, forms).take(entries).group(at, count))
+            parts.append(opaque(reader.graph, forms).take(entries).group(at, count))
         return reader, Forms.total(parts)
 
     def fault(self, number: int, row: int, members: range) -> ModelError:

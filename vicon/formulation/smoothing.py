@@ -14,21 +14,55 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array, boundaries
-from vicon.formulation.kinks import Epigraph, Kinks, Survey
+from vicon.formulation.kinks import Epigraph, Kinks, Survey, kink_of
 from vicon.interrupts import checkpoint
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE
 from vicon.numeric.roles import Group, Roles
 from vicon.symbolic import trees
 from vicon.symbolic.dependence import SEVERAL, node_users, row_owners
+from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, UnsupportedAtom
 
 
-class _Members:
-    """The members of one group, as an `Epigraph` sees them."""
+class _Dependence:
+    """Whose variables each entry of each kink's arguments holds, found for all costs at once."""
 
-    def __init__(self, group: Group, cost: cp.Expression, reader: Reader, survey: Survey) -> None:
-        self.group, self.reader = group, reader
-        self._users = self._find_users(Kinks(cost, survey)) if len(group) > 1 else {}
+    def __init__(self, roles: Roles, layout: Layout, survey: Survey) -> None:
+        self.layout, self._reader = layout, Reader(layout, outline=True)
+        self._owners, self._roles = roles.owners(layout.size), roles
+        sources = {
+            id(arg): (arg, f"the cost of {group.title}" if group.title != OBJECTIVE else OBJECTIVE)
+            for group in roles.groups
+            for node in trees.walk([group.expression], lambda node: id(node) not in survey.holds)
+            for arg in (node.args if kink_of(node) else ())
+        }
+        forms = self._reader.read_all(list(sources.values()))
+        starts = boundaries(np.array([arg.size for arg, _ in sources.values()], int))
+        self._spans = dict(zip(sources, map(slice, starts, starts[1:]), strict=True))
+        self._forms = forms
+        self._found = row_owners(self._reader.graph, forms, self._reader.inputs, self._owners)
+
+    def __call__(self, argument: cp.Expression, players: Array) -> Array:
+        """Which entries may hold a variable of the player who is given for each."""
+        span = self._spans[id(argument)]
+        low, high = (end[span].reshape(argument.shape, order="F") for end in self._found)
+        found = (low <= players) & (players <= high)
+        is_doubtful = found & (low < players) & (players < high)
+        if is_doubtful.any() and players.min() == players.max():
+            # For one player, a look at their own variables alone settles it.
+            reader, own = self._reader, self._roles.index_of(players.max())
+            forms = self._forms.part(span.start, span.stop)
+            held = row_owners(reader.graph, forms, reader.inputs[own], np.zeros(len(own), int))
+            found = found & (held.high == 0).reshape(argument.shape, order="F")
+        return found
+
+
+class _Members:
+    """The members of one group, as an `Epigraph` sees them. `first` is the first one's number."""
+
+    def __init__(self, group: Group, first: int, kinks: Kinks, dependence: _Dependence) -> None:
+        self.group, self._first, self._dependence = group, first, dependence
+        self._users = self._find_users(kinks) if len(group) > 1 else {}
         self.share_a_kink = any((users == SEVERAL).any() for users in self._users.values())
 
     def _find_users(self, kinks: Kinks) -> dict[tuple[int, int, bool], Array]:
@@ -40,7 +74,7 @@ class _Members:
             return trees.rebuilt(node, args) + marker
 
         marked = kinks.rewrite(mark)
-        reader = Reader(self.reader.layout.extended(markers.values()), outline=True)
+        reader = Reader(self._dependence.layout.extended(markers.values()), outline=True)
         users = node_users(reader.graph, reader.read(marked, self.group.title, infinite=True))
         found = reader.layout.values(users.sole[reader.inputs])
         return {key: found[marker.id] for key, marker in markers.items()}
@@ -52,37 +86,32 @@ class _Members:
         return self._users[id(node), slope, additive] if self._users else np.zeros(node.shape, int)
 
     def depends(self, expression: cp.Expression, members: Array) -> Array:
-        reader, group = self.reader, self.group
-        owners = np.arange(len(group)).repeat(group.counts)
-        forms = reader.read(expression, group.title)
-        low, high = (
-            end.reshape(expression.shape, order="F")
-            for end in row_owners(reader.graph, forms, reader.inputs[group.index], owners)
-        )
-        return (low <= members) & (members <= high)
+        return (members >= 0) & self._dependence(expression, self._first + members)
 
 
 class SmoothGame:
     """The players with their hidden variables, their hidden opponents, and those's constraints."""
 
-    def __init__(self, roles: Roles, reader: Reader, survey: Survey) -> None:
-        self._reader, self._survey = reader, survey
-        rewritten = [pair for group in roles.groups for pair in self._rewritten(group)]
+    def __init__(self, roles: Roles, layout: Layout, survey: Survey) -> None:
+        self._survey, self._dependence = survey, _Dependence(roles, layout, survey)
+        numbered = zip(roles.groups, roles.firsts.tolist(), strict=False)
+        rewritten = [pair for group, first in numbered for pair in self._rewritten(group, first)]
         self.epigraphs = [epigraph for _, epigraph in rewritten]
         hidden = (v for epigraph in self.epigraphs for v in (*epigraph.own, *epigraph.prices))
-        self.layout = reader.layout.extended(hidden)
+        self.layout = layout.extended(hidden)
         self.players: list[Group] = []
         self.opponents: list[Group] = []
         self.held: list[tuple[cp.Constraint, str, float | Array]] = []
         for group, epigraph in rewritten:
             self._add(group, epigraph)
 
-    def _rewritten(self, group: Group) -> list[tuple[Group, Epigraph]]:
+    def _rewritten(self, group: Group, first: int) -> list[tuple[Group, Epigraph]]:
         checkpoint()
         cost = group.expression if group.sign > 0 else -group.expression
-        members = _Members(group, cost, self._reader, self._survey)
+        members = _Members(group, first, Kinks(cost, self._survey), self._dependence)
         if members.share_a_kink:
-            return [pair for member in _one_by_one(group) for pair in self._rewritten(member)]
+            each = enumerate(_one_by_one(group), first)
+            return [pair for number, member in each for pair in self._rewritten(member, number)]
         epigraph = Epigraph(cost, members, self._survey)
         for node, slope in epigraph.wrong if group.title != OBJECTIVE else ():
             fault = (

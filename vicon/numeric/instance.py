@@ -47,7 +47,7 @@ class Instance:
     # For a plain VI: the user's expression for each part of F, and its place in x.
     parts: Sequence[tuple[cp.Expression, Array]] = ()
     # A game with kinks is solved in a smooth form with hidden variables. Each knows the other.
-    plain: Instance | None = None
+    find_plain: Callable[[], Instance] | None = None
     smooth: Callable[[], Instance] | None = None
     declared: Sequence[cp.Variable] = ()  # the variables that are not hidden
     foreign: Array | tuple[()] = ()  # the entries of x that only another level declares
@@ -55,6 +55,11 @@ class Instance:
     guess: Array | None = None  # the solution before the parameters changed, with its multipliers
     twin: Instance | None = None  # an earlier instance, whose F differs only by a constant
     _derived: dict[Derived[Any], Any] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def plain(self) -> Instance | None:
+        """The game with kinks of which this is the smooth form. It is read only on demand."""
+        return None if self.find_plain is None else self.find_plain()
 
     @cached_property
     def cost_values(self) -> Program:

@@ -9,7 +9,7 @@ from vicon.proofs.report import later
 
 def verdict_of(instance: Instance) -> Monotonicity:
     """A proof carries over from the smooth form. A witness does not: it is sought in the game."""
-    if instance.plain is None:
+    if instance.find_plain is None:
         return check_monotonicity(instance)
     if structure(instance).monotone:
         lead = (
@@ -18,7 +18,7 @@ def verdict_of(instance: Instance) -> Monotonicity:
         )
         reason = later(lambda: f"{lead}: {check_monotonicity(instance).reason}", f"{lead}.")
         return Monotonicity("monotone", reason, 0.0)
-    report = check_monotonicity(instance.plain)
+    report = check_monotonicity(instance.find_plain())
     if report.verdict == "not_monotone":
         return Monotonicity("not_monotone", report.reason, witness=report.witness)
     reason = "The costs have kinks. No rule proves their epigraph form, and no witness was found."

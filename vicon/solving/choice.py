@@ -44,7 +44,7 @@ def monotone_form(task: Task, check: bool) -> Task:
 
 def _rosen_weights(game: Instance) -> tuple[float, ...] | None:
     """They are sought only for a smooth game that is shown not to be monotone without them."""
-    if len(game.roles) < 2 or game.plain or witness_of(game) is None:
+    if len(game.roles) < 2 or game.find_plain or witness_of(game) is None:
         return None
     return find_weights(game)
 
@@ -54,7 +54,7 @@ def _with_even_costs(game: Instance) -> Instance:
 
     A cost's size is the greatest |x_j| |F_j(x)| among the player's variables, at a feasible point.
     """
-    if len(game.roles) < 2 or game.plain or not isinstance(game.operator, Program):
+    if len(game.roles) < 2 or game.find_plain or not isinstance(game.operator, Program):
         return game
     terms = np.abs(game.anchor) * game.operator.magnitude(game.anchor)
     sizes = game.roles.reduce(np.maximum, terms)

@@ -13,6 +13,9 @@ from vicon.arrays import EPS, Array, Matrix, boundaries, flat, product, spans
 
 ONE = 0  # the node whose value is 1, which carries constants
 _NONE = np.zeros(0, int)
+_MIXERS = np.array(
+    [0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64
+)  # SplitMix64's
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,29 @@ class Forms:
     def is_constant(self) -> bool:
         return not self.nodes.any()
 
+    def hashes(self) -> Array:
+        """An integer for each row, which equal rows share. No row is empty."""
+        mixed = self.nodes.astype(np.uint64) * _MIXERS[0] + self._bits
+        for factor in _MIXERS[1:]:
+            mixed ^= mixed >> np.uint64(32)
+            mixed *= factor
+        return np.add.reduceat(mixed, self.starts[:-1]) >> np.uint64(4)
+
+    def differs(self, other: Forms) -> Array:
+        """Which rows are not the same, term for term, as those of an equally long vector."""
+        found = self.counts != other.counts
+        if found.any():
+            (rows,) = (~found).nonzero()
+            found[rows] = self.take(rows).differs(other.take(rows))
+        else:
+            (terms,) = ((self.nodes != other.nodes) | (self._bits != other._bits)).nonzero()
+            found[self.starts.searchsorted(terms, "right") - 1] = True
+        return found
+
+    @property
+    def _bits(self) -> Array:
+        return self.coefs.astype(float, copy=False).view(np.uint64)
+
     def offsets(self) -> Array:
         """The constant term of each row."""
         result = np.zeros(len(self))
@@ -109,10 +135,18 @@ class Forms:
         return Forms(boundaries(keep)[self.starts], self.nodes[keep], self.coefs[keep])
 
     def take(self, rows: Array) -> Forms:
+        if len(self.nodes) == len(self) and len(rows) * 8 > len(self) and self.counts.all():
+            return Forms(np.arange(len(rows) + 1), self.nodes[rows], self.coefs[rows])
         starts = self.starts[rows]
         counts = self.starts[rows + 1] - starts
         terms = spans(starts, counts)
         return Forms(boundaries(counts), self.nodes[terms], self.coefs[terms])
+
+    def part(self, start: int, stop: int) -> Forms:
+        """Consecutive rows, which share their storage with these."""
+        starts = self.starts[start : stop + 1]
+        terms = slice(starts[0], starts[-1])
+        return Forms(starts - starts[0], self.nodes[terms], self.coefs[terms])
 
     def scale(self, factors: Array | float) -> Forms:
         factors = factors.repeat(self.counts) if isinstance(factors, np.ndarray) else factors

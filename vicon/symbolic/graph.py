@@ -6,8 +6,8 @@ vectors. A node's level exceeds its arguments', so one level of one kind is one 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -52,7 +52,9 @@ class Graph:
         self._table["value"][ONE] = 1.0
         self._size, self._stored = 1, 0
         self._nodes, self._coefs = np.zeros(0, int), np.zeros(0)
-        self._known: dict[object, int] = {}
+        # For each kind, a ticket for each node's key. `_holders` has each ticket's node.
+        self._known: dict[int, dict[int, int]] = defaultdict(dict)
+        self._holders, self._issued = np.zeros(0, int), 0
         self._inputs = {VARIABLE: 0, PARAMETER: 0}
 
     def __len__(self) -> int:
@@ -84,24 +86,31 @@ class Graph:
         terms = slice(first[0], first[0] + starts[-1]) if in_order else spans(first, counts)
         return Forms(starts, self._nodes[terms], self._coefs[terms])
 
-    def _look_up(self, keys: Iterable[object]) -> tuple[Array, Array]:
+    def _look_up(self, kind: int, keys: Array) -> tuple[Array, Array]:
         """A node for each key, and the rows whose nodes the caller must now append."""
-        known, unused = self._known, self._size
-        nodes: list[int] = []
-        fresh: list[int] = []
-        for row, key in enumerate(keys):
-            nodes.append(node := known.setdefault(key, unused))
-            if node == unused:
-                fresh.append(row)
-                unused += 1
-        return np.array(nodes, dtype=int), np.array(fresh, dtype=int)
+        known, count = self._known[kind], len(keys)
+        # A new key takes its row's ticket, and a known one keeps the ticket that it first got.
+        tickets = range(self._issued, self._issued + count)
+        found = np.fromiter(map(known.setdefault, keys.tolist(), tickets), int, count)
+        (fresh,) = (found == np.arange(tickets.start, tickets.stop)).nonzero()
+        if len(fresh):
+            self._issued += int(fresh[-1]) + 1
+            self._holders = _grown(self._holders, self._issued)
+            self._holders[found[fresh]] = np.arange(self._size, self._size + len(fresh))
+        return self._holders[found], fresh
 
     def _intern(self, forms: Forms) -> Array:
         """A linear node for each row. No row is empty."""
-        nodes, coefs, ends = forms.nodes, forms.coefs, forms.starts.tolist()
-        found, fresh = self._look_up(
-            (nodes[a:b].tobytes(), coefs[a:b].tobytes()) for a, b in pairwise(ends)
-        )
+        found, fresh = self._look_up(LINEAR, forms.hashes())
+        self._store(forms, fresh)
+        if len(fresh) < len(forms):
+            # Different rows may have the same hash. Those that come later get nodes of their own.
+            (clashing,) = self.definitions(found).differs(forms).nonzero()
+            found[clashing] = np.arange(self._size, self._size + len(clashing))
+            self._store(forms, clashing)
+        return found
+
+    def _store(self, forms: Forms, fresh: Array) -> None:
         if len(fresh):
             new = forms if len(fresh) == len(forms) else forms.take(fresh)
             starts, stop = new.starts[:-1], self._stored + len(new.nodes)
@@ -120,7 +129,6 @@ class Graph:
                 value=np.where(new.nodes[new.starts[1:] - 1] == ONE, new.coefs[starts], np.nan),
             )
             self._stored = stop
-        return found
 
     def factor(self, forms: Forms) -> tuple[Array, Array]:
         """Each row as one node times a number. A constant is a multiple of `ONE`."""
@@ -137,18 +145,18 @@ class Graph:
             )
         return nodes, coefs
 
+    def as_nodes(self, forms: Forms) -> Forms:
+        """The same values, with at most one term in each row."""
+        return Forms.of(*self.factor(forms))
+
     def _absorb(self, nodes: Array, coefs: Array) -> Array:
         """Nodes for the multiples coefs * nodes."""
         result = nodes.copy()
         rows = np.flatnonzero(coefs != 1)
         if len(rows):
-            pairs = nodes[rows].astype(complex)
-            pairs.imag = coefs[rows]  # 1j * inf has the real part NaN
-            keys, inverse = np.unique(pairs, return_inverse=True, equal_nan=False)
             # Zero is the one linear node with a coefficient that vanishes: 0 * ONE.
-            terms = np.where(keys.imag == 0, ONE, keys.real.astype(int))
-            forms = Forms(np.arange(len(keys) + 1), terms, keys.imag + 0.0)
-            result[rows] = self._intern(forms)[inverse]
+            terms = np.where(coefs[rows] == 0, ONE, nodes[rows])
+            result[rows] = self._intern(Forms(np.arange(len(rows) + 1), terms, coefs[rows] + 0.0))
         return result
 
     def shorten(self, forms: Forms) -> Forms:
@@ -164,9 +172,7 @@ class Graph:
 
     def _kernels(self, name: str, u: Array, v: Array) -> Array:
         kind = KIND[name]
-        nodes, fresh = self._look_up(
-            (kind, *pair) for pair in zip(u.tolist(), v.tolist(), strict=True)
-        )
+        nodes, fresh = self._look_up(kind, (u << 32) + v)
         if len(fresh):
             u, v = u[fresh], v[fresh]
             level = np.maximum(self["level"][u], self["level"][v]) + 1
@@ -277,11 +283,6 @@ class Graph:
             rest = Forms.collect(rows[~linear], forms.nodes[~linear], forms.coefs[~linear], size)
             forms = inner + rest
         return forms
-
-    def depends(self, forms: Forms, variables: Array) -> Array:
-        """Which rows depend on any of these variable nodes."""
-        others = np.setdiff1d(np.flatnonzero(self["kind"] == VARIABLE), variables)
-        return self.degrees(forms, others) > 0
 
     def degrees(self, forms: Forms, frozen: Array | None = None) -> Array:
         """Each row's degree as a polynomial, or inf. Frozen nodes count as constants."""

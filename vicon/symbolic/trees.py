@@ -25,15 +25,16 @@ from vicon.errors import ModelError
 from vicon.symbolic.products import multiplied_out
 
 _LONGEST_TEXT = 160
+_PRODUCTS = {"BinaryOperator", "kron", "conv", "convolve"}
 
 
 def kinds(node: Any) -> tuple[str, ...]:
     """The names of a CVXPY node's class and its bases. A user's subclass has none."""
-    return _kinds(node.__class__)
+    return kinds_of(node.__class__)
 
 
 @cache
-def _kinds(kind: type) -> tuple[str, ...]:
+def kinds_of(kind: type) -> tuple[str, ...]:
     return (
         tuple(base.__name__ for base in kind.__mro__)
         if kind.__module__.startswith("cvxpy.")
@@ -156,11 +157,32 @@ class Evaluation:
         return [dense(memo[id(root)]).reshape(root.shape) for root in self._roots]
 
 
+@cache
+def inputs_of(kind: type) -> Callable[[Any], list[Any]]:
+    """What gives a node's arguments, then its exponent or threshold, which may be a parameter."""
+    if "Power" in (names := kinds_of(kind)):
+        return lambda node: [*node.args, node.p]
+    if "huber" in names:
+        return lambda node: [*node.args, node.M]
+    return attrgetter("args") if _has_arguments(kind) else lambda node: []
+
+
 def _inputs(node: Any) -> list[Any]:
-    """A node's arguments, then its exponent or its threshold, which may be a parameter."""
-    if "Power" in (names := kinds(node)):
-        return [*node.args, node.p]
-    return [*node.args, node.M] if "huber" in names else node.args
+    return inputs_of(node.__class__)(node)
+
+
+def is_linear_in(node: Any, varying: list[bool]) -> bool:
+    """Whether an atom is affine in these of its arguments, while the others are constant."""
+    names = kinds(node)
+    if "DivExpression" in names:
+        return not varying[1]
+    if not _PRODUCTS.isdisjoint(names):
+        return sum(varying) == 1
+    return "AffAtom" in names and "cumprod" not in names
+
+
+def is_slice(node: Any) -> bool:
+    return kinds(node)[:1] in (("index",), ("special_index",))
 
 
 def _leaf(node: cp.Expression, values: Mapping[int, Any]) -> Any:
@@ -193,7 +215,7 @@ def _numeric(node: Atom) -> Callable[[list[Any]], Any]:
 
 def moved(node: Any, args: list[Array]) -> Any:
     """The value of an atom that only moves entries. A slice does not convert its whole argument."""
-    if type(node).__name__ in ("index", "special_index"):
+    if is_slice(node):
         return args[0][node.get_data()[-1]]
     return node.numeric(args)
 
