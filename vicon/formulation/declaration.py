@@ -178,8 +178,8 @@ class Declaration:
         feasible = ConvexSet(
             self.requirements, self.reader, self.reader.space(layout), layout, values
         )
-        if self.inside is None and feasible.linear.is_contradictory:
-            raise faults.empty(feasible)
+        if self.inside is None:
+            faults.require_consistent(feasible)
         return feasible
 
     def place(self, feasible: ConvexSet, values: Mapping[int, Any]) -> Instance:
@@ -226,8 +226,8 @@ class Declaration:
         costs: Forms | None,
     ) -> Array:
         """A feasible point at which F and the costs are finite."""
-        if self.inside is None and feasible.is_empty:
-            raise faults.empty(feasible)
+        if self.inside is None:
+            faults.require_points(feasible)
         # log(x) has the derivative 1 / x, which is finite where the cost is not.
         needed = [operator] if costs is None else [operator, Program(feasible.space, costs)]
         near = None

@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array
 from vicon.numeric.closed_forms import Ball, Slab
-from vicon.numeric.polyhedron import Polyhedron
 from vicon.numeric.sets import ConvexSet
 
 
@@ -22,7 +20,7 @@ class Extent:
 
 def extent(feasible: ConvexSet, inside: Array, may_solve: bool = True) -> Extent:
     """If the constraints do not show the bounds at sight, `may_solve` allows a program for each."""
-    lower, upper = _propagated(feasible.linear)
+    lower, upper = feasible.presolved.lower.copy(), feasible.presolved.upper.copy()
     pieces = () if feasible.closed_form is None else feasible.closed_form.pieces
     for piece in pieces:
         if isinstance(piece, Ball):
@@ -36,29 +34,6 @@ def extent(feasible: ConvexSet, inside: Array, may_solve: bool = True) -> Extent
     if diameter == np.inf and feasible.closed_form is None and may_solve:
         diameter = feasible.diameter
     return Extent(np.fmax(lower, inside - diameter), np.fmin(upper, inside + diameter), diameter)
-
-
-def _propagated(linear: Polyhedron) -> tuple[Array, Array]:
-    """The bounds, tightened by what each row leaves an entry when the others take the least."""
-    lower, upper = linear.lower.copy(), linear.upper.copy()
-    equal = np.flatnonzero(linear.equal)
-    rows = sparse.coo_array(sparse.vstack([linear.rows, -linear.rows[equal]]))
-    rows.eliminate_zeros()
-    row, col, a, rhs = rows.row, rows.col, rows.data, np.r_[linear.rhs, -linear.rhs[equal]]
-
-    def total(values: Array) -> Array:
-        return np.bincount(row, values, len(rhs))[row]
-
-    for _ in range(3):
-        least = a * np.where(a > 0, lower[col], upper[col])
-        open_ = ~np.isfinite(least)
-        least[open_] = 0.0
-        margin = EPS * total(np.ones(len(a))) * (total(np.abs(least)) + np.abs(rhs[row]))
-        bound = (rhs[row] - (total(least) - least) + margin) / a
-        known = total(1.0 * open_) == open_
-        np.minimum.at(upper, col[known & (a > 0)], bound[known & (a > 0)])
-        np.maximum.at(lower, col[known & (a < 0)], bound[known & (a < 0)])
-    return lower, upper
 
 
 def _squared_width(slab: Slab) -> float:

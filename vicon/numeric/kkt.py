@@ -80,7 +80,7 @@ class KKTForm:
         copied = np.arange(len(conic.rhs) - 3 * triples, len(conic.rhs))
         auxiliaries = conic.matrix.shape[1] - n
         matrix = rows
-        if len(conic.rhs):
+        if len(conic.rhs) or auxiliaries:
             padded = sparse.hstack([rows, sparse.csr_array((rows.shape[0], auxiliaries))])
             blocks = [[padded, None], [conic.matrix, selection(copied, len(conic.rhs)).T]]
             matrix = sparse.block_array(blocks, format="csr")
@@ -95,6 +95,7 @@ class KKTForm:
 
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         low[:n], high[:n], low[primal + count :] = lower, upper, 0
+        low[n : n + auxiliaries], high[n : n + auxiliaries] = conic.lower[n:], conic.upper[n:]
         low[self.linear_rows] = 0
         low[self.linear_rows[np.flatnonzero(linear.equal)]] = -np.inf
         start = primal + rows.shape[0] + conic.zeros
@@ -137,6 +138,9 @@ class KKTForm:
         """A z for x, at which the constraints' part of G is defined."""
         z = np.concatenate([x, np.zeros(self.size - len(x))])
         z[self._positive] = 1.0
+        if (lifted := self.feasible.epigraphs) is not None and len(x) == self.feasible.size:
+            own = slice(len(x), len(lifted.linear.lower))
+            z[own] = np.clip(lifted.auxiliaries(x), self.domain.lower[own], self.domain.upper[own])
         return z
 
     def force(self, z: Array) -> Array:

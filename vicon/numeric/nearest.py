@@ -13,11 +13,14 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, compact, dense
+from vicon.interrupts import checkpoint
 from vicon.numeric.operators import Operator
 from vicon.numeric.polyhedron import Polyhedron
+from vicon.tolerances import ROUNDING
 
 MOST_ROWS = 500
 _MOST_STEPS = 30
+_RIDGE = 1e-12  # added to the curvature of unit rows, which is singular if they are dependent
 
 
 class Nearest:
@@ -35,13 +38,14 @@ class Nearest:
         # p - A' y is carried along, so that its rounding error shrinks as it does.
         prices, shifted, x = np.zeros(len(floor)), p, np.clip(p, linear.lower, linear.upper)
         for _ in range(_MOST_STEPS):
+            checkpoint()
             gap = rows @ x - self.rhs
             (active,) = ((prices > floor) | (gap > 0)).nonzero()
-            rounding = 2e-14 * (self.absolute @ np.abs(x) + np.abs(self.rhs))
+            rounding = ROUNDING * (self.absolute @ np.abs(x) + np.abs(self.rhs))
             if (np.abs(gap[active]) <= rounding[active]).all():
                 return x
             held = rows[active][:, np.flatnonzero(x == shifted)]
-            curvature = dense(held @ held.T) + 1e-12 * np.eye(len(active))
+            curvature = dense(held @ held.T) + _RIDGE * np.eye(len(active))
             step = np.zeros(len(prices))
             step[active] = np.linalg.solve(curvature, gap[active])
             for length in 0.3 ** np.arange(30):

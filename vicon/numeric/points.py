@@ -8,6 +8,7 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.backends.conic import ProjectionFailed
+from vicon.interrupts import checkpoint
 from vicon.numeric.operators import Operator
 from vicon.numeric.sets import ConvexSet
 
@@ -23,6 +24,7 @@ def scattered(feasible: ConvexSet, around: Array, count: int, seed: int = 0) -> 
         noise = rng.standard_normal(feasible.size)
         if k % 3 == 0:
             noise = np.abs(noise)
+        checkpoint()
         try:
             point = feasible.project(around + reach * size * noise)
         except ProjectionFailed:
@@ -39,7 +41,7 @@ def defined_point(
     feasible: ConvexSet, operators: Sequence[Operator], near: Array | None
 ) -> Array | None:
     """A feasible point, near `near` or the middle, at which every operator is finite; or None."""
-    x = feasible.middle if near is None else feasible.project(near)
+    x = feasible.middle if near is None else _nearest(feasible, near)
     if is_defined(operators, x):
         return x
     total, middle = x, feasible.middle
@@ -51,6 +53,14 @@ def defined_point(
     # The variables' natural size may be far from 1, where exp(x) overflows.
     for power in range(1, 13):
         for factor in (10.0**-power, 10.0**power, -(10.0**power)):
-            if is_defined(operators, candidate := feasible.project(factor * (x + (x == 0)))):
+            if is_defined(operators, candidate := _nearest(feasible, factor * (x + (x == 0)))):
                 return candidate
     return None
+
+
+def _nearest(feasible: ConvexSet, p: Array) -> Array:
+    """The projection of p, or another point of the set if none is found."""
+    try:
+        return feasible.project(p)
+    except ProjectionFailed:
+        return feasible.middle

@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from vicon.arrays import EPS, Array, Matrix, largest
-from vicon.backends import highs
-from vicon.linear_program import LinearProgram
+from vicon.arrays import Array, Matrix
+from vicon.numeric.presolve import Presolved, presolve, without_noise
+from vicon.tolerances import ROUNDING, TINY
 
 
 class Polyhedron:
     """lower <= x <= upper, and rows @ x <= rhs, with equality where `equal`.
 
-    It is built from declared rows of the same form. Those in one variable become bounds.
+    It is built from declared rows of the same form. Those in one variable become bounds, unless
+    that variable comes before `first`. The multiplier of declared row i adds to the dual value
+    number `entries[i]`; by default each row has its own.
     """
 
-    def __init__(self, matrix: Matrix, rhs: Array, equal: Array) -> None:
-        size = matrix.shape[1]
-        counts = np.diff(matrix.indptr)
+    def __init__(
+        self, matrix: Matrix, rhs: Array, equal: Array, entries: Array | None = None, first: int = 0
+    ) -> None:
+        size, counts = matrix.shape[1], np.diff(matrix.indptr)
+        rhs = without_noise(matrix, rhs, equal)
+        self._entries = np.arange(len(rhs)) if entries is None else entries
         vacuous = (rhs == np.inf) & ~equal
         impossible = ~vacuous & ~np.isfinite(rhs)
         impossible |= (counts == 0) & np.where(equal, rhs != 0, rhs < 0)
-        self._declared = len(rhs)
-        self._general = np.flatnonzero((counts > 1) & np.isfinite(rhs))
+        self.has_impossible_row = bool(impossible.any())  # such as 0 <= -1, or x >= inf
+
+        single = np.flatnonzero((counts == 1) & np.isfinite(rhs))
+        single = single[matrix.indices[matrix.indptr[single]] >= first]
+        is_general = (counts > 0) & np.isfinite(rhs)
+        is_general[single] = False
+        self._general = np.flatnonzero(is_general)
         self.rows, self.rhs = matrix[self._general], rhs[self._general]
         self.equal = equal[self._general]
 
-        single = np.flatnonzero((counts == 1) & np.isfinite(rhs))
         column, coef = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
         self._sides = []
@@ -35,49 +46,31 @@ class Polyhedron:
             value = rhs[single[at]] / coef[at] + 0.0
             # The tightest row comes first, and among equals the one declared first.
             order = np.argsort(sign * value, kind="stable")
-            places, first = np.unique(column[at][order], return_index=True)
-            bound[places] = value[order[first]]
-            self._sides.append((sign, places, single[at][order[first]], coef[at][order[first]]))
-        crossed = self.lower > self.upper
-        rounding = self.lower - self.upper <= 4 * EPS * np.abs(self.lower)
-        self.upper[crossed & rounding] = self.lower[crossed & rounding]
-        self.is_contradictory = bool(impossible.any() or (crossed & ~rounding).any())
+            places, tightest = np.unique(column[at][order], return_index=True)
+            chosen = order[tightest]
+            bound[places] = value[chosen]
+            self._sides.append((sign, places, single[at][chosen], coef[at][chosen]))
+        excess = self.lower - self.upper
+        touch = (excess > 0) & (excess <= ROUNDING * np.abs(self.lower))
+        self.upper[touch] = self.lower[touch]
+
+    @cached_property
+    def presolved(self) -> Presolved:
+        return presolve(self.rows, self.rhs, self.equal, self.lower, self.upper)
 
     def violation(self, x: Array) -> Array:
         """By how much each general row fails, relative to the size of its terms."""
         gap = self.rows @ x - self.rhs
         gap = np.where(self.equal, np.abs(gap), np.maximum(gap, 0))
-        return gap / np.maximum(abs(self.rows) @ np.abs(x) + np.abs(self.rhs), 1e-300)
-
-    def excludes_all_near(self, x: Array) -> bool:
-        """Whether a solver's point passed only by its tolerance: magnified, no point is there."""
-        failing = self.violation(x) > 1e-7
-        if not failing.any():
-            return False
-        weights = 1 / abs(self.rows).max(axis=1).toarray().ravel()
-        slack = weights * (self.rhs - self.rows @ x)
-        zoom = 1 / largest(slack[failing])
-        rounding = 1e-12 * weights * (abs(self.rows) @ np.abs(x) + np.abs(self.rhs))
-        low, high = (
-            zoom * np.where(self.equal, slack - rounding, -np.inf),
-            zoom * (slack + rounding),
-        )
-        magnified = LinearProgram.of(
-            self.rows * weights[:, None],
-            row_lower=low,
-            row_upper=high,
-            lower=zoom * (self.lower - x),
-            upper=zoom * (self.upper - x),
-        )
-        return highs.solve(magnified).status == "infeasible"
+        return gap / np.maximum(abs(self.rows) @ np.abs(x) + np.abs(self.rhs), TINY)
 
     def duals(self, multipliers: Array, force: Array) -> Array:
-        """Each declared row's multiplier, from the general rows' and the force on the bounds.
+        """The dual values, from the general rows' multipliers and the force on the bounds.
 
         The force is what remains of F + rows' @ multipliers: positive at a lower bound.
         """
-        duals = np.zeros(self._declared)
+        duals = np.zeros(len(self._entries))
         duals[self._general] = multipliers
         for sign, places, rows, coefs in self._sides:
             duals[rows] += np.where(sign * force[places] < 0, -force[places] / coefs, 0.0)
-        return duals
+        return np.bincount(self._entries, duals)

@@ -1,8 +1,13 @@
-"""The feasible set X, in every form that the methods need."""
+"""The feasible set X, in every form that the methods need.
+
+Building it takes only what can be read off the constraints. Whatever needs a solver is computed
+when it is first asked for, so a solve that succeeds never pays for it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,27 +15,31 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, flat, largest
-from vicon.backends import conic
+from vicon.arrays import Array, Matrix, boundaries, largest
+from vicon.backends.conic import Dims, ProjectionFailed
 from vicon.numeric.closed_forms import Ball, Product
-from vicon.numeric.conic_form import ConicForm, conic_form
+from vicon.numeric.conic_form import ConicForm, stacked
+from vicon.numeric.conic_programs import ConicPrograms, completion
+from vicon.numeric.epigraph_form import EpigraphForm, affine_map
 from vicon.numeric.nearest import MOST_ROWS, Nearest, behind_tangents
 from vicon.numeric.polyhedron import Polyhedron
+from vicon.numeric.presolve import Presolved
 from vicon.numeric.program import Program
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.derive import gradient
+from vicon.symbolic.epigraphs import can_lift
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
-from vicon.symbolic.reader import Reader, Space, UnsupportedAtom
+from vicon.symbolic.reader import Reader, Space
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
 _MANY = 50  # variables, from which CVXPY is slow to compile a set
 
 
 def linear_map(space: Space, forms: Forms) -> tuple[Matrix, Array]:
     """The sparse matrix and the offset of affine forms."""
-    forms = space.graph.inline(forms)
-    return forms.without_offsets().matrix(space.graph["u"], len(space.inputs)), forms.offsets()
+    return affine_map(space.graph, forms, len(space.inputs))
 
 
 def centre(lower: Array, upper: Array) -> Array:
@@ -57,19 +66,31 @@ class ConvexSet:
         self.requirements, self.reader = requirements, reader
         self.space, self.layout, self.values = space, layout, values
         self.size = layout.size
-        matrix, offset = linear_map(space, self._bound("linear"))
-        equal = [np.full(r.constraint.size, r.is_equality) for r in self.of_kind("linear")]
-        self.linear = Polyhedron(matrix, -offset, np.concatenate([np.zeros(0, bool), *equal]))
+        self.linear = self._polyhedron()
         self.lower, self.upper = self.linear.lower, self.linear.upper
-        self.smooth = self._bound("smooth")
+        self.smooth = self._bound([r.rows.forms for r in self.of_kind("smooth")])
         self.is_polyhedral = all(r.kind == "linear" for r in requirements)
 
     def of_kind(self, *kinds: str) -> list[Requirement]:
         return [r for r in self.requirements if r.kind in kinds]
 
-    def _bound(self, kind: str) -> Forms:
-        forms = Forms.stack([r.forms for r in self.of_kind(kind) if r.forms is not None])
-        return self.reader.bind(forms, self.space, self.layout, self.values)
+    def _bound(self, forms: list[Forms]) -> Forms:
+        return self.reader.bind(Forms.stack(forms), self.space, self.layout, self.values)
+
+    def _polyhedron(self) -> Polyhedron:
+        held = self.of_kind("linear")
+        rows = [requirement.rows for requirement in held]
+        matrix, offset = linear_map(self.space, self._bound([own.forms for own in rows]))
+        counts = [len(own.entries) for own in rows]
+        firsts = boundaries(np.array([r.constraint.size for r in held], int))[:-1].repeat(counts)
+        entries = firsts + np.concatenate([np.zeros(0, int), *(own.entries for own in rows)])
+        equal = np.array([r.is_equality for r in held], bool).repeat(counts)
+        return Polyhedron(matrix, -offset, equal, entries)
+
+    @property
+    def presolved(self) -> Presolved:
+        """A box around the set, a centre and scales, from its linear rows alone."""
+        return self.linear.presolved
 
     def subset(self, requirements: Sequence[Requirement]) -> ConvexSet:
         return ConvexSet(requirements, self.reader, self.space, self.layout, self.values)
@@ -106,21 +127,71 @@ class ConvexSet:
         return found
 
     @cached_property
+    def epigraphs(self) -> EpigraphForm | None:
+        """The conic constraints that are read without CVXPY's compiler, if there are any."""
+        held = [r for r in self.of_kind("conic") if can_lift(r.constraint)]
+        return EpigraphForm(held, self.layout, self.values) if held else None
+
+    @cached_property
+    def _exotic(self) -> list[Requirement]:
+        """The other conic constraints."""
+        lifted = set(self.epigraphs.requirements if self.epigraphs else ())
+        return [r for r in self.of_kind("conic") if r not in lifted]
+
+    def _compiled(self, held: Sequence[Requirement]) -> list[ConicForm]:
+        x = cp.Variable(self.size)
+        return [ConicForm.compiled(x, self.copies([r.constraint for r in held], x))] if held else []
+
+    @cached_property
     def conic(self) -> ConicForm:
-        return conic_form(self)
+        """The conic constraints. Their dual values come in the order of `of_kind("conic")`."""
+        forms = ([self.epigraphs.form] if self.epigraphs else []) + self._compiled(self._exotic)
+        if not forms:
+            return ConicForm.free(
+                sparse.csr_array((0, self.size)), np.zeros(0), Dims(), lambda y: []
+            )
+        form = stacked(forms, self.size)
+        held = [*(self.epigraphs.requirements if self.epigraphs else ()), *self._exotic]
+
+        def duals(multipliers: Array) -> list[list[Any]]:
+            found = dict(zip(held, form.duals(multipliers), strict=True))
+            return [found[requirement] for requirement in self.of_kind("conic")]
+
+        return replace(form, duals=duals)
+
+    def auxiliaries(self, x: Array) -> Array:
+        """Values for the conic form's auxiliaries that fit x, and are feasible if x is.
+
+        Those of kinks, norms and running sums are computed. Those that CVXPY made take a conic
+        solve.
+        """
+        known = self.epigraphs.auxiliaries(x) if self.epigraphs else np.zeros(0)
+        if len(self.conic.lower) == self.size + len(known):
+            return known
+        return np.concatenate([known, completion(self.conic, np.concatenate([x, known]))])
+
+    @cached_property
+    def programs(self) -> ConicPrograms:
+        """The whole set. Its dual values are the linear ones, the conic, then the smooth."""
+        ends = np.cumsum([r.constraint.size for r in self.of_kind("linear")], dtype=int)
+        linear = ConicForm.linear(self.linear, lambda y: [[own] for own in np.split(y, ends)[:-1]])
+        forms = [linear, *([self.conic] if self.of_kind("conic") else [])]
+        forms += self._compiled(self.of_kind("smooth"))
+        return ConicPrograms(stacked(forms, self.size), self.size)
 
     @cached_property
     def closed_form(self) -> Product | None:
-        balls = [self._norm_ball(r.constraint) for r in self.of_kind("conic")]
-        found = [ball for ball in (*balls, *self._quadratic_balls()) if ball is not None]
-        complete = len(found) == len(balls) + len(self.smooth)
-        return Product.of(self.linear, found) if complete else None
+        norms = [] if self.epigraphs is None else self.epigraphs.balls
+        if self._exotic or norms is None:
+            return None
+        squares = self._quadratic_balls()
+        return (
+            Product.of(self.linear, norms + squares) if len(squares) == len(self.smooth) else None
+        )
 
-    @cached_property
-    def through_cvxpy(self) -> Callable[[Array], Array]:
-        x = cp.Variable(self.size)
-        projection = conic.Projection(x, self.constraints(x))
-        return lambda p: np.clip(projection(p), self.lower, self.upper)
+    def through_cvxpy(self, p: Array) -> Array:
+        """The nearest point of the set by a conic solver, whatever the set's shape."""
+        return self.programs.nearest(p)
 
     @cached_property
     def _nearest(self) -> Nearest | None:
@@ -128,19 +199,28 @@ class ConvexSet:
         return Nearest(self.linear) if is_small else None
 
     def project(self, p: Array) -> Array:
-        """The nearest point of the set."""
+        """The nearest point of the set. Raises `ProjectionFailed` if none is found."""
         if self.closed_form is not None:
             return self.closed_form(p)
+        found = self._nearest_without_solver(p)
+        return self._cleaned(p, self.programs.nearest(p)) if found is None else found
+
+    def _nearest_without_solver(self, p: Array) -> Array | None:
         x = np.clip(p, self.lower, self.upper)
-        inside = not self.of_kind("conic") and (self.linear.violation(x) <= 1e-13).all()
-        if inside and (self.is_polyhedral or (self.smooth_rows(x) <= 0).all()):
-            return x
-        if self._nearest is not None and (found := self._nearest(p)) is not None:
-            return found
-        # Entries that the solver moved only by its own noise stay where they were.
-        x = self.through_cvxpy(p)
-        return np.where(
-            np.abs(x - p) <= 1e-14 * (largest(p) or 1.0), np.clip(p, self.lower, self.upper), x
+        return x if self._contains(x) else None if self._nearest is None else self._nearest(p)
+
+    def _cleaned(self, p: Array, x: Array) -> Array:
+        """Entries that a solver moved only by its own noise stay where they were."""
+        is_still = np.abs(x - p) <= ROUNDING * (largest(p) or largest(x))
+        return np.where(is_still, np.clip(p, self.lower, self.upper), x)
+
+    def _contains(self, x: Array) -> bool:
+        """Whether a point of the box is seen to be in the set, with nothing compiled or solved."""
+        return bool(
+            not self._exotic
+            and (self.linear.violation(x) <= ROUNDING).all()
+            and (not len(self.smooth) or (self.smooth_rows(x) <= 0).all())
+            and (self.epigraphs is None or self.epigraphs.contains(x))
         )
 
     @cached_property
@@ -148,38 +228,42 @@ class ConvexSet:
         return Program(self.space, self.smooth)
 
     @cached_property
-    def middle(self) -> Array:
-        """A point of the set that is near the centre of its bounds."""
+    def likely_point(self) -> Array | None:
+        """A point of the set near the centre of its bounds, if one comes at the first try."""
         x = centre(self.lower, self.upper)
+        if self.closed_form is not None:
+            return None if self.closed_form.seems_empty else self.closed_form(x)
         if self.size > _MANY and len(self.smooth) and not self.of_kind("conic"):
             found = behind_tangents(self.linear, self.smooth_rows, x)
             x = x if found is None else found
-        return self.project(x)
+        if (found := self._nearest_without_solver(x)) is not None:
+            return found
+        found = self.programs.surely_nearest(x)
+        return None if found is None else self._cleaned(x, found)
 
     @cached_property
-    def is_empty(self) -> bool:
-        if self.linear.is_contradictory:
-            return True
-        if self.closed_form is not None:
-            return any(piece.is_empty for piece in self.closed_form.pieces)
+    def middle(self) -> Array:
+        """A point of the set, near the centre of its bounds. If none is found, that centre."""
+        if (x := self.likely_point) is not None:
+            return x
+        x = centre(self.lower, self.upper)
         try:
-            x = self.middle
-        except conic.ProjectionFailed as failure:
-            return failure.status == cp.INFEASIBLE
-        return self.linear.excludes_all_near(x)
+            return self.project(x)
+        except ProjectionFailed:
+            return x if (y := self.programs.point) is None else y[: self.size]
 
     @cached_property
     def diameter(self) -> float:
-        """An upper bound: the diagonal of the smallest box around the set."""
+        """An upper bound: the diagonal of a box around the set."""
         lower, upper = self.lower.copy(), self.upper.copy()
-        x, direction = cp.Variable(self.size), cp.Parameter(self.size)
-        problem = cp.Problem(cp.Minimize(direction @ x), self.constraints(x))
+        if self.is_polyhedral and not len(self.linear.rhs):
+            return float(np.linalg.norm(upper - lower))
         for sign, bound in ((1, lower), (-1, upper)):
             for entry in np.flatnonzero(~np.isfinite(bound)):
-                direction.value = sign * (np.arange(self.size) == entry)
-                if not problem.constraints or conic.solve(problem) != cp.OPTIMAL:
+                x = self.programs.lowest(sign * np.eye(1, self.size, int(entry))[0])
+                if x is None:
                     return np.inf
-                bound[entry] = sign * (problem.value - 1e-8 * abs(problem.value))
+                bound[entry] = x[entry] - sign * DEFAULT_TOL * abs(x[entry])
         return float(np.linalg.norm(upper - lower))
 
     def _quadratic_balls(self) -> list[Ball]:
@@ -206,27 +290,3 @@ class ConvexSet:
             radius = -np.sign(depth) * np.sqrt(2 * abs(depth) / curvature[0])
             balls.append(Ball(index, middle[index], radius))
         return balls
-
-    def _norm_ball(self, constraint: cp.Constraint) -> Ball | None:
-        """The ball of norm(a * x[index] + b) <= number."""
-        if isinstance(constraint, cp.SOC) and constraint.args[0].size == 1:
-            radius, inside = constraint.args
-        elif isinstance(norm := constraint.args[0], cp.Pnorm) and len(constraint.args) == 2:
-            radius, inside = constraint.args[1], norm.args[0]
-            if norm.original_p != 2 or constraint.size != 1:
-                return None
-        else:
-            return None
-        if trees.variables([radius]) or not inside.is_affine():
-            return None
-        reader = Reader(self.layout)
-        try:
-            forms = reader.read(inside, "a constraint")
-        except UnsupportedAtom:
-            return None
-        bound = reader.bind(forms, self.space, self.layout, self.values)
-        matrix, offset = linear_map(self.space, bound)
-        if (np.diff(matrix.indptr) != 1).any() or np.ptp(np.abs(matrix.data)) > 0:
-            return None
-        length = flat(trees.evaluate([radius], self.values)[0])[0] / abs(matrix.data[0])
-        return Ball(matrix.indices, -offset / matrix.data, length)

@@ -12,16 +12,25 @@ from vicon.arrays import Array, flat
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 from vicon.symbolic.atoms import inner_product
+from vicon.symbolic.epigraphs import can_lift
 from vicon.symbolic.forms import Forms
+from vicon.symbolic.piecewise import Pieces, pieces
 from vicon.symbolic.reader import Reader, UnsupportedAtom, require_numbers
 
 SHARED = "the game (shared=)"  # the owner of shared constraints
 _LARGEST_CONE = 100  # entries, up to which a ball stays a second-order cone
+# A running sum is written out as a triangle if it is this short, or if its length times the number
+# of the model's variables is below the second number, which is about the size of all such
+# triangles.
+_SHORT_SUM, _SMALL_TRIANGLES = 8, 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """A constraint with its owner. Linear and smooth ones are rows g <= 0 or g == 0 of a graph."""
+    """A constraint with its owner. Linear and smooth ones are rows g <= 0 or g == 0 of a graph.
+
+    `forms` has a row for each entry. A linear one such as abs(x) <= 1 has `pieces` in their place.
+    """
 
     constraint: cp.Constraint
     owner: str  # for messages: 'player "a"'
@@ -31,6 +40,15 @@ class Requirement:
     # Of its owner's cost, which its dual value does not include; for `Players`, one for each row.
     weight: float | Array = 1.0
     implied: bool = False  # by a variable's attributes
+    pieces: Pieces | None = None
+
+    @property
+    def rows(self) -> Pieces:
+        """The rows of a linear or a smooth constraint, each with the entry that it comes from."""
+        if self.forms is not None:
+            return Pieces.single(self.forms, self.constraint.shape)
+        assert self.pieces is not None
+        return self.pieces
 
 
 def implied_by(variable: cp.Variable) -> list[cp.Constraint]:
@@ -62,7 +80,9 @@ def classify(
     implied: bool = False,
 ) -> Requirement:
     where = f"a constraint of {owner}"
+    has_long_sum = False
     for node in trees.walk([constraint]):
+        has_long_sum = has_long_sum or _is_long_sum(node, reader.layout.size)
         if trees.is_a(node, cp.Variable):
             reader.read(node, where)
         elif trees.is_a(node, cp.Constant):
@@ -74,6 +94,7 @@ def classify(
         # An atom with a domain implies constraints of its own, which only CVXPY's cones carry.
         smooth = expression is not None and (linear or not _has_domain(expression))
     except RecursionError:
+        has_long_sum = False  # CVXPY's own methods are needed to lift it
         convex = linear = smooth = expression is not None and _is_linear(reader, expression, where)
         if not linear:
             raise ModelError(f"{where} is nested too deeply for CVXPY. Vectorise it.") from None
@@ -83,6 +104,8 @@ def classify(
             f"rules (DCP).\n  The term at fault is {trees.describe(_culprit(constraint))}.\n"
             "  Write it as convex <= concave or affine == affine."
         )
+    if has_long_sum and can_lift(constraint):
+        return Requirement(constraint, owner, "conic", weight=weight, implied=implied)
     if (ball := _large_ball(reader, constraint, where)) is not None:
         return Requirement(constraint, owner, "smooth", ball, False, weight, implied)
     if smooth:
@@ -93,7 +116,18 @@ def classify(
         else:
             kind: Literal["linear", "smooth"] = "linear" if linear else "smooth"
             return Requirement(constraint, owner, kind, forms, is_equality, weight, implied)
+    if expression is not None and not linear and can_lift(constraint):
+        with np.errstate(all="ignore"):
+            if (found := pieces(reader, expression, where)) is not None:
+                return Requirement(constraint, owner, "linear", None, False, weight, implied, found)
     return Requirement(constraint, owner, "conic", weight=weight, implied=implied)
+
+
+def _is_long_sum(node: cp.Expression, variables: int) -> bool:
+    if type(node) is not cp.cumsum or not node.shape or node.is_constant():
+        return False
+    length = node.shape[node.axis or 0]
+    return length > _SHORT_SUM and length * variables > _SMALL_TRIANGLES
 
 
 def _rows(
