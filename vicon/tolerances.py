@@ -15,3 +15,7 @@ ROUNDING = 64 * EPS
 # Stand-ins for zero and infinity whose products and quotients with ordinary numbers stay finite.
 TINY = 1e-290
 HUGE = 1e290
+
+# An entry comes no nearer than this to a pole of F, and from there on counts as on its bound. The
+# slope 1 / x of a logarithm must stay finite, also after scaling.
+NEAREST_TO_POLE = 1e-250

@@ -1,178 +1,166 @@
 """Finding one solution of a system: the accelerated `eg`, and the inner solver of the others.
 
-A round takes adaptive extragradient steps, then Newton steps from where they end, then Newton steps
-along the central path. If rounds fail, the solutions of G + weight * (z - start) are followed as
-the weight falls. For a monotone G they stay bounded exactly when a solution exists.
+An attempt takes Newton steps if the start may be near a solution. Otherwise, or if they fail, it
+follows the central path and finishes with Newton steps. Where factors would fill in, restarted
+extragradient steps take the place of both.
+
+If attempts fail, the solutions of G + weight * (z - start) are followed as the weight falls
+(Tikhonov's regularisation). For a monotone G they stay bounded exactly when a solution exists.
+Without monotonicity, proximal steps and random starts are the last resort.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, largest
-from vicon.backends import highs
+from vicon.arrays import Array, largest
 from vicon.engines.extragradient import Projection, extragradient
-from vicon.engines.fading import has_faded, has_saturated, is_mirage
 from vicon.engines.interior import central_path
 from vicon.engines.newton import polish
-from vicon.engines.scaling import Scaling
-from vicon.interrupts import Clock, Stop, limited
-from vicon.linear_program import LinearProgram
+from vicon.engines.scaling import Scaling, residual
+from vicon.interrupts import Clock, Stop
+from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import pull
+from vicon.tolerances import DEFAULT_TOL
+
+Candidate = tuple[Array, float]  # a point and its residual
+
+_RESCALINGS = 2  # attempts that each start where the last ended, in that point's scales
+_ROUNDS = 4  # of extragradient steps and restarts, after all else has failed
+_PROJECTED_STEPS = 5  # of an attempt, where the caller asks for true projections
+_WEIGHTS = 10.0 ** -np.arange(0, 13, 1.5)  # of the regularisation, in scaled units
+_ON_PATH = 1e-4  # the residual up to which a regularised problem counts as solved
+_LEADING = 1e-3  # entries that move less than this share of the fastest are not running away
+
+
+class Diverged(Stop):
+    """The regularised solutions run away from `z` along `way`. It is evidence, and no claim."""
+
+    def __init__(self, z: Array, way: Array) -> None:
+        super().__init__("numerical_error", "The steps stopped making progress.")
+        self.z, self.way = z, way
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What is worth finding out about a system only once a first attempt has failed."""
+
+    is_solvable: bool = False  # whether a solution is known to exist
+    start: Array | None = None  # a point that meets the constraints, and so has the right size
 
 
 @dataclass(frozen=True)
 class Solver:
-    """How systems are solved: to `tol`, and with `project` for the extragradient steps if given."""
+    """How systems are solved.
+
+    Attributes:
+        clock: Where steps are reported.
+        tol: The residual at which a point is proposed.
+        project: If given, each attempt opens with extragradient steps that use this projection.
+        accepts: The checker's word on a point that `find` proposes.
+        advice: Asked when a first attempt has failed. It may raise if there is no solution.
+    """
 
     clock: Clock
-    tol: float = 1e-9
+    tol: float = DEFAULT_TOL
     project: Projection | None = None
-    on_failure: Callable[[], None] = lambda: None  # called when the first round has failed
+    accepts: Callable[[Array], bool] = lambda z: True
+    advice: Callable[[], Advice] = Advice
 
-    def attempts(self, system: System, z: Array, steps: int) -> Iterator[tuple[Array, float]]:
-        """One round's candidates, each with its residual."""
-        steps = steps if self.project is None else max(steps // 6, 2)
-        z = extragradient(system, z, self.clock, steps, self.project)
-        yield polish(system, z, self.clock, self.tol)
+    def attempt(self, system: System, z: Array, is_warm: bool = True) -> Iterator[Candidate]:
+        """Ever better candidates from one start."""
+        if self.project is not None:
+            z = extragradient(system, z, self.clock, _PROJECTED_STEPS, self.project)
+        if is_warm or (system.operator.is_affine and len(z) <= ALWAYS_DENSE):
+            yield polish(system, z, self.clock, self.tol)
         for point in central_path(system, z, self.clock):
             yield polish(system, point, self.clock, self.tol)
 
-    def solve(self, system: System, z: Array, steps: int = 5) -> tuple[Array, float]:
-        """The best candidate of up to two rounds, for a system that is known to have a solution."""
+    def solve(self, system: System, z: Array, is_warm: bool = True) -> Candidate:
+        """The best candidate of two attempts, for a system that is known to have a solution."""
         best = (z, np.inf)
-        for _ in range(2):
-            for found in self.attempts(system, best[0], steps):
-                best = min(best, found, key=lambda pair: pair[1])
+        for is_first in (True, False):
+            for found in self.attempt(system, best[0], is_warm and is_first):
+                best = min(found, best, key=lambda candidate: candidate[1])
                 if best[1] <= self.tol:
                     return best
         return best
 
-    def find(self, system: System, start: Array, monotone: bool) -> Array:
-        """A solution. Raises `Stop` if there is none, or if none is found."""
-        scaling = Scaling.balanced(system, start, system.operator(start))
-        z, least = start, np.inf
-        for round_ in range(6):
-            for point, error in self.attempts(system, z, 30 * 3**round_):
-                far = _is_far(system, point, start)
-                if has_faded(system.operator, point, start):
-                    continue
-                if error <= self.tol and has_saturated(system, point, start):
-                    continue
-                if error <= self.tol and (not far or _is_isolated(system, point)):
-                    return point
-                if self.tol < error < least and (not far or error < 1e-3 or round_ > 1):
-                    z, least = point, error
-            if round_ == 0:
-                self.on_failure()
-                solvable = _is_feasible(system, scaling, start, self.clock)
-            found = None
-            if round_ == 1:
-                found, diverges = self._regularised(system, start, scaling)
-            if found is None and round_ and not monotone:
-                found = self._restart(system, z, scaling, round_)
-            if found is not None:
-                return found
-            if round_ and diverges and monotone and not solvable:
-                break
-        if diverges and not (monotone and solvable):
-            raise Stop("no_equilibrium", "The iterates diverge, so no equilibrium is in reach.")
+    def find(self, system: System, start: Array, monotone: bool, is_warm: bool = False) -> Array:
+        """A solution that the checker accepts. Raises `Stop` if none is found."""
+        for z, error in self._candidates(system, start, monotone, is_warm):
+            if error <= self.tol and self.accepts(z):
+                return z
         raise Stop("numerical_error", "The steps stopped making progress.")
 
+    def _candidates(
+        self, system: System, start: Array, monotone: bool, is_warm: bool
+    ) -> Iterator[Candidate]:
+        z = yield from self._following(system, start, is_warm)
+        advice = self.advice()
+        if advice.start is not None and not np.array_equal(advice.start, start):
+            z = yield from self._following(system, start := advice.start, False)
+        for _ in range(_RESCALINGS):
+            z = yield from self._following(system, z, False)
+        diverged = yield from self._regularised(system, start)
+        if diverged and monotone and not advice.is_solvable:
+            raise diverged
+        z = start
+        for count in range(1, _ROUNDS + 1):
+            z = extragradient(system, z, self.clock, 30 * 3**count)
+            yield from self.attempt(system, z)
+            for trial in () if monotone else self._other_starts(system, z, start, count):
+                yield from self.attempt(system, trial)
+        if diverged and not advice.is_solvable:
+            raise diverged
+
+    def _following(
+        self, system: System, z: Array, is_warm: bool
+    ) -> Generator[Candidate, None, Array]:
+        """One attempt's candidates. Returns the last at which G is finite."""
+        for found in self.attempt(system, z, is_warm):
+            yield found
+            z = found[0] if found[1] < np.inf else z
+        return z
+
     def _regularised(
-        self, system: System, start: Array, scaling: Scaling
-    ) -> tuple[Array | None, bool]:
-        """A solution at the end of the regularised path, or whether that path runs away."""
+        self, system: System, start: Array
+    ) -> Generator[Candidate, None, Diverged | None]:
+        """Candidates from the regularised path. Returns the evidence if that path runs away."""
         size, domain = system.size, system.domain
+        scaling = Scaling.balanced(system, start, system.operator(start))
         spring = pull(start, scaling.force / scaling.unit)
-        z, moves = start, []
-        for weight in 10.0 ** -np.arange(0, 13, 1.5):
+        z, way, moves = start, 0 * start, []
+        for weight in _WEIGHTS:
             after, error = self.solve(system.plus(weight, spring), z)
-            if error > 1e-4:
+            if error > _ON_PATH:
                 break
-            change, z = ((after - z) / scaling.unit)[:size], after
-            open_ = np.where(change > 0, domain.upper[:size], -domain.lower[:size]) == np.inf
-            moves.append(largest(change * open_))
-            extent = largest(((z - start) / scaling.unit)[:size])
-            if largest(change) <= 0.05 * extent or extent == 0:
-                point, error = polish(system, z, self.clock, self.tol)
-                near = largest(((point - z) / scaling.unit)[:size]) <= max(extent, 1.0)
-                if error <= self.tol and near and not is_mirage(system, point, start):
-                    return point, False
+            change, z = (after - z) / scaling.unit, after
+            way = change * np.isinf(np.where(change > 0, domain.upper, domain.lower))
+            moves.append(largest(way[:size]))
+            if largest(change[:size]) <= 0.05 * largest(((z - start) / scaling.unit)[:size]):
+                yield polish(system, z, self.clock, self.tol)
         recent = np.array(moves[-4:])
-        return None, len(moves) >= 5 and bool((recent[1:] > 0.7 * recent[:-1]).all())
+        if len(moves) < 5 or not (recent[1:] > 0.7 * recent[:-1]).all():
+            return None
+        return Diverged(z, way * (np.abs(way) > _LEADING * moves[-1]) * scaling.unit)
 
-    def _restart(self, system: System, z: Array, scaling: Scaling, seed: int) -> Array | None:
-        """Without monotonicity: proximal steps out of a dead end, then random starts."""
-        rng = np.random.default_rng(seed)
-        for attempt in range(max(2, min(12, 2000 // len(z)))):
-            if attempt:
-                reach = scaling.unit * 10 ** rng.uniform(-1, 1.5)
-                draw = rng.standard_normal(len(z))
-                draw = np.where(np.isfinite(system.domain.lower), np.abs(draw), draw)
-                base = system.domain.project(0 * z) if attempt % 2 else z
-                trial = system.domain.project(base + reach * draw)
-                if not np.isfinite(system.operator(trial)).all():
-                    continue
-            else:
-                trial = z
-                for _ in range(8):
-                    local = Scaling.balanced(system, trial)
-                    spring = pull(trial, local.force / local.unit)
-                    trial = polish(system.plus(0.5, spring), trial, self.clock, 1e-6)[0]
-            for point, error in self.attempts(system, trial, 0):
-                real = error <= self.tol and not is_mirage(system, point, z)
-                if real and (not _is_far(system, point, z) or _is_isolated(system, point)):
-                    return point
-        return None
-
-
-def _is_far(system: System, z: Array, start: Array) -> bool:
-    """Whether the model's terms at the start are negligible in the scales at z."""
-    return largest(system.operator.magnitude(start) / Scaling.balanced(system, z).force) < 1e-5
-
-
-def _is_isolated(system: System, z: Array) -> bool:
-    """Whether rounding leaves z in place. Far along a ray, it can hide a lack of solutions."""
-    scaling, value = Scaling.strict(system, z), system.operator(z)
-    noise = EPS * np.random.default_rng(0).standard_normal(len(z))
-    step = scaling.newton(z, value, system.operator.jacobian(z), 10 * EPS)(noise)
-    return largest(step[: system.size]) < 1e-4
-
-
-def _is_feasible(system: System, scaling: Scaling, z: Array, clock: Clock) -> bool:
-    """For an affine system on a box: whether G can have the signs that a solution needs.
-
-    If it cannot, the run stops. If it can and G is monotone, a solution exists.
-    """
-    domain = system.domain
-    if not system.operator.is_affine or domain.cones:
-        return False
-    matrix = sparse.csr_array(scaling.scale(system.operator.jacobian(z)).whole())
-    value = system.operator(z) / scaling.force
-    rises, falls = np.flatnonzero(domain.upper == np.inf), np.flatnonzero(domain.lower == -np.inf)
-    if not len(rises) + len(falls):
-        return True
-    rows, rhs = sparse.vstack([-matrix[rises], matrix[falls]]), np.r_[value[rises], -value[falls]]
-    sizes = np.maximum(abs(rows).max(axis=1).toarray().ravel(), np.abs(rhs))
-    weights = 1 / np.where(sizes > 0, sizes, 1.0)
-    rows = sparse.csr_array(sparse.diags_array(weights) @ rows)
-    if (np.abs(rows.data[rows.data != 0]) < 1e-8).any():  # HiGHS would take these for zeros
-        return False
-    lower, upper = (domain.lower - z) / scaling.unit, (domain.upper - z) / scaling.unit
-    with limited(clock):
-        found = highs.solve(
-            LinearProgram.of(rows, row_upper=weights * rhs, lower=lower, upper=upper)
-        )
-    if found.status == "infeasible":
-        raise Stop(
-            "no_equilibrium",
-            "There is no equilibrium: a linear program shows that at every feasible point, "
-            "F points down some unbounded direction of the feasible set.",
-        )
-    return found.status == "optimal"
+    def _other_starts(self, system: System, z: Array, start: Array, seed: int) -> Iterator[Array]:
+        """The end of proximal steps out of a dead end, and then random points."""
+        trial, domain = z, system.domain
+        for _ in range(8):
+            local = Scaling.balanced(system, trial)
+            spring = pull(trial, local.force / local.unit)
+            trial = polish(system.plus(0.5, spring), trial, self.clock, _ON_PATH)[0]
+        yield trial
+        rng, unit = np.random.default_rng(seed), Scaling.balanced(system, start).unit
+        for count in range(max(1, min(11, 2000 // len(z)))):
+            draw = rng.standard_normal(len(z)) * 10 ** rng.uniform(-1, 1.5)
+            draw = np.where(np.isfinite(domain.lower), np.abs(draw), draw)
+            trial = domain.project((z if count % 2 else domain.project(0 * z)) + unit * draw)
+            if residual(system, trial) < np.inf:
+                yield trial

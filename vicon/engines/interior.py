@@ -1,11 +1,16 @@
-"""Newton steps along the central path, for when the bounds that hold cannot yet be guessed.
+"""A primal-dual interior-point method for a complementarity system (Mehrotra, 1992).
 
-Each finite bound and each cone gets a dual slack. The path is
+Each finite bound and each cone gets a dual slack. The central path is
 
-    G(z) = sum of the slacks,    distance to the boundary * slack = mu,
+    G(z) = sum of the slacks,    distance to the boundary o slack = mu,
 
-with the Jordan product on cones. It is followed by Mehrotra's predictor and corrector. Iterates
-stay strictly inside the box, so G is never asked for its value on a bound.
+where o is the plain product on bounds and the Jordan product on cones. A step solves the linearised
+equations twice with one factorisation of J + slack / distance. The predictor aims at mu = 0, and
+shows how far mu can fall. The corrector aims at that mu, and makes up for the predictor's second
+order term. Nothing here needs J to be symmetric, and the start need not meet the constraints.
+
+Iterates stay strictly inside the bounds, so G is never asked for its value on one. The method
+only has to find which bounds hold: Newton steps on that face then finish.
 """
 
 from __future__ import annotations
@@ -14,16 +19,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, largest
-from vicon.backends.factors import LinearSolver
+from vicon.arrays import Array, largest
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import Clock
 from vicon.numeric.cones import Domain
+from vicon.numeric.jacobian import Jacobian, assemble
 from vicon.numeric.kkt import System
+from vicon.numeric.slacks import poles
+from vicon.tolerances import ROUNDING
 
-_MOST_STEPS = 150
+_MOST_STEPS = 200
+_MOST_IDLE = 15  # steps in a row that gain little, after which the path is given up
+_NOISE = 8 * ROUNDING  # of a scaled value of G
+_TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
+_DEEPEST_CUT = 1e-3  # of mu in one step; a deeper one leaves the path on nonlinear systems
+_PROXIMITY = 1e-4  # added to the scaled diagonal, times the error that is left
+_SHORTEST = 1e-8  # step length; a shorter one means that the path is lost
+# The face is tried when the error that is left has fallen below the first of these and the guess
+# of the bounds has stopped changing, or else below the second; and again at each hundredth of it.
+_STEADY_FACE, _ANY_FACE = 1e-5, 1e-11
+_EXHAUSTED = ROUNDING**2  # a mu at which distance and slack cannot both be told from zero
 
 
 class _Boundary:
@@ -34,175 +50,210 @@ class _Boundary:
         self.moving = domain.lower < domain.upper
         below = np.flatnonzero(np.isfinite(domain.lower) & self.moving)
         above = np.flatnonzero(np.isfinite(domain.upper) & self.moving)
-        self.flat = start = len(below) + len(above)
-        self.cones = [(c, slice(start, start := start + len(c.identity))) for c, _ in domain.cones]
+        count = len(below) + len(above)
+        self.flat, self.coned = slice(count), slice(count, None)
+        self.cones = domain.batch if domain.cones else None
         self.index = np.concatenate([below, above, domain.coned])
-        self.sign, self.origin = np.ones(start), np.zeros(start)
-        self.sign[len(below) : self.flat] = -1
-        self.origin[: self.flat] = np.concatenate([domain.lower[below], domain.upper[above]])
-        self.identity = np.concatenate([np.ones(self.flat), *(c.identity for c, _ in self.cones)])
-
-    def distance(self, y: Array) -> Array:
-        return self.sign * (y[self.index] - self.origin)
+        self.sign, self.origin = np.ones(len(self.index)), np.zeros(len(self.index))
+        self.sign[len(below) : count] = -1
+        self.origin[self.flat] = np.concatenate([domain.lower[below], domain.upper[above]])
+        self.identity = np.ones(len(self.index))
+        if self.cones:
+            self.identity[self.coned] = self.cones.identity
+        self.degree = max(float(self.identity @ self.identity), 1.0)
 
     def scatter(self, slack: Array) -> Array:
+        """The sum of the slacks, as a force on z."""
         return np.bincount(self.index, self.sign * slack, self.size)
 
-    def times(self, a: Array, b: Array) -> Array:
-        result = a * b
-        for cone, at in self.cones:
-            result[at] = cone.multiplier(a[at]) @ b[at]
+    def inverse(self, distance: Array) -> Array:
+        result = 1 / distance
+        if self.cones:
+            result[self.coned] = self.cones.divide(self.cones.identity, distance[self.coned])
         return result
-
-    def divide(self, b: Array, a: Array) -> Array:
-        result = b / a
-        for cone, at in self.cones:
-            result[at] = np.linalg.solve(cone.multiplier(a[at]), b[at])
-        return result
-
-    def stiffness(self, distance: Array, slack: Array, extra: float) -> Matrix:
-        """How the sum of the slacks falls as y moves, at a fixed product; plus a diagonal."""
-        flat = slice(self.flat)
-        diagonal = np.bincount(self.index[flat], slack[flat] / distance[flat], self.size) + extra
-        blocks = self.domain.blocks(
-            [
-                np.linalg.solve(cone.multiplier(distance[at]), cone.multiplier(slack[at]))
-                for cone, at in self.cones
-            ]
-        )
-        return diagonal if blocks is None else blocks + sparse.diags_array(diagonal)
 
     def longest(self, point: Array, direction: Array) -> float:
         """The step at which a point inside meets the boundary, up to a little over 1."""
-        shrink = -direction[: self.flat] / point[: self.flat]
-        length = 1 / max(shrink.max(initial=0.0), 0.9)
-        for cone, at in self.cones:
-            while length > 1e-12 and cone.least(point[at] + length * direction[at]) <= 0:
-                length *= 0.9
+        length = -1 / (direction[self.flat] / point[self.flat]).min(initial=-0.9)
+        if self.cones:
+            return min(length, self.cones.longest(point[self.coned], direction[self.coned]))
         return length
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Point:
+    """A point near the path, in scaled units. A direction from one has the same form."""
+
     y: Array
     distance: Array  # kept apart from y, in which it would be lost to rounding
     slack: Array
-    excess: Array  # G(y) less the sum of the slacks
 
-    @property
-    def mu(self) -> float:
-        return float(self.distance @ self.slack) / max(len(self.slack), 1)
+
+class _Linearised:
+    """The Newton equations at one point, factorised."""
+
+    def __init__(
+        self, boundary: _Boundary, point: _Point, excess: Array, jacobian: Jacobian, extra: float
+    ) -> None:
+        self.boundary, self.point, self.excess = boundary, point, excess
+        flat, coned = boundary.flat, boundary.coned
+        self.ratio = point.slack / point.distance
+        diagonal = np.bincount(boundary.index[flat], self.ratio[flat], boundary.size) + extra
+        if boundary.cones:
+            self.root = boundary.cones.nesterov_todd(point.distance[coned], point.slack[coned])
+            every, blocks = np.arange(boundary.size), boundary.domain.placed(self.root.square)
+            jacobian = assemble([(1.0, jacobian, every), (1.0, blocks, every)], boundary.size)
+        matrix, self.moving = jacobian.plus(diagonal), np.flatnonzero(boundary.moving)
+        self.solve = (matrix if boundary.moving.all() else matrix.part(self.moving)).solver()
+
+    def direction(self, mu: float, predictor: _Point | None = None) -> _Point:
+        """The Newton direction towards the path at mu, less a predictor's second order term."""
+        boundary, point, coned = self.boundary, self.point, self.boundary.coned
+        target = mu if predictor is None else mu - predictor.distance * predictor.slack
+        drift = target / point.distance - point.slack
+        if cones := boundary.cones:
+            root, wanted = self.root, mu * cones.identity
+            if predictor is not None:
+                pair = root.apply(predictor.distance[coned]), root.undo(predictor.slack[coned])
+                wanted = wanted - cones.times(*pair)
+            middle = root.apply(point.distance[coned])
+            drift[coned] = root.apply(cones.divide(wanted, middle)) - point.slack[coned]
+        dy = np.zeros(boundary.size)
+        dy[self.moving] = self.solve((boundary.scatter(drift) - self.excess)[self.moving])
+        change = boundary.sign * dy[boundary.index]
+        fall = self.ratio * change
+        if cones:
+            fall[coned] = self.root.square @ change[coned]
+        return _Point(dy, change, drift - fall)
 
 
 class _Path:
-    def __init__(self, system: System, scaling: Scaling) -> None:
-        self.system, self.scaling = system, scaling
-        self.domain = system.domain.scaled(scaling.unit)
-        self.boundary = _Boundary(self.domain)
+    def __init__(self, system: System, z: Array) -> None:
+        self.system, self.poles = system, poles(system)
+        self.scaling = scaling = Scaling.balanced(system, z, system.operator(z))
+        # The rounding error of a scaled value of G. A base level makes it larger.
+        self.noise = _NOISE * max(1.0, largest(system.operator.magnitude(z) / scaling.force) / 100)
+        self.boundary = _Boundary(system.domain.scaled(scaling.unit))
 
-    def unscaled(self, y: Array) -> Array:
-        return np.clip(y * self.scaling.unit, self.system.domain.lower, self.system.domain.upper)
+    def unscaled(self, point: _Point) -> Array:
+        return np.clip(
+            point.y * self.scaling.unit, self.system.domain.lower, self.system.domain.upper
+        )
 
-    def excess(self, y: Array, slack: Array) -> Array:
-        value = self.system.operator(self.unscaled(y)) / self.scaling.force
-        return (value - self.boundary.scatter(slack)) * self.boundary.moving
+    def mu(self, point: _Point) -> float:
+        return float(point.distance @ point.slack) / self.boundary.degree
+
+    def excess(self, point: _Point) -> Array:
+        """G less the sum of the slacks."""
+        value = self.system.operator(self.unscaled(point)) / self.scaling.force
+        return (value - self.boundary.scatter(point.slack)) * self.boundary.moving
 
     def enter(self, z: Array) -> _Point | None:
-        """A well centred point near z, as deep inside as G allows."""
-        domain, boundary = self.domain, self.boundary
+        """A point near z, as deep inside as G allows, at which all products are equal."""
+        boundary, domain = self.boundary, self.boundary.domain
         for depth in 10.0 ** -np.arange(12):
             margin = depth * np.minimum(0.5, (domain.upper - domain.lower) / 4)
             y = np.clip(z / self.scaling.unit, domain.lower + margin, domain.upper - margin)
-            for cone, at in domain.cones:
-                y[at] = cone.project(y[at]) + cone.identity / 2
-            size, distance = largest(self.excess(y, 0 * boundary.identity)), boundary.distance(y)
-            if size < 1e3 * np.sqrt(len(y)) and (distance[: boundary.flat] > 0).all():
-                slack = boundary.divide(max(size, 1.0) * boundary.identity, distance)
-                return _Point(y, distance, slack, self.excess(y, slack))
+            if cones := boundary.cones:
+                y[domain.coned] = cones.project(y[domain.coned]) + cones.identity / 2
+            distance = boundary.sign * (y[boundary.index] - boundary.origin)
+            size = largest(self.excess(_Point(y, distance, 0 * distance)))
+            if size < 1e3 * np.sqrt(len(y)) and (distance[boundary.flat] > 0).all():
+                return _Point(y, distance, max(size, 1.0) * boundary.inverse(distance))
         return None
 
-    def solver(self, point: _Point) -> LinearSolver:
-        jacobian = self.scaling.scale(self.system.operator.jacobian(self.unscaled(point.y)))
-        proximity = np.clip(1e-4 * max(point.mu, largest(point.excess)), 1e-13, 1e-4)
-        matrix = jacobian.plus(self.boundary.stiffness(point.distance, point.slack, proximity))
-        moving = np.flatnonzero(self.boundary.moving)
-        solve = (matrix if len(moving) == len(point.y) else matrix.part(moving)).solver()
-        return lambda b: np.bincount(moving, solve(b[moving]), len(b))
+    def reach(self, point: _Point, direction: _Point) -> float:
+        longest = self.boundary.longest
+        return min(
+            longest(point.distance, direction.distance), longest(point.slack, direction.slack)
+        )
 
-    def direction(
-        self, point: _Point, solve: LinearSolver, target: Array
-    ) -> tuple[Array, Array, Array]:
-        """The changes in y, distance and slack that aim at distance * slack = target."""
-        boundary, distance, slack = self.boundary, point.distance, point.slack
-        drift = boundary.divide(target, distance) - slack
-        dy = solve(boundary.scatter(drift) - point.excess)
-        change = boundary.sign * dy[boundary.index]
-        return dy, change, drift - boundary.divide(boundary.times(slack, change), distance)
-
-    def advance(self, point: _Point, width: float) -> _Point | None:
+    def advance(self, point: _Point, excess: Array, width: float) -> tuple[_Point, Array] | None:
         """One step, which keeps |excess| <= width * mu or lowers the excess."""
-        boundary, solve, mu = self.boundary, self.solver(point), point.mu
-
-        def reach(change: Array, shift: Array) -> float:
-            longest = boundary.longest
-            return min(longest(point.distance, change), longest(point.slack, shift))
-
-        _, change, shift = self.direction(point, solve, 0 * boundary.identity)
-        length = min(reach(change, shift), 1.0)
-        left = (point.distance + length * change) @ (point.slack + length * shift)
-        centring = (left / (point.distance @ point.slack)) ** 3 if mu else 0.0
-        error = float(np.linalg.norm(point.excess))
-        goal = max(centring * mu, 1e-3 * mu, min(mu, 0.1 * (error - 1e-13) / width))
-        targets = [
-            goal * boundary.identity - boundary.times(change, shift),
-            mu / 2 * boundary.identity,
-        ]
-        for target, shortest in zip(targets, (0.1, 1e-8), strict=True):
-            dy, change, shift = self.direction(point, solve, target)
-            length = min(0.995 * reach(change, shift), 1.0) if np.isfinite(dy).all() else 0.0
+        mu, error = self.mu(point), float(np.linalg.norm(excess))
+        jacobian = self.scaling.scale(self.system.operator.jacobian(self.unscaled(point)))
+        proximity = max(_PROXIMITY * min(max(mu, largest(excess)), 1.0), _NOISE)
+        newton = _Linearised(self.boundary, point, excess, jacobian, proximity)
+        predictor = newton.direction(0.0)
+        left = self.mu(_along(point, predictor, min(self.reach(point, predictor), 1.0)))
+        goal = mu * max((left / mu) ** 3, _DEEPEST_CUT) if mu else 0.0
+        goal = max(goal, min(mu, 0.1 * (error - self.noise) / width))
+        # If the corrected step is short, a plain step towards the path is taken instead.
+        for aim, second, shortest in ((goal, predictor, 0.1), (mu / 2, None, _SHORTEST)):
+            direction = newton.direction(aim, second)
+            if not np.isfinite(direction.y).all():
+                continue
+            length = min(_TO_BOUNDARY * self.reach(point, direction), 1.0)
             while length >= shortest:
-                new = self._along(point, length, dy, change, shift)
-                allowed = max((1 - 0.05 * length) * error, width * new.mu, 1e-13)
-                if np.linalg.norm(new.excess) <= allowed and new.mu <= max(2 * mu, error):
-                    return new
+                new, left_over = self._settled(
+                    _along(point, direction, length), (1 - length) * excess
+                )
+                allowed = max((1 - 0.05 * length) * error, width * self.mu(new), self.noise)
+                if np.linalg.norm(left_over) <= allowed and self.mu(new) <= max(2 * mu, error):
+                    return new, left_over
                 length /= 2
         return None
 
-    def _along(
-        self, point: _Point, length: float, dy: Array, change: Array, shift: Array
-    ) -> _Point:
-        boundary, y, slack = self.boundary, point.y + length * dy, point.slack + length * shift
-        excess = self.excess(y, slack)
-        if not self.system.operator.is_affine:
-            # Let the slacks take up what the linearisation missed, as far as they can.
-            missed = boundary.sign * (excess - (1 - length) * point.excess)[boundary.index]
-            taken = np.clip(missed, -slack / 2, slack) * (np.arange(len(slack)) < boundary.flat)
-            slack, excess = slack + taken, excess - boundary.scatter(taken)
-        return _Point(y, point.distance + length * change, slack, excess)
+    def _settled(self, point: _Point, expected: Array) -> tuple[_Point, Array]:
+        """The point and its excess, once the slacks have taken up what the linearisation missed."""
+        boundary, excess = self.boundary, self.excess(point)
+        if self.system.operator.is_affine:
+            return point, excess
+        missed = boundary.sign * (excess - expected)[boundary.index]
+        taken = np.clip(missed, -point.slack / 2, point.slack)
+        taken[boundary.coned] = 0
+        return _Point(point.y, point.distance, point.slack + taken), excess - boundary.scatter(
+            taken
+        )
+
+    def holding(self, before: _Point, point: _Point) -> Array:
+        """Tapia's indicator: the bounds whose distance falls faster than their slack."""
+        falls = point.distance * before.slack < point.slack * before.distance
+        return falls[self.boundary.flat]
+
+    def on_face(self, point: _Point, holding: Array) -> Array:
+        """The point in the system's own units, moved onto the bounds that hold."""
+        z, domain, boundary = self.unscaled(point), self.system.domain, self.boundary
+        is_near = (point.distance < np.sqrt(_STEADY_FACE))[boundary.flat]
+        at = np.flatnonzero(holding & is_near & ~self.poles[boundary.index[boundary.flat]])
+        index, moved = boundary.index[at], z.copy()
+        moved[index] = np.where(boundary.sign[at] > 0, domain.lower[index], domain.upper[index])
+        return moved if np.isfinite(self.system.operator(moved)).all() else z
+
+
+def _along(point: _Point, direction: _Point, length: float) -> _Point:
+    return _Point(
+        point.y + length * direction.y,
+        point.distance + length * direction.distance,
+        point.slack + length * direction.slack,
+    )
 
 
 def central_path(system: System, z: Array, clock: Clock) -> Iterator[Array]:
     """Points ever closer to a solution, each worth a try with Newton steps on its face."""
-    path = _Path(system, Scaling.balanced(system, z, system.operator(z)))
+    path = _Path(system, z)
     if (point := path.enter(z)) is None:
         return
-    width = 10 * max(1.0, float(np.linalg.norm(point.excess)) / (point.mu or np.inf))
-    milestone, offered, record, idle = 1e-6, False, np.inf, 0
+    excess, holding = path.excess(point), np.zeros_like(point.slack[path.boundary.flat], bool)
+    width = 10 * max(1.0, float(np.linalg.norm(excess)) / (path.mu(point) or np.inf))
+    tried, is_offered, record, idle = np.inf, False, np.inf, 0
     for _ in range(_MOST_STEPS):
         try:
-            after = path.advance(point, width)
+            after = path.advance(point, excess, width)
         except np.linalg.LinAlgError:
             break
-        if after is None or idle > 15:
+        if after is None:
             break
-        point, offered = after, False
-        clock.step(path.unscaled(point.y))
-        progress = max(point.mu, largest(point.excess) * (largest(point.excess) > 1e-13))
-        record, idle = (progress, 0) if progress < 0.7 * record else (record, idle + 1)
-        if progress < milestone:
-            milestone, offered = progress * 1e-2, True
-            yield path.unscaled(point.y)
-            if progress < 1e-32:
-                break
-    if not offered:
-        yield path.unscaled(point.y)
+        earlier, holding = holding, path.holding(point, after[0])
+        (point, excess), is_offered = after, False
+        clock.step(path.unscaled(point))
+        left = max(path.mu(point), largest(excess) * (largest(excess) > path.noise))
+        record, idle = (left, 0) if left < 0.7 * record else (record, idle + 1)
+        is_steady = np.array_equal(earlier, holding)
+        if left < min(_STEADY_FACE if is_steady else _ANY_FACE, tried / 100):
+            tried, is_offered = left, True
+            yield path.on_face(point, holding)
+        if left < _EXHAUSTED or idle > _MOST_IDLE:
+            break
+    if not is_offered:
+        yield path.on_face(point, holding)

@@ -22,6 +22,7 @@ class Job:
     selection: Selection | None = None
     cost: Callable[[Array], float] | None = None  # the objective, to be minimised
     convex: bool = False  # proved
+    is_warm: bool = False  # whether the start is the user's own
 
     @property
     def quiet(self) -> Solver:

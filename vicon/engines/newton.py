@@ -1,107 +1,170 @@
-"""Safeguarded semismooth Newton steps on the natural residual z - project(z - G(z)).
+"""Semismooth Newton steps on the natural residual z - project(z - G(z)).
 
-Each step guesses which bounds hold, and solves for the rest. Singular Jacobians are the normal
-case, so a small multiple of the identity is added; it shrinks when it is what slows progress. The
-best point met is returned, so a call never makes things worse.
+Each step guesses which bounds hold, and solves the linearised equations for the other entries.
+Singular Jacobians are the normal case, so a small multiple of the identity is added, as in a
+proximal method. It shrinks when it is what slows progress.
+
+Where G has a pole at zero, as log(x) has, the entry moves by a factor and not by a difference. That
+is Newton's method in the logarithm of the entry, and reaches 1e-100 in a step or two.
+
+The steps go on until every row is right to the rounding of its own terms. The best point met is
+returned, so a call never makes things worse.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from vicon.arrays import EPS, Array, largest
-from vicon.engines.scaling import PROXIMITY, Scaling, residual
+from vicon.engines.scaling import Scaling, residual
 from vicon.interrupts import Clock
 from vicon.numeric.kkt import System
+from vicon.numeric.slacks import poles
+from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING
 
-_MOST_MISSES = 3
-
-
-def _move(system: System, scaling: Scaling, z: Array, step: Array) -> tuple[Array, Array]:
-    """The end of a step, drawn back where G is undefined or has grown out of all measure."""
-    target = system.domain.project(z + step * scaling.unit)
-    for bound in (system.domain.lower, system.domain.upper):
-        near = np.abs(target - bound) <= 4 * EPS * np.abs(z)
-        target[near] = bound[near]
-    value = system.operator(target)
-    if not np.isfinite(value).all():
-        # Often G is undefined on a bound, as log(x) is. Stop short of the bounds alone.
-        hit = (target == system.domain.lower) | (target == system.domain.upper)
-        short = [target + share * hit * (z - target) for share in (1e-12, 1e-6, 1e-3, 0.03, 0.3)]
-        pairs = [(point, system.operator(point)) for point in short]
-        target, value = min(pairs, key=lambda pair: scaling.merit(*pair))
-    for _ in range(30):
-        if system.operator.is_affine or scaling.merit(target, value) < 10 + np.sqrt(len(z)):
-            break
-        target = z + 0.3 * (target - z)
-        value = system.operator(target)
-    return target, value
+_MOST_SCALINGS = 8  # times that the scales are taken anew, while steps make good progress
+_MOST_STEPS = 15  # in one scaling
+_MOST_MISSES = 3  # steps in a row without progress; a wrong guess of the bounds costs one or two
+_PROXIMITY = 1e-8  # added to the scaled diagonal: the least that unpivoted factors bear well
+_SETTLED = 2 * EPS  # a residual that no further step can improve
+_NEAR = 1e-7  # a scaled natural residual below which only the small rows can still be wrong
+# Entries below these shares of their units may be zeros. A flat root, as of x**3, needs the last.
+_ZERO_SHARES = (16 * ROUNDING, DEFAULT_TOL, 1e-2)
+# Where G is undefined on a bound, a step stops short of it by one of these shares of the way.
+_SHORT_SHARES = (1e-12, 1e-6, 1e-3, 0.03, 0.3)
+# On exp(x) and x**3 a step gains only a factor of about e, and one of these multiples does better.
+_STRETCHES = (2, 3, 5, 9, 17, 33)
 
 
-def descend(system: System, z: Array, scaling: Scaling, clock: Clock) -> tuple[Array, float]:
-    """The best point of up to 15 steps, and the factor by which they cut the residual."""
-    value = system.operator(z)
-    best, first = z, scaling.merit(z, value)
-    least, merit, misses, proximity = first, first, 0, PROXIMITY
-    for _ in range(15):
-        gap = scaling.gap(z, value)
-        if not 0 < merit < np.inf or (merit == least and largest(gap) <= EPS / 2):
-            break
-        step = scaling.newton(z, value, system.operator.jacobian(z), proximity)(gap)
-        if not np.isfinite(step).all():
-            break
-        origin, before = z, merit
-        z, value = _move(system, scaling, origin, step)
-        merit = scaling.merit(z, value)
-        if not system.operator.is_affine and 0.1 * before < merit < 0.5 * before:
-            # Steps fall short on exp(x) and x**3, where each gains only about a factor of e.
-            for factor in (2, 3, 5, 9, 17, 33):
-                point = system.domain.project(origin + factor * step * scaling.unit)
-                if not (farther := scaling.merit(point, there := system.operator(point))) < merit:
-                    break
-                z, value, merit = point, there, farther
-        if merit == np.inf:
-            break
-        if merit > 0.02 * before and proximity * np.linalg.norm(step) > 0.3 * merit:
-            proximity = max(proximity / 1e3, 1e-14)
-        else:
-            misses = 0 if merit < 0.8 * least else misses + 1
-        if merit < least:
-            best, least = z, merit
-        clock.step(z)
-        if misses >= (1 if least < 30 * EPS else _MOST_MISSES):
-            break
-    return best, least / first if 0 < first < np.inf else 1.0
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    z: Array
+    value: Array  # G(z)
+    merit: float  # the norm of the scaled natural residual
 
 
 def polish(system: System, z: Array, clock: Clock, tol: float) -> tuple[Array, float]:
-    """Newton steps, in new scales as long as they help. Returns the point and its residual."""
-    error = np.inf
-    for _ in range(8):
-        scaling = Scaling.balanced(system, z, system.operator(z))
-        z, gain = descend(system, z, scaling, clock)
-        z, error = _tidy(system, z, scaling.unit, tol)
-        if error > tol and scaling.merit(z, system.operator(z)) < 1e-7:
-            # What is left lies in entries far below their units.
-            z, last_gain = descend(system, z, Scaling.strict(system, z), clock)
-            z, error = _tidy(system, z, scaling.unit, tol)
-            gain = min(gain, last_gain)
-        if error <= tol or gain > 1e-2:
+    """Newton steps from z, for as long as they help. Returns the best point and its residual."""
+    best = (z, residual(system, z))
+    for _ in range(_MOST_SCALINGS if best[1] > _SETTLED else 0):
+        if not np.isfinite(system.operator(z)).all():
             break
-    return z, error
+        z, error, is_promising = _Newton(system, z).run(clock, tol)
+        best = (z, error) if error <= best[1] or best[1] > tol else best
+        if best[1] <= tol or not is_promising:
+            break
+    return best
 
 
-def _tidy(system: System, z: Array, unit: Array, tol: float) -> tuple[Array, float]:
-    """Put zero for specks. A solution at the origin has no size for an error to be relative to."""
-    enough = max(tol, 1e-6)
-    speck = (z != 0) & (np.abs(z) < 1e-13 * np.maximum(unit, largest(z)))
-    if speck.any():
-        clean = system.domain.project(np.where(speck, 0.0, z))
-        if (error := residual(system, clean, enough)) <= tol / 100:
-            return clean, error
-    error = residual(system, z, enough)
-    if error > tol:
-        clean = system.domain.project(np.where(np.abs(z) < 1e-2 * unit, 0.0, z))
-        if (clean != z).any() and (other := residual(system, clean, enough)) <= tol / 100:
-            return clean, other
-    return z, error
+class _Newton:
+    """A series of steps in the scales of its first point."""
+
+    def __init__(self, system: System, z: Array) -> None:
+        self.system, self.poles = system, poles(system) & (z > 0)
+        self.scaling = Scaling.balanced(system, z, system.operator(z), self.poles)
+        self.start = self._at(z)
+
+    def _local(self, z: Array) -> Scaling:
+        """The scaling at z. Beside a pole an entry is its own unit, and meets no bound."""
+        scaling = self.scaling
+        if not self.poles.any():
+            return scaling
+        lower = np.where(z > NEAREST_TO_POLE, -np.inf, z)
+        domain = replace(scaling.domain, lower=np.where(self.poles, lower, scaling.domain.lower))
+        return Scaling(domain, np.where(self.poles, z, scaling.unit), scaling.force)
+
+    def _at(self, z: Array) -> _Iterate:
+        value = self.system.operator(z)
+        return _Iterate(z, value, self._local(z).merit(z, value))
+
+    def run(self, clock: Clock, tol: float) -> tuple[Array, float, bool]:
+        """The best point, its residual, and whether steps in new scales would be worth trying."""
+        best = point = self.start
+        solution, least = self._rounded(point, tol)
+        first, misses, proximity = least, 0, _PROXIMITY
+        for _ in range(_MOST_STEPS):
+            if least <= _SETTLED or (step := self._step(point, proximity)) is None:
+                break
+            before, point = point, self._search(point, step)
+            if point.merit == np.inf:
+                break
+            clock.step(point.z)
+            rounded, error = self._rounded(point, tol)
+            has_gained = error < least / 2 or (ROUNDING < point.merit < 0.8 * best.merit)
+            if point.merit < best.merit:
+                best = point
+            if error < least:
+                solution, least = rounded, error
+            is_held_back = proximity * np.linalg.norm(step) > 0.3 * point.merit > ROUNDING
+            if is_held_back and point.merit > 0.02 * before.merit and proximity > ROUNDING:
+                proximity = max(proximity / 1e3, ROUNDING)
+            else:
+                misses = 0 if has_gained else misses + 1
+            if misses >= (1 if least <= tol else _MOST_MISSES) or least <= min(tol, 4 * _SETTLED):
+                break
+        is_promising = best.merit < self.start.merit / 100 or least < first / 100
+        if least > max(tol, np.sqrt(_NEAR)):
+            solution, least = best.z, residual(self.system, best.z)
+        return solution, least, is_promising
+
+    def _step(self, point: _Iterate, proximity: float) -> Array | None:
+        scaling, jacobian = self._local(point.z), self.system.operator.jacobian(point.z)
+        solve = scaling.newton(point.z, point.value, jacobian, proximity)
+        step = solve(scaling.gap(point.z, point.value))
+        return step if np.isfinite(step).all() and step.any() else None
+
+    def _search(self, point: _Iterate, step: Array) -> _Iterate:
+        """The end of a step: drawn back if G is undefined or huge there, or carried farther."""
+        system, after = self.system, self._at(self._moved(point.z, step))
+        if system.operator.is_affine:
+            return after
+        if after.merit == np.inf:
+            on_bound = (after.z == system.domain.lower) | (after.z == system.domain.upper)
+            back = on_bound * (point.z - after.z)
+            shorter = (self._at(after.z + share * back) for share in _SHORT_SHARES)
+            after = min(shorter, key=lambda trial: trial.merit)
+        for length in 0.3 ** np.arange(1, 30):
+            if after.merit < max(10 + np.sqrt(len(step)), point.merit):
+                break
+            after = self._at(self._moved(point.z, length * step))
+        for length in _STRETCHES if 0.1 < after.merit / (point.merit or np.inf) < 0.5 else ():
+            farther = self._at(self._moved(point.z, length * step))
+            if not farther.merit < after.merit:
+                break
+            after = farther
+        return after
+
+    def _moved(self, z: Array, step: Array) -> Array:
+        domain = self.system.domain
+        target = z + step * self._local(z).unit
+        if self.poles.any():
+            # An entry that has grown out of the pole's reach goes on by differences.
+            ceiling = np.maximum(target, DEFAULT_TOL * largest(z))
+            factored = np.maximum(np.minimum(z * np.exp(step), ceiling), NEAREST_TO_POLE)
+            target = np.where(self.poles, factored, target)
+        target = domain.project(target)
+        for bound in (domain.lower, domain.upper):
+            is_reached = ~self.poles & (np.abs(target - bound) <= 4 * EPS * np.abs(z))
+            target[is_reached] = bound[is_reached]
+        return target
+
+    def _rounded(self, point: _Iterate, tol: float) -> tuple[Array, float]:
+        """The point and its residual, with zeros for its tiny entries if that makes it a solution.
+
+        A row in which everything should be zero has no terms for an error to be relative to.
+        """
+        if point.merit > _NEAR * np.sqrt(len(point.z)):
+            return point.z, np.inf
+        z, shares = point.z, np.abs(point.z) / self.scaling.unit
+        last, found = z, (z, residual(self.system, z))
+        for share in _ZERO_SHARES:
+            cleared = self.system.domain.project(np.where((shares < share) & ~self.poles, 0.0, z))
+            if not np.array_equal(cleared, last):
+                error = residual(self.system, last := cleared)
+                if error <= min(tol, max(found[1], 4 * _SETTLED)):
+                    return cleared, error
+            if found[1] <= tol:
+                break
+        return found

@@ -17,12 +17,16 @@ from vicon.numeric.cones import Domain
 from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator
+from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING, TINY
 
 # In the strict scaling an entry counts at its own size, down to this share of its balanced unit.
 FLOOR = 1e-5
 # The strict residual takes the Newton step with this much added to the scaled diagonal. Along a
 # direction without curvature, it therefore asks for a force this much smaller than the tolerance.
 PROXIMITY = 1e-6
+_OFF_CENTRE = 1e-3  # the share of its magnitude that an entry on a bound is taken to have as size
+_FLAT = 1e-8  # a slope, in units of an entry's size and a row's terms, that counts as none
+_LEAST_FLAT_PART = 1e-3  # of z; what is left of a smaller one is the iteration's own error
 
 
 def _usable(values: Array) -> Array:
@@ -33,7 +37,9 @@ def _stands_out(values: Array) -> Array:
     return np.abs(values) > 1e-13 * largest(values[np.abs(values) < 1e290])
 
 
-def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array, float]:
+def balance(
+    system: System, z: Array, value: Array | None = None, own: Array | None = None
+) -> tuple[Array, float]:
     """Units for z and an energy, with unit * (size of the row's terms) = energy in every row.
 
     Given the operator's `value` at z, the units grow until they span the move that it asks for.
@@ -41,8 +47,18 @@ def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array
     operator, domain = system.operator, system.domain
     slopes, terms = operator.jacobian(z).absolute, domain.uniform(operator.magnitude(z))
     width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
+    extent = np.abs(z)
+    if value is not None:
+        # A base level is no size. An entry counts by how far it is from the centre of the bounds.
+        away = np.maximum(np.abs(z - np.clip(0, domain.lower, domain.upper)), _OFF_CENTRE * extent)
+        if (is_based := np.minimum(away, width) < extent / 10).any():
+            extent = np.where(is_based, np.minimum(away, width), extent)
+            shifted = domain.uniform(np.abs(value) + 2 * (slopes @ extent))
+            terms = np.where(slopes @ (1.0 * is_based) > 0, np.fmin(terms, shifted), terms)
+    if own is not None:
+        width = np.where(own, z, width)
     # Where a multiplier and its rows all vanish, many balances fit. Rounding must not pick one.
-    default, seed = np.where(_stands_out(z), np.abs(z), 1.0), terms * _stands_out(terms)
+    default, seed = np.where(_stands_out(extent), extent, 1.0), terms * _stands_out(terms)
     if value is None and not seed.all():
         # An entry that feels no force is as large as it must be to matter in the other rows.
         matters = 1 / (slopes.T @ np.where(seed > 0, 1 / seed, 0.0))
@@ -58,7 +74,7 @@ def balance(system: System, z: Array, value: Array | None = None) -> tuple[Array
             unit = np.where(_usable(improved), improved, unit)
         return np.minimum(unit, width)
 
-    products = np.abs(z) * terms
+    products = extent * terms
     energy = largest(products[np.isfinite(products)])
     if energy < 1e-250:
         energy = largest(terms * np.minimum(default, width)) or 1.0
@@ -112,8 +128,18 @@ class Scaling:
     _last: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
-    def balanced(system: System, z: Array, value: Array | None = None) -> Scaling:
-        """A scaling in which a monotone system stays monotone: unit * force is constant."""
+    def balanced(
+        system: System, z: Array, value: Array | None = None, own: Array | None = None
+    ) -> Scaling:
+        """A scaling in which a monotone system stays monotone: unit * force is constant.
+
+        The entries marked in `own` are the exception. Each is its own unit, as is its row.
+        """
+        if own is not None and own.any():
+            unit, energy = balance(system, z, value, own)
+            unit, terms = system.domain.uniform(unit), system.operator.magnitude(z)
+            force = np.where(own & _usable(terms), terms, energy / unit)
+            return Scaling(system.domain, np.where(own, z, unit), force)
         what = "settled" if value is None else "moving"
         unit, energy = system.memory.get(what, z, lambda: balance(system, z, value))
         unit = system.domain.uniform(unit)
@@ -138,8 +164,8 @@ class Scaling:
         """The natural residual z - project(z - G), scaled."""
         push = value * (self.unit / self.force)
         gap = np.clip(push, z - self.domain.upper, z - self.domain.lower)
-        for cone, where in self.domain.cones:
-            gap[where] = z[where] - cone.project(z[where] - push[where])
+        if len(at := self.domain.coned):
+            gap[at] = z[at] - self.domain.batch.project(z[at] - push[at])
         return gap / self.unit
 
     def merit(self, z: Array, value: Array) -> float:
@@ -188,24 +214,54 @@ def face_solver(
     return step
 
 
-def residual(system: System, z: Array, enough: float = np.inf) -> float:
-    """How far z is from a solution, relative to each entry's size.
+def residual(system: System, z: Array) -> float:
+    """The engines' measure of a point: each row's natural residual over the size of its own terms.
 
-    It is the greater of the natural residual and the Newton step. The first alone would pass a
-    wrong point where costs share a large constant; the second alone, one where F is very steep.
-    The step is left out if the natural residual already exceeds `enough`.
+    Up to rounding it is that share itself. Beyond, it is the square root, as an estimate of the
+    distance to a solution that allows for an ill-conditioned system.
     """
-    value = system.operator(z)
+    operator, domain = system.operator, system.domain
+    value, terms = operator(z), domain.uniform(operator.magnitude(z))
     if not (np.isfinite(value).all() and np.isfinite(z).all()):
         return np.inf
-    scaling = Scaling.strict(system, z)
-    backward = largest(scaling.gap(z, value))
-    if backward > enough or backward == 0:
-        return backward
-    rounding = 8 * EPS * system.operator.magnitude(z)
-    certain = np.sign(value) * np.maximum(np.abs(value) - rounding, 0)
-    gap = scaling.gap(z, certain)
-    if not gap.any():
-        return backward
-    forward = largest(scaling.newton(z, value, system.operator.jacobian(z), PROXIMITY)(gap))
-    return max(backward, min(forward, 1.0)) if np.isfinite(forward) else max(backward, 1.0)
+    unit = domain.uniform(np.maximum(np.abs(z), NEAREST_TO_POLE))
+    gaps = np.abs(Scaling(domain, unit, np.maximum(terms, TINY)).gap(z, value))
+    gaps[(z <= NEAREST_TO_POLE) & (domain.lower == 0) & (value > 0)] = 0
+    gaps[domain.coned] /= 8
+    rounding = EPS * (12 + np.sqrt(len(z)))
+    if largest(gaps) > rounding:
+        gaps = np.where(_is_negligible(system, z), np.minimum(gaps, rounding), gaps)
+    error = largest(gaps)
+    if system.is_black_box:
+        return 100 * error
+    return error if error <= rounding else float(np.sqrt(error))
+
+
+def _is_negligible(system: System, z: Array) -> Array:
+    """The rows that hold nothing but noise, as those in the tail of a decaying solution do."""
+    x, rest = np.split(np.abs(z), [system.size])
+    kept = z * np.concatenate([x > ROUNDING * largest(x), rest > ROUNDING * largest(rest)])
+    slopes = system.operator.jacobian(z).absolute
+    typical = slopes @ np.concatenate([np.full(len(x), largest(x)), 0 * rest])
+    typical[: len(x)] = typical[slopes @ np.abs(kept) > 0] = 0
+    return system.domain.uniform(system.operator.magnitude(kept) - ROUNDING * typical) <= 0
+
+
+def flat_direction(system: System, z: Array) -> Array:
+    """The part of z along which the binding rows of G have no slope, by inverse iteration."""
+    operator, domain = system.operator, system.domain
+    terms = operator.magnitude(z)
+    binds = (np.abs(operator(z)) <= DEFAULT_TOL * terms) & (domain.lower < domain.upper)
+    binds[domain.coned] = False
+    index, flat = np.flatnonzero(binds), np.zeros(len(z))
+    is_variable = index < system.size
+    unit = np.where(z != 0, z, 1.0)
+    matrix = operator.jacobian(z).scaled(1 / np.where(terms > TINY, terms, 1.0), np.abs(unit))
+    solve = matrix.part(index).plus(np.full(len(index), _FLAT)).solver()
+    way = np.sign(unit[index]) * is_variable
+    for _ in range(3):
+        way = _FLAT * solve(way)
+        if not largest(way) > _LEAST_FLAT_PART:
+            return flat
+    flat[index] = way * (np.abs(way) > ROUNDING * largest(way)) * np.abs(unit[index])
+    return flat

@@ -162,7 +162,7 @@ class Tangent:
         if self.cone.cones:
             return d
         operator = Affine(self.matrix.plus(np.full(len(d), proximity)), self.h - proximity * self.d)
-        return Solver(clock.inner()).solve(System(operator, self.cone, len(d)), self.d, 0)[0]
+        return Solver(clock.inner()).solve(System(operator, self.cone, len(d)), self.d)[0]
 
     def slide(self, weight: float) -> Array:
         """z after a Newton step for the outer problem, along the solution set.

@@ -22,7 +22,7 @@ def published(problem: Published, run: Run, step: float | None = None) -> Array:
 
 
 def accelerated(job: Job) -> Array:
-    return job.solver.find(job.system, job.start, job.monotone)
+    return job.solver.find(job.system, job.start, job.monotone, job.is_warm)
 
 
 METHOD = Method("eg", "nothing", accelerated, published, {"step": POSITIVE})

@@ -45,6 +45,11 @@ class System:
     noise: float = EPS  # the relative error of the Jacobian
     memory: Memory = field(default_factory=Memory, init=False, repr=False)  # of its last scalings
 
+    @property
+    def is_black_box(self) -> bool:
+        """Whether F is a function without a formula."""
+        return self.noise > EPS
+
     def plus(self, weight: float, other: Operator) -> System:
         every = np.arange(len(self.domain.lower))
         total = Sum([(1.0, self.operator, every), (weight, other, every)], len(every))
@@ -143,6 +148,17 @@ class KKTForm:
             z[own] = np.clip(lifted.auxiliaries(x), self.domain.lower[own], self.domain.upper[own])
         return z
 
+    def extend_feasibly(self, x: Array) -> Array:
+        """A z for a feasible x, whose auxiliaries meet their cones. It may take a conic solve."""
+        z, conic = self.extend(x), self._conic
+        y = np.concatenate([x, self.feasible.auxiliaries(x)])
+        slack = conic.rhs - conic.matrix @ y
+        primal = np.concatenate([y, slack[len(slack) - (self.primal - len(y)) :]])
+        is_usable = np.isfinite(primal)
+        is_usable[self._positive] &= primal[self._positive] > 0
+        z[: self.primal] = np.where(is_usable, primal, z[: self.primal])
+        return self.domain.project(z)
+
     def force(self, z: Array) -> Array:
         """The constraints' part of G in the rows of x."""
         return Sum(self.parts, self.size)(z)[: self.feasible.size]
@@ -165,6 +181,7 @@ def kkt_of(instance: Instance) -> KKTForm:
     return KKTForm(instance.feasible)
 
 
+@Derived
 def system_of(instance: Instance) -> System:
     exact = isinstance(instance.operator, Program)
     return kkt_of(instance).system(instance.operator, EPS if exact else _DIFFERENCE_NOISE)

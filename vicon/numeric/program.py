@@ -67,7 +67,8 @@ class KernelStep:
         found = []
         for arg, varies, slope in zip(self.args, self.varies, self.kernel.slopes, strict=True):
             if varies.any():
-                partial = np.clip(slope(*at), -STEEPEST, STEEPEST)
+                partial = slope(*at)
+                partial = np.where(np.isinf(partial), np.sign(partial) * STEEPEST, partial)
                 found.append((arg, np.where(varies & ~np.isnan(partial), partial, 0.0)))
         return found
 

@@ -10,7 +10,6 @@ from scipy.ndimage import minimum_filter
 from scipy.optimize import least_squares
 
 from vicon.arrays import Array
-from vicon.engines.multipliers import residual_at
 from vicon.errors import ModelError
 from vicon.interrupts import Clock
 from vicon.model.vi import VI
@@ -18,6 +17,7 @@ from vicon.plot import _polygon as polygon
 from vicon.plot._view import View, coordinates
 from vicon.proofs.convexity import unproved_roles
 from vicon.selection.equilibria import Equilibria
+from vicon.solving.evidence import residual_at
 from vicon.solving.options import Options
 from vicon.symbolic import trees
 

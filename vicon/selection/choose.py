@@ -13,7 +13,6 @@ from vicon.arrays import Array
 from vicon.certify import optimum
 from vicon.certify.inexact import Unproved
 from vicon.certify.optimum import Minimum
-from vicon.engines.multipliers import completed
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective, two_levels
@@ -25,6 +24,7 @@ from vicon.selection.explicit import equilibrium_set
 from vicon.selection.rays import falling_ray, falling_ray_on_any_set
 from vicon.selection.search import Found, Search
 from vicon.solving.choice import CONVEX, choose
+from vicon.solving.evidence import completed
 from vicon.solving.options import Options
 from vicon.solving.solve import INFINITE, Outcome, attempt, pointless
 from vicon.solving.task import Task

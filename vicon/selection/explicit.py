@@ -12,7 +12,6 @@ from vicon.arrays import Array
 from vicon.certify.inexact import Unproved
 from vicon.certify.polytope import Polytope
 from vicon.certify.solution_set import Premises, solution_set
-from vicon.engines.multipliers import certify
 from vicon.interrupts import Clock
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.kkt import kkt_of, system_of
@@ -20,6 +19,7 @@ from vicon.proofs.monotonicity import structure
 from vicon.selection import advice
 from vicon.selection.exact_point import exact_point
 from vicon.solving.choice import monotone_form
+from vicon.solving.evidence import certify
 from vicon.solving.solve import Outcome
 from vicon.solving.task import Task
 

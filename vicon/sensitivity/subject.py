@@ -10,7 +10,6 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array, flat
-from vicon.engines.multipliers import certify
 from vicon.engines.scaling import Scaling, sizes
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
@@ -24,6 +23,7 @@ from vicon.selection.choose import Selector
 from vicon.selection.equilibria import Equilibria
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, monotone_form
+from vicon.solving.evidence import certify
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task

@@ -11,7 +11,6 @@ import numpy as np
 from vicon.arrays import Array
 from vicon.engines.equilibrium import Solver
 from vicon.engines.job import Job
-from vicon.engines.multipliers import residual_at
 from vicon.engines.proximal import select
 from vicon.engines.run import Gauges, Run
 from vicon.engines.tangent import Tangent
@@ -22,6 +21,7 @@ from vicon.numeric.operators import Affine, Operator, Sum, pull
 from vicon.proofs.monotonicity import structure
 from vicon.published.setting import Published
 from vicon.solving.dual_gap import dual_gap, nearest_feasible
+from vicon.solving.evidence import residual_at
 from vicon.solving.selected import is_unique
 from vicon.solving.task import Task
 

@@ -2,35 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.backends.conic import ProjectionFailed
-from vicon.engines.equilibrium import Solver
-from vicon.engines.fading import is_mirage
+from vicon.engines.equilibrium import Candidate, Diverged, Solver
 from vicon.engines.job import Job
-from vicon.engines.multipliers import certify
 from vicon.engines.newton import polish
 from vicon.engines.run import COLUMNS, Gauges, Run
 from vicon.engines.scaling import Scaling
 from vicon.errors import ModelError, warn
 from vicon.interrupts import Clock, Stop, limited
 from vicon.methods.method import Method
+from vicon.numeric.kkt import kkt_of
 from vicon.numeric.sets import centre
+from vicon.numeric.slacks import slack_form
 from vicon.proofs.convexity import curvature
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import CUT_OFF, postponed
 from vicon.result import Result
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, choose, monotone_form
+from vicon.solving.evidence import Checked, certify, check
+from vicon.solving.existence import advice, after_divergence
 from vicon.solving.options import Options
 from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
 from vicon.solving.selected import checked_unbounded, is_infinitely_good, is_unique, limiting_cost
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
+from vicon.tolerances import DEFAULT_TOL
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
 INFINITE = "There is no optimum: the objective is infinite at one of the equilibria."
@@ -139,6 +144,7 @@ def deliver(outcome: Outcome) -> Result:
 class _Solve:
     def __init__(self, declared: Task, options: Options, clock: Clock) -> None:
         self.declared, self.options, self.clock = declared, options, clock
+        self._accepted: Checked | None = None  # the checker's word on the last point that it passed
         self.start = declared.first_point(options.start)
         self.task = monotone_form(declared, options.check)
         self.report = postponed(lambda: verdict_of(declared.inner))
@@ -172,14 +178,15 @@ class _Solve:
             point, stop = run.best, Stop("numerical_error", f"{failure}.")
         finally:
             self.progress.close()
+        point = point[: len(first)]
         if stop is not None and stop.status not in ("time_limit", "interrupted"):
             task.require_feasible()
         elif stop is not None and not (task.thorough or task.structure.monotone):
             self.report = CUT_OFF
         if stop is not None and stop.status == "unbounded":
             stop = checked_unbounded(task, stop)
-        if stop is not None and stop.status == "no_equilibrium" and task.feasible.diameter < np.inf:
-            stop = Stop("numerical_error", "The steps stopped making progress.")
+        if isinstance(stop, Diverged):
+            stop = after_divergence(task, stop)
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
             result = self._record(run, stop.status, stop.message, np.inf, point)
             far = max(point, run.last, key=lambda z: largest(z[: task.size] - self.start))
@@ -196,9 +203,12 @@ class _Solve:
         """Cheap measures for the history, in the scales of the start."""
         system = self.task.system
         scaling = Scaling.balanced(system, first, system.operator(first))
-        return Gauges(
-            self.task.size, lambda z: largest(scaling.gap(z, system.operator(z))), self.task.value
-        )
+
+        def gap(z: Array) -> float:
+            z = z[: len(first)]  # without the slacks of steep terms
+            return largest(scaling.gap(z, system.operator(z)))
+
+        return Gauges(self.task.size, gap, self.task.value)
 
     def _observe(self, run: Run, point: Array) -> bool:
         self.progress.update(run)
@@ -211,40 +221,60 @@ class _Solve:
     def _accelerated(self, run: Run, first: Array) -> Array:
         task, forced = self.task, self.options.projection == "cvxpy"
         project = task.inner.feasible.through_cvxpy if forced else None
-        solver = Solver(
-            run, min(max(self.options.tol, 1e-13), 1e-8), project, task.require_feasible
+        solver = Solver(run, DEFAULT_TOL, project, self._accepts, partial(advice, task))
+        is_warm = self.options.start is not None
+        for z, error in self._shortcuts(solver, first, is_warm):
+            if error <= solver.tol and self._accepts(z):
+                assert self._accepted is not None
+                return self._accepted.z
+        job = Job(
+            task.system,
+            first,
+            run,
+            solver,
+            task.structure.monotone,
+            task.selection,
+            is_warm=is_warm,
         )
-        if (found := self._from_last_solution(solver)) is not None:
-            return found
-        job = Job(task.system, first, run, solver, task.structure.monotone, task.selection)
         if task.outer is not None and task.goal is not None:
             convex = task.has_objective and curvature(task.outer) in CONVEX
             job = replace(job, cost=task.cost, convex=convex)
         assert self.method.accelerated is not None
         return self.method.accelerated(job)
 
-    def _from_last_solution(self, solver: Solver) -> Array | None:
-        """Newton steps from the solution before the parameters changed, if they succeed.
+    def _accepts(self, z: Array) -> bool:
+        inner = self.task.inner
+        checked = check(inner, z[: kkt_of(inner).size], self.clock)
+        self._accepted = checked if checked.residual <= DEFAULT_TOL else None
+        return self._accepted is not None
 
-        They are taken only where there is one solution, so that no answer depends on the past.
-        """
+    def _shortcuts(self, solver: Solver, first: Array, is_warm: bool) -> Iterator[Candidate]:
+        """Candidates for a single level that are worth trying before the method's own."""
         task, guess = self.task, self.declared.inner.guess
-        if guess is None or self.options.start is not None or self.options.method != "auto":
-            return None
-        system = task.system
-        if task.outer is not None or len(guess) != len(system.domain.lower) or not is_unique(task):
-            return None
-        if not np.isfinite(system.operator(guess := system.domain.project(guess))).all():
-            return None
-        point, error = polish(system, guess, solver.clock, solver.tol)
-        is_real = error <= solver.tol and not is_mirage(system, point, task.extend(self.start))
-        return point if is_real else None
+        if task.outer is not None:
+            return
+        form = slack_form(task.inner)
+        system, extend = (task.system, np.copy) if form is None else (form.system, form.extend)
+        # The last solution serves only if there is just one, so that no answer depends on the past.
+        is_fresh = guess is None or is_warm or self.options.method != "auto"
+        if not is_fresh and guess is not None and len(guess) == len(first) and is_unique(task):
+            # One step of continuation in the parameters, with Newton's method as its corrector.
+            near = extend(task.system.domain.project(guess))
+            found = polish(system, near, solver.clock.inner(), solver.tol)
+            if found[1] <= solver.tol:
+                solver.clock.step(found[0])
+                yield found
+        if form is not None:
+            if not (form.sums(first[: task.size]) > 0).all():
+                first = task.extend(task.inner.anchor)
+            yield solver.solve(system, extend(first), is_warm)
 
     def _checked(self, run: Run, point: Array, stop: Stop | None) -> Outcome:
         task, options = self.task, self.options
         hurried = stop is not None and stop.status in ("time_limit", "interrupted")
         clock = Clock(_GRACE_SECONDS if hurried else None)
-        verdict = judge(task, point, options.tol, clock, self.start, bare=self.plain is not None)
+        known = self._accepted if stop is None and task.outer is None else None
+        verdict = judge(task, point, options.tol, clock, self.start, self.plain is not None, known)
         x, z = point[: task.size], verdict.z
         if task is not self.declared and verdict.status is not None:
             # The weights scaled the multipliers.

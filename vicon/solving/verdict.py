@@ -8,14 +8,14 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.certify.audit import disagreement
-from vicon.engines.fading import has_faded, has_saturated
-from vicon.engines.multipliers import certify
 from vicon.engines.scaling import residual
 from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance
+from vicon.numeric.kkt import kkt_of
 from vicon.proofs.convexity import curvature, unproved_costs
 from vicon.proofs.monotonicity import structure
 from vicon.solving.choice import CONVEX
+from vicon.solving.evidence import Checked, check, check_bare
 from vicon.solving.selected import is_unique, selection_error
 from vicon.solving.task import Task
 
@@ -28,21 +28,24 @@ class Verdict:
     z: Array  # the point with multipliers
 
 
-def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare: bool) -> Verdict:
+def judge(
+    task: Task,
+    point: Array,
+    tol: float,
+    clock: Clock,
+    start: Array,
+    bare: bool,
+    known: Checked | None = None,
+) -> Verdict:
     """`point` is a whole z, or if `bare` an x for which the multipliers must still be found."""
     x, z, error = point[: task.size], task.extend(point) if bare else point, np.inf
     try:
-        if bare:
-            near, error = certify(task.inner, x, clock, start)
-            z = task.extend(near)
-        else:
-            error = residual(task.system, z)
-        if has_faded(task.inner.operator, x, task.inner.start) or (
-            error <= tol
-            and not bare
-            and has_saturated(task.system, z, task.extend(task.inner.start))
-        ):
-            error = max(error, 1.0)
+        count = kkt_of(task.inner).size
+        if known is None:
+            known = (
+                check_bare(task.inner, x, clock) if bare else check(task.inner, z[:count], clock)
+            )
+        z, error = np.concatenate([known.z, z[count:]]), known.residual
         if not error <= tol:
             return Verdict(None, f"The residual is {error:.1e}, above tol = {tol:g}.", error, z)
         for level in (task.inner, task.outer):
@@ -52,7 +55,7 @@ def judge(task: Task, point: Array, tol: float, clock: Clock, start: Array, bare
         with limited(clock):
             missing = missing_proofs(task) if outer_error <= tol else []
     except Stop:
-        error = error if np.isfinite(error) else residual(task.system, z)
+        error = error if np.isfinite(error) else max(residual(task.system, z), 2 * tol)
         return Verdict(None, "No time was left to check the point in full.", error, z)
     if not outer_error <= tol:
         message = f"The point is an equilibrium, but its selection's residual is {outer_error:.1e}."

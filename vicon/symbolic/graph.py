@@ -311,7 +311,7 @@ class Graph:
         return highest(forms)
 
     def replay(self, forms: Forms, target: Graph, inputs: Array, images: Forms) -> Forms:
-        """Rebuild the forms in another graph, with the images in place of the inputs."""
+        """Rebuild the forms in another graph, with the images in place of these nodes."""
         image, scale = np.full(len(self), ONE), np.ones(len(self))
         image[inputs], scale[inputs] = target.factor(images)
 
@@ -319,7 +319,11 @@ class Graph:
             coefs = old.coefs * scale[old.nodes]
             return Forms.collect(old.rows, image[old.nodes], coefs, len(old))
 
-        for kind, nodes in self.layers(forms.nodes):
+        is_given = np.zeros(len(self), bool)
+        is_given[inputs] = True
+        for kind, layer in self.layers(forms.nodes):
+            if not len(nodes := layer[~is_given[layer]]):
+                continue
             if kind == LINEAR:
                 new = carry(self.definitions(nodes))
             else:

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, Matrix, dense, largest
-from vicon.engines.multipliers import residual_at
 from vicon.numeric.instance import Derived, Instance, Role
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import unproved_roles
 from vicon.proofs.refutation.descent import Function, Slice, minimise
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.solving.dual_gap import MOST_DENSE, dual_gap, nearest_feasible
+from vicon.solving.evidence import residual_at
 from vicon.verify.records import Point, Verification
 
 # (instance, the player's number, x, x made feasible) -> (regret, x with the best response)

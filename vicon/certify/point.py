@@ -1,0 +1,192 @@
+"""Whether a point is an equilibrium.
+
+The equilibria are the x parts of the solutions z = (x, multipliers) of the KKT system: G(z) is zero
+where z is off its bounds, and presses on a bound where z is on it. The evidence for a point x is a
+witness z, and x passes if two things hold.
+
+1. The witness is an exact solution for data that differ from the user's only by rounding. By the
+   theorem of Oettli and Prager this is so if each row misses its condition by no more than the
+   rounding of its own terms. No scaling enters, so the test is the same in all units.
+2. x is within `tol` of the witness, relative to the size of each entry.
+
+The first test is empty where rounding is itself large, so the witness is also refused if rounding
+drowns the model there: beside a pole of F, under huge multipliers, or where F has levelled off.
+Wrong evidence can therefore fail a good point, but cannot pass a bad one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vicon.arrays import EPS, Array, largest
+from vicon.numeric.cones import Domain
+from vicon.numeric.instance import Instance
+from vicon.numeric.kkt import System, system_of
+from vicon.numeric.slacks import slack_form
+from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING, TINY, VERIFY_TOL
+
+_STEP_ASIDE = 1e-3  # a relative move that leaves a pole, and changes smooth terms little
+_FINEST_SHARE = 1e-3  # of an entry's magnitude; narrow bounds shrink its size no further than this
+_CONE_ROUNDING = 8  # a projection on a cone rounds this much more than a sum does
+_LENGTHS = (1.0, 10.0, 1e3)  # how far a flat direction is followed, either way
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What is handed in for a point. Nothing in it is trusted."""
+
+    z: Array  # the witness
+    slacks: Array | None = None  # its value of each sum inside a steep term, as in `SlackForm`
+    flat: Array | None = None  # a direction from z in which G seems not to change
+
+
+def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
+    """The least `tol` at which the evidence shows x to be an equilibrium."""
+    system, z = system_of(instance), evidence.z
+    if evidence.slacks is not None and (form := slack_form(instance)) is not None:
+        system, z = form.system, np.concatenate([z, evidence.slacks])
+    value, terms = system.operator(z), system.domain.uniform(system.operator.magnitude(z))
+    if not (np.isfinite(value).all() and np.isfinite(z).all() and np.isfinite(x).all()):
+        return np.inf
+    misses = _misses(system, z, value, terms, len(evidence.z))
+    error, rounding = largest(misses), EPS * (16 + np.sqrt(len(z)))
+    if system.is_black_box:
+        # Its terms are hidden and its values may be noisy, so it gets a share of `tol` itself.
+        error *= 100
+    elif error > rounding:
+        # A condition number of up to 1 / tol turns an error of tol² into one of tol.
+        error = float(np.sqrt(error))
+    is_tight = np.abs(value) <= (error + rounding) * terms
+    if error < 1 and (
+        _is_beside_pole(instance, z[: len(x)], rounding * terms[: len(x)])
+        or _has_huge_multipliers(instance, evidence.z, terms, rounding)
+        or _has_levelled_off(instance, system, z, evidence.flat)
+    ):
+        return 1.0
+    return max(error, _distance(system, x, z, np.where(is_tight, terms, 0.0), terms))
+
+
+def _misses(system: System, z: Array, value: Array, terms: Array, count: int) -> Array:
+    """By what share of its terms each row misses. The rows from `count` on define slacks."""
+    misses = _row_misses(system.domain, z, value, terms, count)
+    # A row in which everything is zero has no terms to measure by. So an entry that is below the
+    # rounding of the largest of its kind may be read as zero, if that leaves nothing in the row;
+    # and so may a constraint's constant that is as small, such as 0.3 - 0.1 - 0.2.
+    operator, size, places = system.operator, system.size, np.arange(len(z))
+    scale = np.where(places < size, largest(z[:size]), largest(z[size:count])) * (places < count)
+    if (
+        largest(misses) > 4 * EPS
+        and ((system.domain.lower <= z) & (z <= system.domain.upper)).all()
+    ):
+        cleared, slopes = z * (np.abs(z) > ROUNDING * scale), operator.jacobian(z).absolute
+        noise = (
+            ROUNDING * (slopes @ (scale * (places < size))) * (places >= size) * (places < count)
+        )
+        noise[slopes @ np.abs(cleared) > 0] = 0
+        left = np.maximum(operator.magnitude(cleared), np.abs(operator(cleared)))
+        misses[system.domain.uniform(left - noise) <= 0] = 0
+    return misses
+
+
+def _row_misses(domain: Domain, z: Array, value: Array, terms: Array, count: int) -> Array:
+    force = value / np.maximum(terms, TINY)
+    can_press = np.arange(len(z)) < count
+    reach = 2 * EPS * np.abs(z) + NEAREST_TO_POLE
+    on_lower, on_upper = z - domain.lower <= reach, domain.upper - z <= reach
+    misses = np.where(can_press & np.where(force > 0, on_lower, on_upper), 0.0, np.abs(force))
+    misses[(z < domain.lower) | (z > domain.upper)] = 1.0
+    if domain.cones:
+        # By Moreau's theorem, u and g lie in the cone with u'g = 0 exactly if u = project(u - g).
+        at = domain.coned
+        u = z[at] / np.maximum(domain.batch.greatest(np.abs(z[at])), TINY)
+        misses[at] = np.abs(u - domain.batch.project(u - force[at])) / _CONE_ROUNDING
+    return misses
+
+
+def _is_beside_pole(instance: Instance, x: Array, rounding: Array) -> bool:
+    """Whether the rows' rounding would show beside the terms that F has a short way off."""
+    operator = instance.operator
+    if operator.is_affine:
+        return False
+    aside = _STEP_ASIDE * x * np.random.default_rng(0).uniform(-1, 1, len(x))
+    own = rounding > ROUNDING * operator.magnitude(x)  # the multipliers' terms are judged apart
+    for point in (x + aside, x - aside, x + _STEP_ASIDE * (instance.start - x)):
+        point = np.clip(point, instance.feasible.lower, instance.feasible.upper)
+        terms = np.where(np.isnan(operator(point)), 0.0, operator.magnitude(point))
+        if (own := own | (rounding <= DEFAULT_TOL * terms)).all():
+            return False
+    return True
+
+
+def _has_huge_multipliers(instance: Instance, z: Array, terms: Array, rounding: float) -> bool:
+    """Whether multipliers that cancel each other are so large that F is lost in their rounding.
+
+    F must show either in the largest row or, whatever the units, in the duality gap z'G(z).
+    """
+    size, terms = instance.layout.size, terms[: len(z)]
+    forces = np.fmin(instance.operator.magnitude(z[:size]), terms[:size])
+    if not forces.any() or rounding * largest(terms[:size]) <= VERIFY_TOL * largest(forces):
+        return False
+    return not rounding * (np.abs(z) @ terms) < VERIFY_TOL * (np.abs(z[:size]) @ forces)
+
+
+def _has_levelled_off(instance: Instance, system: System, z: Array, flat: Array | None) -> bool:
+    """Whether a row is zero only to the precision of the machine, as tanh(x) - 1 is at x = 30.
+
+    Formulas are analytic, so a row that vanishes on a stretch of a line vanishes on all of it. If
+    a row is within rounding of zero on a stretch and clearly not zero elsewhere, z is no solution.
+    """
+    if _has_underflowed(instance, z[: system.size]):
+        return True
+    if flat is None or not flat.any() or system.is_black_box:
+        return False
+    operator, moving = system.operator, np.flatnonzero(flat)
+    points = [z + sign * length * flat for length in _LENGTHS for sign in (1, -1)]
+    values = np.array([operator(point)[moving] for point in points])
+    terms = np.array([operator.magnitude(point)[moving] for point in points])
+    is_level = np.abs(values[:2]) <= 8 * ROUNDING * terms[:2]
+    # A single row carries the rounding of z with it. In the force along the line that cancels.
+    carried = ROUNDING * operator.magnitude(z)[moving]
+    if (is_level.any(axis=0) & (np.abs(values) > DEFAULT_TOL * terms + carried).any(axis=0)).any():
+        return True
+    along = np.abs(values @ flat[moving]) > DEFAULT_TOL * (terms @ np.abs(flat[moving]))
+    return bool(is_level.all(axis=1).any() and along.any())
+
+
+def _has_underflowed(instance: Instance, x: Array) -> bool:
+    """Whether a row of F has lost its value and its slopes to underflow, as exp(-x) has at 800."""
+    operator = instance.operator
+    if operator.is_affine or not (is_gone := operator.magnitude(x) < TINY).any():
+        return False
+    is_gone &= operator.jacobian(x).absolute @ np.ones(len(x)) < TINY
+    if not (is_gone & (instance.feasible.lower < instance.feasible.upper)).any():
+        return False
+    operator(x + 1)  # so that the value at x is computed again, and not recalled
+    try:
+        with np.errstate(under="raise"):
+            return bool(operator(x)[is_gone].any())
+    except FloatingPointError:
+        return True
+
+
+def _distance(system: System, x: Array, z: Array, tight: Array, terms: Array) -> float:
+    """The greatest relative difference between x and the witness. `tight` has the rows that bind.
+
+    An entry's size is its magnitude or, if that is greater, the size at which it begins to matter
+    in a binding row or in the duality gap. Narrow bounds far from zero make the size smaller.
+    """
+    size, domain = len(x), system.domain
+    if np.array_equal(x, witness := z[:size]):
+        return 0.0
+    weights = np.where(tight > 0, 1 / tight, 0.0)
+    matters = 1 / (system.operator.jacobian(z).absolute.T @ weights)[:size]
+    if gap := largest(z * terms):
+        matters = np.fmin(matters, gap / terms[:size])
+    width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)[:size]
+    matters = np.where(
+        np.isfinite(matters) & (gap > 0), matters, np.minimum(matters, largest(witness) or 1.0)
+    )
+    sizes = np.minimum(np.maximum(np.abs(witness), matters), width)
+    return largest((x - witness) / np.maximum(sizes, _FINEST_SHARE * np.abs(witness) + TINY))

@@ -1,0 +1,142 @@
+"""Gathering the evidence for a point, and handing it to the checker.
+
+The witness is what Newton steps make of the point: a solution to rounding, with its multipliers and
+the slacks inside its steep terms. Nothing here decides anything; `certify/point.py` does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vicon.arrays import EPS, Array
+from vicon.certify import point
+from vicon.certify.point import Evidence
+from vicon.engines.equilibrium import Solver
+from vicon.engines.newton import polish
+from vicon.engines.scaling import Scaling, flat_direction, inward, residual
+from vicon.interrupts import Clock
+from vicon.numeric.cones import Domain
+from vicon.numeric.instance import Instance
+from vicon.numeric.kkt import System, kkt_of, system_of
+from vicon.numeric.operators import Affine, pull
+from vicon.numeric.slacks import SlackForm, slack_form
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
+
+_MOST_NUDGES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    z: Array  # the witness, without its slacks
+    residual: float  # the least `tol` at which the checker accepts the point
+
+
+def check(instance: Instance, z: Array, clock: Clock, x: Array | None = None) -> Checked:
+    """The checker's word on x, by default z's own, given a guess z with multipliers."""
+    x = z[: instance.layout.size] if x is None else x
+    plain, form, found = system_of(instance), slack_form(instance), []
+    systems = [(plain, z)] if form is None else [(form.system, form.extend(z)), (plain, z)]
+    for system, guess in systems:
+        witness, error = guess, residual(system, guess)
+        if error > ROUNDING + EPS * np.sqrt(len(z)):
+            witness, error = polish(system, guess, clock, DEFAULT_TOL)
+        is_solved = error <= DEFAULT_TOL
+        flat = _flat(instance, system, witness) if is_solved else None
+        own, slacks = np.split(witness, [len(z)])
+        evidence = Evidence(own, slacks if len(slacks) else None, flat)
+        if form is not None and is_solved:
+            own = off_the_edge(form, own)
+        found.append(Checked(own, point.residual(instance, x, evidence)))
+        if is_solved:
+            break
+    return min(found, key=lambda checked: checked.residual)
+
+
+def _flat(instance: Instance, system: System, z: Array) -> Array | None:
+    """The direction in which z may be a solution only by rounding, if that can happen at all.
+
+    An affine G cannot level off. Only far from the start can its constants be lost to rounding.
+    """
+    if system.is_black_box:
+        return None
+    if system.operator.is_affine:
+        near, far = (instance.operator.magnitude(x) for x in (instance.start, z[: system.size]))
+        if not ((ROUNDING * far > DEFAULT_TOL * near) & (near > 0)).any():
+            return None
+    return flat_direction(system, z)
+
+
+def off_the_edge(form: SlackForm, z: Array) -> Array:
+    """z with x moved in its last digits, until each slack is positive in any order of summing."""
+    z, size, domain = z.copy(), form.system.size, form.system.domain
+    for _ in range(_MOST_NUDGES):
+        x = z[:size]
+        margin = 4 * EPS * form.sums.magnitude(x)
+        if not (lack := np.where(form.sums(x) < margin / 2, margin - form.sums(x), 0.0)).any():
+            break
+        slopes = form.sums.jacobian(x)
+        wanted = slopes.T @ lack
+        room = np.where(wanted > 0, domain.upper[:size] - x, x - domain.lower[:size])
+        weights = np.abs(x) * (room > 0)
+        reach = slopes.absolute @ (weights * (slopes.absolute.T @ (1.0 * (lack > 0))))
+        move = weights * (slopes.T @ np.where(reach > 0, lack / reach, 0.0))
+        z[:size] = np.clip(x + move, domain.lower[:size], domain.upper[:size])
+    return z
+
+
+def check_bare(instance: Instance, x: Array, clock: Clock) -> Checked:
+    """The checker's word on a point that comes without multipliers."""
+    x, feasible = completed(instance, x, clock), instance.feasible
+    inside = np.clip(x, feasible.lower, feasible.upper)
+    if not np.isfinite(instance.operator(inside)).all():
+        # F may be undefined on a bound, or on the edge of a steep term.
+        box, touching = Domain(feasible.lower, feasible.upper), inside == feasible.lower
+        depth = ROUNDING**2 * np.abs(instance.start)
+        inside = np.where(touching | (inside == box.upper), inward(box, inside, depth), inside)
+        if (form := slack_form(instance)) is not None:
+            inside = off_the_edge(form, inside)
+        if not np.isfinite(instance.operator(inside)).all():
+            return Checked(kkt_of(instance).extend(x), np.inf)
+    return check(instance, _with_multipliers(instance, inside, clock), clock, x)
+
+
+def _with_multipliers(instance: Instance, x: Array, clock: Clock) -> Array:
+    """x, followed by the multipliers of a projected step from it: at an equilibrium, its own."""
+    kkt, size = kkt_of(instance), len(x)
+    z = kkt.extend(x)
+    if kkt.size == size:
+        return z
+    system, force = system_of(instance), instance.operator(x)
+    # A steep term's slope says nothing of how long a step should be, so F counts as constant.
+    scaling = (
+        Scaling.balanced(kkt.system(Affine(pull(x, 0 * x).matrix, force)), z)
+        if slack_form(instance)
+        else Scaling.balanced(system, z)
+    )
+    spring = pull(x, (scaling.force / scaling.unit)[:size])
+    step = kkt.system(Affine(spring.matrix, force, x))
+    return np.concatenate([x, Solver(clock).solve(step, z, is_warm=False)[0][size:]])
+
+
+def completed(instance: Instance, x: Array, clock: Clock) -> Array:
+    """x, followed by the hidden variables of a game with kinks, from a proximal step."""
+    size = instance.layout.size
+    if len(x) == size:
+        return x
+    system, z = system_of(instance), kkt_of(instance).extend(np.r_[x, instance.start[len(x) :]])
+    scaling = Scaling.balanced(system, z)
+    spring = pull(z, (np.arange(len(z)) < len(x)) * scaling.force / scaling.unit)
+    found = Solver(clock).solve(system.plus(1.0, spring), z, is_warm=False)[0]
+    return np.r_[x, found[len(x) : size]]
+
+
+def certify(instance: Instance, x: Array, clock: Clock) -> tuple[Array, float]:
+    checked = check_bare(instance, x, clock)
+    return checked.z, checked.residual
+
+
+def residual_at(instance: Instance, x: Array) -> float:
+    """The relative distance from x to an equilibrium, whatever the units."""
+    return check_bare(instance.smooth() if instance.smooth else instance, x, Clock()).residual

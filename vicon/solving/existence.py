@@ -1,0 +1,51 @@
+"""What to say when no equilibrium is found: that there is none, or only that the steps failed."""
+
+from __future__ import annotations
+
+from vicon.backends import highs
+from vicon.certify import linear
+from vicon.certify.existence import runs_away, sign_conditions
+from vicon.engines.equilibrium import Advice, Diverged
+from vicon.interrupts import Stop
+from vicon.numeric.extent import extent
+from vicon.numeric.kkt import kkt_of
+from vicon.proofs.kinked import verdict_of
+from vicon.solving.task import Task
+
+_MOST_MEASURED = 200  # variables, up to which a convex program for each may show X to be bounded
+
+
+def advice(task: Task) -> Advice:
+    """Raises a ModelError if the set is empty, and `Stop` if there is proved to be no solution."""
+    task.require_feasible()
+    is_solvable, x = _is_solvable(task), task.start(None)
+    return Advice(is_solvable, task.extend(kkt_of(task.inner).extend_feasibly(x)))
+
+
+def _is_solvable(task: Task) -> bool:
+    """Whether an equilibrium is known to exist.
+
+    One exists if the set is bounded, if F is strongly monotone, and if F is affine and monotone
+    and can have the signs that a solution needs.
+    """
+    if (program := sign_conditions(task.system)) is not None:
+        found = highs.solve(program)
+        if linear.proves_empty(program, found.farkas):
+            raise Stop(
+                "no_equilibrium",
+                "There is no equilibrium: a linear program shows that at every feasible point, "
+                "F points down some unbounded direction of the feasible set.",
+            )
+        if linear.is_feasible(program, found.x) and task.structure.monotone:
+            return True
+    if task.structure.monotone and verdict_of(task.inner).verdict == "strongly_monotone":
+        return True
+    inner = task.inner
+    return extent(inner.feasible, inner.anchor, task.size <= _MOST_MEASURED).diameter < float("inf")
+
+
+def after_divergence(task: Task, evidence: Diverged) -> Stop:
+    """How a run ends whose iterates ran away."""
+    if runs_away(task.system, task.inner.operator, evidence.z, evidence.way):
+        return Stop("no_equilibrium", "The iterates diverge, so no equilibrium is in reach.")
+    return evidence
