@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -11,13 +11,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import Array, Matrix, boundaries, flat
+from vicon.arrays import Array, Matrix, boundaries
 from vicon.backends.conic import Dims
-from vicon.interrupts import checkpoint
 from vicon.numeric.closed_forms import Ball
 from vicon.numeric.conic_form import ConicForm, stacked
 from vicon.numeric.polyhedron import Polyhedron
-from vicon.symbolic import trees
 from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.epigraphs import EpigraphReader
 from vicon.symbolic.forms import Forms
@@ -38,13 +36,9 @@ class EpigraphForm:
     def __init__(
         self, requirements: Sequence[Requirement], layout: Layout, values: Mapping[int, Any]
     ) -> None:
-        self.requirements, self._layout, self._values = requirements, layout, values
-        reader, self._places = EpigraphReader(layout, values), []
-        for requirement in requirements:
-            checkpoint()
-            where = f"a constraint of {requirement.owner}"
-            self._places.append(reader.add(requirement.constraint, where))
-        self._meanings = reader.meanings
+        self.requirements, self._size = requirements, layout.size
+        self._reader = reader = EpigraphReader(layout, values)
+        self._places = reader.add_all([requirement.constraint for requirement in requirements])
 
         def read(parts: Sequence[tuple[Forms, Any]]) -> tuple[Matrix, Array]:
             return affine_map(reader.graph, Forms.stack([part for part, _ in parts]), reader.size)
@@ -79,14 +73,18 @@ class EpigraphForm:
         return found
 
     @cached_property
-    def _evaluation(self) -> trees.Evaluation:
-        return trees.Evaluation([expression for expression, _ in self._meanings])
+    def _meanings(self) -> list[tuple[Matrix, Array, Callable[[Array], Array]]]:
+        reader = self._reader
+        return [(*affine_map(reader.graph, own, reader.size), f) for own, f in reader.meanings]
 
     def auxiliaries(self, x: Array) -> Array:
         """The values of the atoms that the auxiliaries stand for. They are feasible if x is."""
-        values = self._evaluation(self._layout.values(x) | dict(self._values))
-        pairs = zip(self._meanings, values, strict=True)
-        return np.concatenate([np.zeros(0), *(meaning(flat(v)) for (_, meaning), v in pairs)])
+        y, known = np.concatenate([x, np.zeros(self._reader.size - len(x))]), len(x)
+        for matrix, offset, meaning in self._meanings:
+            values = meaning(matrix @ y + offset)
+            y[known : known + len(values)] = values
+            known += len(values)
+        return y[len(x) :]
 
     def contains(self, x: Array) -> bool:
         y, linear = np.concatenate([x, self.auxiliaries(x)]), self.linear
@@ -104,7 +102,7 @@ class EpigraphForm:
         (matrix, offset), ends = self._cones, boundaries(np.array(self._sizes, int))
         counts = np.ones(len(offset), int)
         counts[ends[:-1]] = 0
-        is_plain = matrix.shape[1] == self._layout.size and not len(self.linear.rhs)
+        is_plain = matrix.shape[1] == self._size and not len(self.linear.rhs)
         if not is_plain or not np.array_equal(np.diff(matrix.indptr), counts):
             return None
         balls = []

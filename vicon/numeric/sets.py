@@ -28,7 +28,6 @@ from vicon.numeric.program import Program
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.derive import gradient
-from vicon.symbolic.epigraphs import can_lift
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, Space
@@ -129,14 +128,13 @@ class ConvexSet:
     @cached_property
     def epigraphs(self) -> EpigraphForm | None:
         """The conic constraints that are read without CVXPY's compiler, if there are any."""
-        held = [r for r in self.of_kind("conic") if can_lift(r.constraint)]
+        held = [r for r in self.of_kind("conic") if r.is_lifted]
         return EpigraphForm(held, self.layout, self.values) if held else None
 
     @cached_property
     def _exotic(self) -> list[Requirement]:
         """The other conic constraints."""
-        lifted = set(self.epigraphs.requirements if self.epigraphs else ())
-        return [r for r in self.of_kind("conic") if r not in lifted]
+        return [r for r in self.of_kind("conic") if not r.is_lifted]
 
     def _compiled(self, held: Sequence[Requirement]) -> list[ConicForm]:
         x = cp.Variable(self.size)

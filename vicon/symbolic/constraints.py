@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import cvxpy as cp
@@ -19,9 +19,8 @@ from vicon.symbolic.reader import Reader, UnsupportedAtom, require_numbers
 
 SHARED = "the game (shared=)"  # the owner of shared constraints
 _LARGEST_CONE = 100  # entries, up to which a ball stays a second-order cone
-# A running sum is written out as a triangle if it is this short, or if its length times the number
-# of the model's variables is below the second number, which is about the size of all such
-# triangles.
+# A running sum is written out as a triangle if it is this short, or if all such triangles are
+# small: their size is about its length times the number of the model's variables.
 _SHORT_SUM, _SMALL_TRIANGLES = 8, 20_000
 
 
@@ -41,6 +40,7 @@ class Requirement:
     weight: float | Array = 1.0
     implied: bool = False  # by a variable's attributes
     pieces: Pieces | None = None
+    is_lifted: bool = False  # a conic one that an `EpigraphReader` reads, in place of CVXPY
 
     @property
     def rows(self) -> Pieces:
@@ -80,9 +80,7 @@ def classify(
     implied: bool = False,
 ) -> Requirement:
     where = f"a constraint of {owner}"
-    has_long_sum = False
     for node in trees.walk([constraint]):
-        has_long_sum = has_long_sum or _is_long_sum(node, reader.layout.size)
         if trees.is_a(node, cp.Variable):
             reader.read(node, where)
         elif trees.is_a(node, cp.Constant):
@@ -94,7 +92,6 @@ def classify(
         # An atom with a domain implies constraints of its own, which only CVXPY's cones carry.
         smooth = expression is not None and (linear or not _has_domain(expression))
     except RecursionError:
-        has_long_sum = False  # CVXPY's own methods are needed to lift it
         convex = linear = smooth = expression is not None and _is_linear(reader, expression, where)
         if not linear:
             raise ModelError(f"{where} is nested too deeply for CVXPY. Vectorise it.") from None
@@ -104,8 +101,9 @@ def classify(
             f"rules (DCP).\n  The term at fault is {trees.describe(_culprit(constraint))}.\n"
             "  Write it as convex <= concave or affine == affine."
         )
-    if has_long_sum and can_lift(constraint):
-        return Requirement(constraint, owner, "conic", weight=weight, implied=implied)
+    conic = Requirement(constraint, owner, "conic", weight=weight, implied=implied)
+    if needs_recurrence(constraint, reader.layout.size):
+        return replace(conic, is_lifted=True)
     if (ball := _large_ball(reader, constraint, where)) is not None:
         return Requirement(constraint, owner, "smooth", ball, False, weight, implied)
     if smooth:
@@ -116,11 +114,20 @@ def classify(
         else:
             kind: Literal["linear", "smooth"] = "linear" if linear else "smooth"
             return Requirement(constraint, owner, kind, forms, is_equality, weight, implied)
-    if expression is not None and not linear and can_lift(constraint):
-        with np.errstate(all="ignore"):
-            if (found := pieces(reader, expression, where)) is not None:
-                return Requirement(constraint, owner, "linear", None, False, weight, implied, found)
-    return Requirement(constraint, owner, "conic", weight=weight, implied=implied)
+    if not can_lift(constraint):
+        return conic
+    with np.errstate(all="ignore"):
+        found = None if expression is None else pieces(reader, expression, where)
+    return replace(conic, kind="linear", pieces=found) if found else replace(conic, is_lifted=True)
+
+
+def needs_recurrence(constraint: cp.Constraint, variables: int) -> bool:
+    """Whether it holds a running sum that is too long to write out, and can be lifted instead."""
+    try:
+        is_long = any(_is_long_sum(node, variables) for node in trees.walk([constraint]))
+        return is_long and can_lift(constraint)
+    except RecursionError:  # in CVXPY's own methods
+        return False
 
 
 def _is_long_sum(node: cp.Expression, variables: int) -> bool:

@@ -18,8 +18,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import Array, boundaries, flat, spans
+from vicon.arrays import Array, boundaries, spans
 from vicon.symbolic import trees
+from vicon.symbolic.axes import as_rows, fibres_of, positions
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Reader
 
@@ -56,21 +57,17 @@ class Pieces:
         return self if shape == self.shape else self.take(broadcast(self.shape, shape), shape)
 
 
-def numbered(shape: tuple[int, ...]) -> Array:
-    """An array that holds the place of each of its entries in CVXPY's order."""
-    return np.arange(math.prod(shape)).reshape(shape, order="F")
-
-
 def broadcast(shape: tuple[int, ...], target: tuple[int, ...]) -> Array:
     """For each entry of the target, the entry of the smaller array that is copied there."""
-    return np.broadcast_to(numbered(shape), target).ravel(order="F")
+    return as_rows(np.broadcast_to(positions(shape), target))
 
 
 def reduced_into(atom: Any) -> Array:
     """For each entry of a reduction's argument, the entry of the result that it goes into."""
-    shape = atom.args[0].shape
-    axes = range(len(shape)) if atom.axis is None else np.atleast_1d(atom.axis) % max(len(shape), 1)
-    return broadcast(tuple(1 if axis in axes else n for axis, n in enumerate(shape)), shape)
+    fibres = fibres_of(atom)
+    targets = np.empty(fibres.size, int)
+    targets[fibres] = np.arange(len(fibres))[:, None]
+    return targets
 
 
 def name_among(node: Any, names: Any) -> str | None:
@@ -109,7 +106,7 @@ def pieces(reader: Reader, node: Any, where: str) -> Pieces | None:
     if not _spread_cheaply([inner], node):
         return None
     if name in _MOVES:
-        return inner.take(flat(node.numeric([numbered(inner.shape)])).astype(int), node.shape)
+        return inner.take(as_rows(node.numeric([positions(inner.shape)])), node.shape)
     return _with_affine_operands(reader, name, node, inner.spread(node.shape), where)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 
 import cvxpy as cp
@@ -12,7 +13,7 @@ from vicon.arrays import Array
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 from vicon.symbolic.batches import Batch
-from vicon.symbolic.constraints import Requirement, classify
+from vicon.symbolic.constraints import Requirement, classify, needs_recurrence
 from vicon.symbolic.reader import Reader, UnsupportedAtom
 
 Held = tuple[cp.Constraint, str, float | Array]  # with its owner, and the weight of their cost
@@ -33,6 +34,13 @@ def classify_all(reader: Reader, held: Sequence[Held], implied: bool = False) ->
                 alike[left, right, form[1]].append(number)
     found: dict[int, Requirement] = {}
     for (_, _, is_equality), numbers in alike.items():
+        if needs_recurrence(held[numbers[0]][0], reader.layout.size):
+            first = classify(reader, *held[numbers[0]], implied)
+            for k in numbers:
+                found[k] = replace(
+                    first, constraint=held[k][0], owner=held[k][1], weight=held[k][2]
+                )
+            continue
         try:
             forms = reader.differences(*zip(*(sides[k] for k in numbers), strict=True))
         except UnsupportedAtom:
