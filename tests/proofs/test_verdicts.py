@@ -347,3 +347,9 @@ def test_the_weights_of_a_weighted_game_take_the_place_of_its_own():
     first, second = game.check_monotonicity().weights
     assert first == pytest.approx(second)
     assert game.solve().status == "optimal"
+
+
+def test_a_fixed_variable_does_not_hide_a_witness():
+    x = cp.Variable(2)
+    model = vc.VI({x: np.array([[-1, 1], [0, 1]]) @ x}, [x[1] == 2])
+    assert_refutes(model, check(model))

@@ -14,7 +14,7 @@ from vicon.proofs.bounds import entries
 from vicon.proofs.bounds.algebra import TooLarge, algebra_of
 from vicon.proofs.bounds.decomposition import MOST_EFFORT, Decomposition, decomposition_of
 from vicon.proofs.bounds.definite import MOST_DENSE, Form, spectral_norm
-from vicon.proofs.ledger import Ledger, View
+from vicon.proofs.lower_bound import LowerBound, Subspace
 from vicon.proofs.proof import shared_proof
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.proofs.rules import kernels
@@ -62,13 +62,13 @@ def _bound(decomposition: Decomposition) -> float:
     decomposition.sharpen()
     if not decomposition.is_regular:
         return np.inf
-    view = View(decomposition, whole=True)
-    middle, radius = Ledger(view), Ledger(view)
+    subspace = Subspace(decomposition, whole=True)
+    middle, radius = LowerBound(subspace), LowerBound(subspace)
     radius.start_over(Jacobian(sparse.csr_array(decomposition.linear.shape)))
     features, slopes = kernels.take(middle)
     parts: list[tuple[Array, ...]] = []
     if len(features):
-        axes = view.axis[features]
+        axes = subspace.axis[features]
         low, high = kernels.slope_range(decomposition, features, slopes)
         low, high = (
             kernels.sharpened(decomposition, slopes, low),
@@ -88,12 +88,12 @@ def _bound(decomposition: Decomposition) -> float:
     d, e, low, high = map(np.concatenate, zip(*parts, strict=True))
     if not np.isfinite(high - low).all():
         return np.inf
-    middle.enter(d, e, (low + high) / 2)
+    middle.add_on_axes(d, e, (low + high) / 2)
     # Between two different axes the terms' signs vary apart, so only magnitudes bound them.
-    left, right = sparse.diags_array((high - low) / 2) @ view.axes[d], view.axes[e]
+    left, right = sparse.diags_array((high - low) / 2) @ subspace.axes[d], subspace.axes[e]
     across = bool((d != e).any())
     radius.add(abs(left) if across else left, abs(right) if across else right)
-    return norm_bound(middle.bound()[0]) + norm_bound(radius.bound()[0])
+    return norm_bound(middle.matrix()[0]) + norm_bound(radius.matrix()[0])
 
 
 def _samples(instance: Instance) -> Iterator[Jacobian]:

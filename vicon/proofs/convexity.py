@@ -6,60 +6,116 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 
 from vicon.arrays import Array
 from vicon.errors import NotMonotoneError
 from vicon.numeric.instance import Derived, Instance, Role
+from vicon.numeric.intervals import Enclosure, Sums
+from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
-from vicon.proofs.bounds.decomposition import decomposition_of
-from vicon.proofs.bounds.definite import diagonal
+from vicon.proofs.bounds.aggregates import MOST_WRITTEN, written_size
+from vicon.proofs.bounds.decomposition import Decomposition, decomposition_of
+from vicon.proofs.bounds.definite import Form, diagonal
 from vicon.proofs.bounds.region import region_of
 from vicon.proofs.monotonicity import describe_point
-from vicon.proofs.proof import proof_of, prove, shared_proof
+from vicon.proofs.proof import known_proof, proof_of, prove, shared_proof
 from vicon.proofs.refutation.sampling import sampler_of
-from vicon.proofs.refutation.witness import Search, Witness, witness_of
+from vicon.proofs.refutation.witness import Witness, search_of, witness_of
 from vicon.symbolic import trees
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Reader
 
 _MOST_SEARCHES = 4  # players for whom a thorough search is made
-_MOST_GLANCES = 40  # players for whom a proof may fail, and a short search is made
+_MOST_DOUBTS = 40  # players for whom a proof may fail, and a short search is made
+_MOST_VISITS = 3 * 10**7  # players who are proved one by one, times the variables of the game
 _MOST_TERMS = 200
 
 
 def unproved_costs(instance: Instance) -> list[str]:
     """The titles of the players whose cost is not proved convex in their own variables."""
-    return [role.title for role in unproved_roles(instance)]
+    return [instance.roles.title(number) for number in unproved_players(instance)]
+
+
+def unproved_roles(instance: Instance) -> list[Role]:
+    return [instance.roles[number] for number in unproved_players(instance)]
 
 
 @Derived
-def unproved_roles(instance: Instance) -> list[Role]:
-    """Cheap arguments come first: each cost's own convexity may make a proof for all needless."""
-    if not instance.roles or proof_of.known(instance) or shared_proof(instance, thorough=False):
+def unproved_players(instance: Instance) -> list[int]:
+    """Their numbers. Cheap arguments come first, since they may make costly ones needless."""
+    roles = instance.roles
+    if not roles or known_proof(instance) or shared_proof(instance, thorough=False):
         return []
     decomposition = decomposition_of(instance)
-    if decomposition is None or len(instance.roles) == 1:
-        return [] if shared_proof(instance) else list(instance.roles)
-    plain = np.zeros(decomposition.size, bool)
-    if decomposition.is_affine:
-        plain = diagonal(decomposition.linear) >= 0
-    doubtful: list[Role] = []
-    is_plain = (instance.roles.counts == 1) & instance.roles.reduce(np.logical_and, plain)
-    for role in map(instance.roles.__getitem__, np.flatnonzero(~is_plain).tolist()):
-        if len(doubtful) >= _MOST_GLANCES or not prove(decomposition, role.index, persist=False):
-            doubtful.append(role)
+    if decomposition is None or len(roles) == 1:
+        return [] if shared_proof(instance) else list(range(len(roles)))
+    doubtful: list[int] = []
+    affordable = max(_MOST_DOUBTS, _MOST_VISITS // decomposition.size)
+    for count, number in enumerate(np.flatnonzero(~_are_plainly_convex(decomposition)).tolist()):
+        is_tried = len(doubtful) < _MOST_DOUBTS and count < affordable
+        if not (is_tried and prove(decomposition, roles.index_of(number), thorough=False)):
+            doubtful.append(number)
     # One cost that is not convex settles what can be said of the game.
-    for role in doubtful[:_MOST_SEARCHES]:
-        if Search(instance, role.index).glance:
-            return [role, *(other for other in doubtful if other is not role)]
+    for number in doubtful[:_MOST_SEARCHES]:
+        if search_of(instance, roles.index_of(number)).quick_result:
+            return [number, *(other for other in doubtful if other != number)]
     if not doubtful or shared_proof(instance):
         return []
-    found: list[Role] = []
-    for role in doubtful:
-        if len(found) >= _MOST_SEARCHES or not prove(decomposition, role.index):
-            found.append(role)
-    return found
+    for count, number in enumerate(doubtful):
+        if count >= affordable or not prove(decomposition, roles.index_of(number)):
+            return doubtful[count:]
+    return []
+
+
+def _are_plainly_convex(decomposition: Decomposition) -> Array:
+    """The players whose cost is shown convex by a test that takes them all at once.
+
+    A player's Hessian is their diagonal block of the Jacobian. If F is affine, those blocks make
+    one matrix. Otherwise, intervals bound the second derivatives of those who own one variable.
+    """
+    instance, roles = decomposition.instance, decomposition.instance.roles
+    if decomposition.is_affine:
+        if written_size(decomposition.linear) > MOST_WRITTEN:
+            return np.zeros(len(roles), bool)
+        if (roles.counts > 1).any():
+            blocks = _diagonal_blocks(decomposition.linear, roles.owners(decomposition.size))
+            if Form(blocks).is_semidefinite:
+                return np.ones(len(roles), bool)
+        least = diagonal(decomposition.linear)
+    elif (roles.counts == 1).sum() > _MOST_DOUBTS and decomposition.is_regular:
+        space, operator = instance.space, instance.operator
+        assert isinstance(operator, Program)
+        slopes = gradient(space.graph, operator.forms, space.inputs, np.arange(len(space.inputs)))
+        low, high = decomposition.low[: len(slopes), None], decomposition.high[: len(slopes), None]
+        nodes = Enclosure(space, slopes.nodes)(low, high)
+        size = len(nodes[0])
+        least = Sums(slopes.matrix(np.arange(size), size))(*nodes)[0][:, 0]
+    else:
+        return np.zeros(len(roles), bool)
+    return (roles.counts == 1) & roles.reduce(np.logical_and, least >= 0)
+
+
+def _diagonal_blocks(matrix: Jacobian, owners: Array) -> Jacobian:
+    """The entries between two variables of one owner. Each aggregate is split by owner."""
+    if not matrix.is_sparse:
+        return Jacobian(matrix.dense() * (owners[:, None] == owners))
+    base = sparse.coo_array(matrix.base)
+    base = sparse.csr_array(
+        (base.data * (owners[base.row] == owners[base.col]), base.coords), base.shape
+    )
+    base.eliminate_zeros()
+    if matrix.left is None:
+        return Jacobian(base)
+    sides = sparse.coo_array(matrix.left.T), sparse.coo_array(matrix.right)
+    keys = [side.row.astype(int) * len(owners) + owners[side.col] for side in sides]
+    parts, place = np.unique(np.concatenate(keys), return_inverse=True)
+    acting, rows = (
+        sparse.csr_array((side.data, (at, side.col)), (len(parts), len(owners)))
+        for side, at in zip(sides, np.split(place, [len(keys[0])]), strict=True)
+    )
+    return Jacobian(base, sparse.csr_array(acting.T), rows)
 
 
 def require_convex_costs(instance: Instance) -> None:
@@ -70,19 +126,18 @@ def require_convex_costs(instance: Instance) -> None:
 
 @Derived
 def _complaint(instance: Instance) -> str:
-    roles = unproved_roles(instance)
-    if len(roles) > _MOST_SEARCHES:  # the most suspect first
+    roles, numbers = instance.roles, np.array(unproved_players(instance), int)
+    if len(numbers) > _MOST_SEARCHES:  # the most suspect first
         sampler, least = sampler_of(instance), np.zeros(instance.feasible.size)
         for jacobian in filter(None, map(sampler.jacobian, sampler.points(12, farthest=3))):
             least = np.fmin(least, np.sign(diagonal(jacobian)))
-        roles = sorted(roles, key=lambda role: least[role.index].min())
-    searches = [(role, Search(instance, role.index)) for role in roles[:_MOST_GLANCES]]
-    for role, search in searches:
-        if witness := search.glance:
-            return _message(instance, role, witness)
-    for role, search in searches[:_MOST_SEARCHES]:
-        if witness := search.result:
-            return _message(instance, role, witness)
+        numbers = numbers[np.argsort(roles.reduce(np.minimum, least)[numbers], kind="stable")]
+    for number in numbers[:_MOST_DOUBTS].tolist():
+        if witness := search_of(instance, roles.index_of(number)).quick_result:
+            return _message(instance, roles[number], witness)
+    for number in numbers[:_MOST_SEARCHES].tolist():
+        if witness := search_of(instance, roles.index_of(number)).result:
+            return _message(instance, roles[number], witness)
     return ""
 
 
@@ -91,7 +146,7 @@ def _message(instance: Instance, role: Role, witness: Witness) -> str:
     noun, shape = ("payoff", "concave") if payoff else ("cost", "convex")
     names = instance.layout.names(role.index[:4].tolist()) + ["..."] * (len(role.index) > 4)
     own = f"variable{'s' * (len(role.index) > 1)} {', '.join(names)}"
-    term, second, x = _culprit(instance, role, witness)
+    term, second, x = _worst_term(instance, role, witness)
     places = np.concatenate([instance.layout.index[v.id] for v in trees.variables([term])])
     where = describe_point(instance, x, np.sort(places))
     if second < 0:
@@ -108,7 +163,7 @@ def _message(instance: Instance, role: Role, witness: Witness) -> str:
     )
 
 
-def _culprit(
+def _worst_term(
     instance: Instance, role: Role, witness: Witness
 ) -> tuple[cp.Expression, float, Array]:
     """The summand that curves down most between the two points, by how much, and where."""

@@ -1,4 +1,4 @@
-"""The verdict on monotonicity: a proof, a witness, or an honest "unknown"."""
+"""The verdict on monotonicity: a proof, a witness, or an unrestricted "unknown"."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix
 from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.proofs import constants
 from vicon.proofs.bounds.decomposition import decomposition_of
 from vicon.proofs.bounds.definite import Form
 from vicon.proofs.bounds.features import NONE, features_of, match
-from vicon.proofs.ledger import Ledger
+from vicon.proofs.lower_bound import LowerBound
 from vicon.proofs.proof import proof_of, shared_proof
 from vicon.proofs.refutation.witness import Witness, witness_of
 from vicon.proofs.report import Monotonicity, later
@@ -25,8 +26,9 @@ __all__ = ["Monotonicity", "Structure", "check_monotonicity", "reweighted", "str
 class Structure:
     """What a proof of monotonicity says about the solutions. False and None mean unproved."""
 
-    def __init__(self, proof: Ledger | None) -> None:
+    def __init__(self, instance: Instance, proof: LowerBound | None) -> None:
         self._proof, self.monotone = proof, proof is not None
+        self._is_affine = instance.operator.is_affine
 
     @cached_property
     def invariants(self) -> Matrix | None:
@@ -43,22 +45,24 @@ class Structure:
         with np.errstate(all="ignore"):
             if proof.sharpest.is_definite:
                 return True
-            held = [] if self.invariants is None else [self.invariants]
-            rows = sparse.vstack([proof.view.equalities(True), *held], format="csr")
-            matrix, sizes = proof.bound()
+            if self.invariants is None:
+                return False
+            equalities = proof.subspace.equalities(proof.decomposition.size <= ALWAYS_DENSE)
+            rows = sparse.vstack([equalities, self.invariants], format="csr")
+            matrix, sizes = proof.matrix()
             return Form(matrix, rows, sizes).is_definite
 
     @cached_property
     def affine_given_invariants(self) -> bool:
         """Whether F is monotone, and affine once the invariants are fixed."""
         if (proof := self._proof) is None or proof.is_partial:
-            return False
+            return proof is not None and self._is_affine
         if (decomposition := proof.decomposition).is_affine:
             return True
-        axes = proof.view.axis[features_of(decomposition.space, decomposition.terms.nodes)]
+        axes = proof.subspace.axis[features_of(decomposition.space, decomposition.terms.nodes)]
         if not len(axes := axes[axes != NONE]) or self.invariants is None:
             return not len(axes)
-        rows, known = proof.view.axes[axes], self.invariants
+        rows, known = proof.subspace.axes[axes], self.invariants
         loose = np.ones(decomposition.size)
         loose[known.indices[known.indptr[:-1][np.diff(known.indptr) == 1]]] = 0
         return bool(((match(rows, known)[0] != NONE) | (abs(rows) @ loose == 0)).all())
@@ -66,13 +70,13 @@ class Structure:
 
 @Derived
 def structure(instance: Instance) -> Structure:
-    return Structure(shared_proof(instance))
+    return Structure(instance, shared_proof(instance))
 
 
 @Derived
 def quick_structure(instance: Instance) -> Structure:
     """What the first rules prove, for a caller that can do without a proof."""
-    return Structure(shared_proof(instance, thorough=False))
+    return Structure(instance, shared_proof(instance, thorough=False))
 
 
 @Derived
@@ -99,7 +103,7 @@ def _weights(instance: Instance) -> tuple[float, ...] | None:
     return tuple((np.array(found) * instance.roles.weights).tolist())
 
 
-def _argument(proof: Ledger) -> str:
+def _argument(proof: LowerBound) -> str:
     form, strong = proof.sharpest, proof.is_strong
     if form.is_point:
         return "the feasible set is a single point."

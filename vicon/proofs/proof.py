@@ -1,16 +1,28 @@
-"""The proof rules, and the order in which they are tried."""
+"""The proof rules, and the order in which they are tried.
+
+F is monotone on a convex set X if its Jacobian has v'J(x)v >= 0 for every x in X and every
+direction v along X. F is split into an affine part and nonlinear terms. Each rule takes some terms
+and bounds their part of v'J(x)v from below by a constant quadratic form. The proof is complete when
+no term is left and the forms add up to a semidefinite one.
+
+A rule is a function of a `LowerBound`, in a file under `rules`. To add one, put it in a plan below.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
 from vicon.arrays import Array
 from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.jacobian import LiftedJacobian
 from vicon.proofs.bounds.algebra import TooLarge, instance_algebra
 from vicon.proofs.bounds.decomposition import MOST_EFFORT, Decomposition, decomposition_of
-from vicon.proofs.ledger import Ledger, View
-from vicon.proofs.refutation.witness import Search, witness_of
+from vicon.proofs.bounds.definite import MOST_DENSE
+from vicon.proofs.budget import OverBudget, budget
+from vicon.proofs.lower_bound import LowerBound, Subspace
+from vicon.proofs.refutation.witness import Search, search_of
 from vicon.proofs.rules import (
     aggregative,
     dominance,
@@ -22,7 +34,13 @@ from vicon.proofs.rules import (
     small,
 )
 
-Plan = Sequence[Callable[[Ledger], None]]
+# Budgets of the further rules, in products of terms: about 0.2 s before the whole search for a
+# witness, and some seconds after it. A large model gets more in proportion to its size.
+_FIRST_WORK = 20_000
+_MOST_WORK = 400_000
+_WORK_PER_NODE = 10
+
+Plan = Sequence[Callable[[LowerBound], None]]
 
 # Each plan starts afresh. It succeeds if it leaves no term, and the bound is semidefinite.
 FIRST: list[Plan] = [
@@ -45,7 +63,7 @@ COSTLY: list[Plan] = [[small.by_subdivision], [small.by_minors], [small.by_squar
 
 
 @Derived
-def proof_of(instance: Instance) -> Ledger | None:
+def proof_of(instance: Instance) -> LowerBound | None:
     decomposition = decomposition_of(instance)
     if decomposition is None:
         return None
@@ -53,43 +71,75 @@ def proof_of(instance: Instance) -> Ledger | None:
 
 
 @Derived
-def quick_proof_of(instance: Instance) -> Ledger | None:
+def quick_proof_of(instance: Instance) -> LowerBound | None:
     """A proof by the first rules alone, whose cost is in proportion to the model's size."""
     decomposition = decomposition_of(instance)
-    return None if decomposition is None else prove(decomposition, persist=False)
+    return None if decomposition is None else prove(decomposition, thorough=False)
 
 
-def shared_proof(instance: Instance, thorough: bool = True) -> Ledger | None:
+def known_proof(instance: Instance) -> LowerBound | None:
+    """A proof that has been found already, for this instance or for its twin."""
+    return proof_of.known(instance) or (instance.twin and proof_of.known(instance.twin))
+
+
+def shared_proof(instance: Instance, thorough: bool = True) -> LowerBound | None:
     """A proof for this instance, or for its twin, whose F differs by a constant."""
     find = proof_of if thorough else quick_proof_of
     return (instance.twin and find.known(instance.twin)) or find(instance)
 
 
 def prove(
-    decomposition: Decomposition, own: Array | None = None, persist: bool = True
-) -> Ledger | None:
+    decomposition: Decomposition, own: Array | None = None, thorough: bool = True
+) -> LowerBound | None:
     """A finished proof that F is monotone, in the variables `own` alone if they are given."""
     decomposition.effort = MOST_EFFORT
+    instance = decomposition.instance
     if decomposition.is_affine:
-        return _follow(decomposition, own, FIRST)
-    instance, proof = (
-        decomposition.instance,
-        _term_by_term(decomposition, own) or _follow(decomposition, own, FIRST),
-    )
-    # A glance for a witness costs less than the rules that cannot then succeed.
-    if proof is None and persist:
-        seen = (
-            witness_of(instance, thorough=False) if own is None else Search(instance, own).quick(3)
+        return (_without_squares(instance) if own is None else None) or _follow(
+            decomposition, own, FIRST
         )
-        proof = None if seen else _persist(decomposition, own)
+    proof = _term_by_term(decomposition, own) or _follow(decomposition, own, FIRST)
+    if proof is None and thorough:
+        proof = _between_searches(decomposition, own)
     # Multiplying out a product such as (x - a)(x - b) rounds away detail near a and b.
     at_risk = proof and (proof.is_partial or instance_algebra.known(instance) is not None)
-    if at_risk and len(decomposition.landmarks(shifted_only=True)[0]):
-        return None if Search(instance, own).at_landmarks(shifted_only=True) else proof
+    if at_risk and len(decomposition.breakpoints(shifted_only=True)[0]):
+        return None if Search(instance, own).at_breakpoints(shifted_only=True) else proof
     return proof
 
 
-def _term_by_term(decomposition: Decomposition, own: Array | None) -> Ledger | None:
+def _between_searches(decomposition: Decomposition, own: Array | None) -> LowerBound | None:
+    """The further rules, each time after a search for a witness that costs less than they do."""
+    search = search_of(decomposition.instance, own)
+    if search.quick_result:
+        return None
+    per_node = _WORK_PER_NODE * len(decomposition.roots)
+    with suppress(OverBudget), budget(_FIRST_WORK + per_node):
+        return _by_further_rules(decomposition, own)
+    if search.result:
+        return None
+    decomposition.effort = MOST_EFFORT
+    with suppress(OverBudget), budget(_MOST_WORK + 10 * per_node):
+        return _by_further_rules(decomposition, own)
+    return None
+
+
+def _without_squares(instance: Instance) -> LowerBound | None:
+    """A short way for a large affine game whose costs hold squares of running sums.
+
+    Their Hessians are full, and are held as deep chains of aggregates that no cheap test takes.
+    """
+    jacobian = _decomposition(instance).linear
+    is_deep = isinstance(jacobian, LiftedJacobian) and jacobian.lifted.depth > 2
+    if instance.costs is None or not is_deep or jacobian.shape[0] <= MOST_DENSE // 3:
+        return None
+    if (rest := potentials.without_squares(instance)) is None:
+        return None
+    note = "Squares of affine functions, paid alike by all who move them, are convex potentials."
+    return _joined(_follow(_decomposition(rest), None, FIRST), note)
+
+
+def _term_by_term(decomposition: Decomposition, own: Array | None) -> LowerBound | None:
     """A short way to one cost's convexity, which looks at no other player's terms."""
     if (
         own is None
@@ -107,7 +157,7 @@ def _decomposition(instance: Instance) -> Decomposition:
     return decomposition
 
 
-def _persist(decomposition: Decomposition, own: Array | None) -> Ledger | None:
+def _by_further_rules(decomposition: Decomposition, own: Array | None) -> LowerBound | None:
     rests = []
     for rest, note in _remainders(decomposition, own):
         rests.append((rest, note))
@@ -115,21 +165,23 @@ def _persist(decomposition: Decomposition, own: Array | None) -> Ledger | None:
             return proof
     proof = _follow(decomposition, own, FURTHER)
     if not proof and decomposition.sharpen():
-        return _follow(decomposition, own, FIRST) or _persist(decomposition, own)
+        return _follow(decomposition, own, FIRST) or _by_further_rules(decomposition, own)
     for rest, note in rests[:1] if not proof else ():
-        if proof := _joined(None if rest.is_affine else _persist(rest, own), note):
+        if proof := _joined(None if rest.is_affine else _by_further_rules(rest, own), note):
             return proof
     return proof or _follow(decomposition, own, COSTLY) or _by_goodman(decomposition, own)
 
 
-def _by_goodman(decomposition: Decomposition, own: Array | None) -> Ledger | None:
+def _by_goodman(decomposition: Decomposition, own: Array | None) -> LowerBound | None:
     """Last, since it gives no modulus. For one player's variables it says nothing new."""
     if own is not None or decomposition.instance.costs is None or not decomposition.is_regular:
         return None
-    if (found := goodman.remainder(decomposition, View(decomposition).moving)) is None:
+    if (found := goodman.remainder(decomposition, Subspace(decomposition).moving)) is None:
         return None
     rest = _decomposition(found[0])
-    proof = _follow(rest, None, FIRST) or (None if rest.is_affine else _persist(rest, None))
+    proof = _follow(rest, None, FIRST) or (
+        None if rest.is_affine else _by_further_rules(rest, None)
+    )
     return _joined(proof, found[1])
 
 
@@ -139,7 +191,7 @@ def _remainders(
     """A game without the terms of its costs that are monotone by themselves."""
     if decomposition.instance.costs is None:
         return
-    moving = View(decomposition, own).moving
+    moving = Subspace(decomposition, own).moving
     found = potentials.without_matrix_atoms(decomposition.instance, moving)
     if found is None and decomposition.is_regular:
         found = ratios.split(decomposition)
@@ -152,7 +204,7 @@ def _remainders(
         yield _decomposition(instance), note
 
 
-def _joined(proof: Ledger | None, note: str) -> Ledger | None:
+def _joined(proof: LowerBound | None, note: str) -> LowerBound | None:
     if proof is not None:
         proof.notes.insert(0, note)
         proof.is_partial = True
@@ -161,19 +213,20 @@ def _joined(proof: Ledger | None, note: str) -> Ledger | None:
 
 def _follow(
     decomposition: Decomposition, own: Array | None, plans: Sequence[Plan]
-) -> Ledger | None:
-    view = View(decomposition, own)
+) -> LowerBound | None:
+    subspace = Subspace(decomposition, own)
     for plan in plans if decomposition.is_regular else ():
         checkpoint()
-        ledger = Ledger(view)
+        bound = LowerBound(subspace)
         try:
             for rule in plan:
-                if not ledger.is_complete:
-                    rule(ledger)
+                if not bound.is_complete:
+                    checkpoint()
+                    rule(bound)
         except TooLarge:
             continue
-        if ledger.is_complete and ledger.form is not None:
-            return ledger
+        if bound.is_complete and bound.form is not None:
+            return bound
         if decomposition.is_affine:
             break
     return None

@@ -80,7 +80,7 @@ def _search(instance: Instance) -> tuple[float, ...] | None:
 def _candidates(instance: Instance) -> Iterator[Array]:
     owners, sampler = owners_of(instance), sampler_of(instance)
     yield from _from_shared_terms(instance, owners)
-    yield from _from_stakes(instance)
+    yield from _from_prizes(instance)
     count = 1 if instance.operator.is_affine else 6
     jacobians = list(filter(None, map(sampler.jacobian, sampler.points(count, farthest=2))))
     if not jacobians:
@@ -135,14 +135,14 @@ def _from_shared_terms(instance: Instance, owners: Array) -> Iterator[Array]:
         yield weights
 
 
-def _from_stakes(instance: Instance) -> Iterator[Array]:
+def _from_prizes(instance: Instance) -> Iterator[Array]:
     """Weights that give each player's largest coupled term one size, as equal prizes do."""
     decomposition = decomposition_of(instance)
     if decomposition is not None and not decomposition.is_affine:
-        costs, stakes = decomposition.costs, np.zeros(len(instance.roles))
+        costs, prizes = decomposition.costs, np.zeros(len(instance.roles))
         coupled = sole_feature(decomposition.space, costs.nodes)[costs.nodes] == SEVERAL
-        np.maximum.at(stakes, costs.rows[coupled], np.abs(costs.coefs[coupled]))
-        yield 1 / stakes
+        np.maximum.at(prizes, costs.rows[coupled], np.abs(costs.coefs[coupled]))
+        yield 1 / prizes
 
 
 def _block_norms(matrix: Matrix, owners: Array) -> Matrix:

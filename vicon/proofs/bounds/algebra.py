@@ -18,16 +18,19 @@ import scipy.sparse as sparse
 import sympy as sp
 
 from vicon.arrays import Array
+from vicon.interrupts import checkpoint
 from vicon.numeric import intervals
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import Interval
 from vicon.proofs.bounds.decomposition import Decomposition, decomposition_of
-from vicon.proofs.bounds.features import NONE, SAME
+from vicon.proofs.bounds.features import CLEARLY, NONE, SAME, SAME_EXPONENT
+from vicon.proofs.budget import spend
 from vicon.symbolic.derive import emit
 from vicon.symbolic.expand import expand
 from vicon.symbolic.forms import ONE, Forms
 from vicon.symbolic.graph import KERNEL_OF, KIND, LINEAR, VARIABLE
 from vicon.symbolic.kernels import U, V, W
+from vicon.tolerances import HUGE, TINY
 
 Monomial = tuple[tuple[int, float], ...]  # (atom, exponent), by ascending atom
 Poly = dict[Monomial, Any]  # the coefficients are all floats, or all fractions
@@ -35,6 +38,7 @@ Poly = dict[Monomial, Any]  # the coefficients are all floats, or all fractions
 _MOST_PRODUCTS = 3000  # of terms, in one multiplication
 _MOST_WORK = 40_000  # products, beyond an allowance for each node of the model
 _HIGHEST_EXPANDED = 12
+_FRACTION_COST = 3  # of a product of exact terms, beside one of floats
 
 
 class TooLarge(Exception):
@@ -49,7 +53,7 @@ def collect(terms: Iterable[tuple[Monomial, float]]) -> Poly:
         sums[monomial] = sums.get(monomial, 0) + coef
         if not isinstance(coef, Fraction):
             sizes[monomial] = sizes.get(monomial, 0.0) + abs(coef)
-    if not all(size == 0 or 1e-290 < size < 1e290 for size in sizes.values()):
+    if not all(size == 0 or TINY < size < HUGE for size in sizes.values()):
         raise TooLarge
     return {m: c for m, c in sums.items() if c and (m not in sizes or abs(c) > SAME * sizes[m])}
 
@@ -96,10 +100,10 @@ class Algebra:
 
     def exponent(self, p: float) -> float:
         """One number for exponents that differ by rounding, as p - 1 - 1 and p - 2 do."""
-        if abs(p - round(p)) < 1e-14:
+        if abs(p - round(p)) < SAME_EXPONENT:
             return float(round(p))
         known = self._exponents.setdefault(round(p, 10), p)
-        return known if abs(known - p) < 1e-14 else p
+        return known if abs(known - p) < SAME_EXPONENT else p
 
     def merge(self, a: Monomial, b: Monomial) -> Monomial:
         if not a or not b:
@@ -113,6 +117,8 @@ class Algebra:
         self.work -= len(a) * len(b)
         if self.work < 0 or (len(a) * len(b) > _MOST_PRODUCTS and min(len(a), len(b)) > 1):
             raise TooLarge
+        is_exact = isinstance(next(iter(a.values()), 0), Fraction)
+        spend(1 + len(a) * len(b) * (_FRACTION_COST if is_exact else 1))
         return collect((self.merge(m, n), c * d) for m, c in a.items() for n, d in b.items())
 
     def raised(self, poly: Poly, count: int) -> Poly:
@@ -147,6 +153,7 @@ class Algebra:
             fields = (graph[field][used].tolist() for field in ("kind", "u", "v"))
             for node, kind, u, v in zip(used.tolist(), *fields, strict=True):
                 if node not in self._polys:
+                    checkpoint()
                     self._polys[node] = self._convert(node, kind, u, v)
         return [self._polys[node] for node in nodes.tolist()]
 
@@ -311,22 +318,23 @@ class Algebra:
         low, high = table(ends[:, :1], ends[:, 1:])
         return low[:, 0], high[:, 0]
 
-    def _terms_at(self, polys: Sequence[Poly], x: Array) -> list[Array]:
+    def _terms_at(self, polys: Sequence[Poly], features: Array) -> list[Array]:
         monomials, matrix = coefficients(polys)
         atoms, powers = _padded(monomials)
-        z = (self.decomposition.directions @ x)[:, None]
+        z = features[:, None]
         at = intervals.Enclosure(self.decomposition.space, atoms.ravel())(z, z)[0][:, 0]
         return np.split(
             matrix.data * (at[atoms] ** powers).prod(axis=0)[matrix.indices], matrix.indptr[1:-1]
         )
 
-    def sizes(self, polys: Sequence[Poly], x: Array) -> Array:
-        """The sum of the magnitudes of each polynomial's terms at a point."""
-        return np.array([np.abs(terms).sum() for terms in self._terms_at(polys, x)])
+    def sizes(self, polys: Sequence[Poly], features: Array) -> Array:
+        """The sum of the magnitudes of each polynomial's terms, at values of the features."""
+        return np.array([np.abs(terms).sum() for terms in self._terms_at(polys, features)])
 
-    def is_clearly_positive(self, poly: Poly, x: Array) -> bool:
-        (terms,) = self._terms_at([poly], x)
-        return bool(terms.sum() > 1e-9 * np.abs(terms).sum())
+    def is_somewhere_positive(self, poly: Poly) -> bool:
+        """Whether it is clearly positive at one point inside the features' ranges."""
+        (terms,) = self._terms_at([poly], self.decomposition.inner_point)
+        return bool(terms.sum() > CLEARLY * np.abs(terms).sum())
 
     def is_exponential(self, atom: int) -> bool:
         return bool(self.graph["kind"][atom] == KIND["exp"])

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.interrupts import checkpoint
 from vicon.numeric.intervals import Interval
+from vicon.proofs.bounds.features import SAME_EXPONENT
 from vicon.symbolic.graph import KERNEL_OF, KIND, LINEAR, VARIABLE, Graph
 
-_ROUNDING = 1e-14  # in a sum of exponents, such as ten times 0.1
 _CONVEX_ABOVE_ZERO = {"sinh": True, "tan": True, "atanh": True}
 _CONVEX_ABOVE_ZERO |= {"tanh": False, "asinh": False, "normcdf": False}
 
@@ -59,6 +60,7 @@ class Composition:
     def shapes(self, nodes: Array) -> list[Shape]:
         for node in self.graph.reachable(nodes).tolist():
             if node not in self._shapes:
+                checkpoint()
                 shape = self._derive(node)
                 if shape is not CONSTANT:
                     shape = self._complete(node, shape)
@@ -78,7 +80,9 @@ class Composition:
         convex, concave, growth, degree, decay = shape.times(sign)
         growth = inf if not isnan(decay) else max(growth, 1.0 * convex)
         degree = 1.0 if concave and not degree <= 1 else degree
-        found = Shape(growth >= 1 - _ROUNDING, degree <= 1 + _ROUNDING, growth, degree, decay)
+        found = Shape(
+            growth >= 1 - SAME_EXPONENT, degree <= 1 + SAME_EXPONENT, growth, degree, decay
+        )
         return found.times(sign)
 
     def _derive(self, node: int) -> Shape:

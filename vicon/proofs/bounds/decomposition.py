@@ -11,14 +11,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array
+from vicon.arrays import Array, distinct
 from vicon.numeric import intervals
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import DOMAINS, Enclosure, Interval
 from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.composition import Composition
-from vicon.proofs.bounds.features import features_of, lift, select, separate
+from vicon.proofs.bounds.features import features_of, over_features, select, separate
 from vicon.proofs.bounds.region import MOST_PROGRAMS, region_of
 from vicon.symbolic.forms import ONE, Forms
 from vicon.symbolic.graph import KERNEL_OF, KIND, LINEAR, VARIABLE
@@ -42,10 +42,7 @@ class Decomposition:
         self.size, old = operator.size, operator.space
         self.costs = Forms.stack([])  # their terms beyond the quadratic, times the weights
         if operator.is_affine:
-            self.linear, terms = (
-                operator.jacobian(instance.anchor),
-                Forms.constant(0 * instance.anchor),
-            )
+            self.linear, terms = operator.jacobian(np.zeros(self.size)), Forms.stack([])
         else:
             affine, terms = separate(old.graph, operator.forms)
             self.linear = self.matrix_of(affine)
@@ -59,18 +56,18 @@ class Decomposition:
         if self.is_affine:
             return
         self.original_costs = self.costs
-        self.lifting = lift(old, np.concatenate([terms.nodes, self.costs.nodes]))
-        self.space, self.directions = self.lifting.space, self.lifting.directions
+        self.feature_map = over_features(old, np.concatenate([terms.nodes, self.costs.nodes]))
+        self.space, self.directions = self.feature_map.space, self.feature_map.directions
         self.graph = self.space.graph
-        self.terms, self.costs = self.lifting.carry(terms), self.lifting.carry(self.costs)
-        self.roots = np.unique(np.concatenate([self.terms.nodes, self.costs.nodes]))
+        self.terms, self.costs = self.feature_map.carry(terms), self.feature_map.carry(self.costs)
+        self.roots = distinct(np.concatenate([self.terms.nodes, self.costs.nodes]), len(self.graph))
         self.features = features_of(self.space, self.roots)
         self.low, self.high = self.region.ranges(self.directions)
         self._is_sharp = self.region.is_box
         self._restrict()
 
     def matrix_of(self, affine: Forms) -> Jacobian:
-        return Program(self.instance.space, affine).jacobian(self.instance.anchor)
+        return Program(self.instance.space, affine).jacobian(np.zeros(self.size))
 
     def sharpen(self) -> bool:
         """Narrow the features' ranges by optimisation, once. Whether any became narrower."""
@@ -105,7 +102,8 @@ class Decomposition:
         np.minimum.at(self.high, feature, ends[1])
         self.high = np.maximum(self.low, self.high)
         self.node_bounds = self.bounds(self.roots)
-        vars(self).pop("_regularity", None)
+        for stale in ("_regularity", "inner_point"):
+            vars(self).pop(stale, None)
 
     def _below_a_soft_maximum(self) -> Array:
         """The nodes u - log(exp(u) + exp(v)), which intervals do not see to be negative."""
@@ -134,7 +132,7 @@ class Decomposition:
         nodes = np.concatenate([plain, sums])[single]
         return nodes, graph["u"][live.nodes[at]], live.coefs[at], rows.offsets()[single]
 
-    def landmarks(self, shifted_only: bool) -> tuple[Array, Array, Array]:
+    def breakpoints(self, shifted_only: bool) -> tuple[Array, Array, Array]:
         """(features, values, widths) where a kernel's argument is zero, or at a tangent's pole."""
         _, features, slopes, offsets = self.affine_nodes
         has_tangent = not shifted_only and (self.graph["kind"] == KIND["tan"]).any()
@@ -161,6 +159,13 @@ class Decomposition:
         lengths = np.exp(np.bincount(features[scaled], logs, len(self.low)) / np.maximum(counts, 1))
         width = self.high - self.low
         return np.where((counts == 0) & np.isfinite(width) & (width > 0), width, lengths)
+
+    @cached_property
+    def inner_point(self) -> Array:
+        """Values of the features inside their ranges. No x need have them all at once."""
+        z, low, high = self.directions @ self.instance.start, self.low, self.high
+        room = np.minimum((high - low) / 2, self.lengths)
+        return np.where(z <= low, low + room, np.where(z >= high, high - room, z))
 
     @property
     def is_regular(self) -> bool:
@@ -232,10 +237,10 @@ class Decomposition:
                 )
                 below = np.where(free, -np.inf, least), np.where(free, np.inf, most)
                 raw = Enclosure(self.space, nodes, below)(self.low[:, None], self.high[:, None])
-                honest = Composition(graph, (raw[0][:, 0], raw[1][:, 0]), composition.moving)
+                unrestricted = Composition(graph, (raw[0][:, 0], raw[1][:, 0]), composition.moving)
                 under, over = raw[0][nodes, 0] < least[nodes], raw[1][nodes, 0] > most[nodes]
-                regular &= all(shape.concave for shape in honest.shapes(nodes[under]))
-                regular &= all(shape.convex for shape in honest.shapes(nodes[over]))
+                regular &= all(shape.concave for shape in unrestricted.shapes(nodes[under]))
+                regular &= all(shape.convex for shape in unrestricted.shapes(nodes[over]))
         return regular, analytic
 
     def name(self, feature: int) -> str:

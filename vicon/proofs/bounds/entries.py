@@ -1,30 +1,21 @@
-"""The Jacobian of a ledger's open terms, as polynomials between pairs of axes."""
+"""The Jacobian of a bound's open terms, as polynomials between pairs of axes."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 
 import numpy as np
-import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix
 from vicon.proofs.bounds.algebra import Algebra, Monomial, Poly, TooLarge, coefficients, combine
-from vicon.proofs.bounds.features import NONE, SAME, columns, match
-from vicon.proofs.ledger import Ledger
+from vicon.proofs.bounds.features import NONE, columns, match, pruned
+from vicon.proofs.lower_bound import LowerBound
 from vicon.symbolic.forms import Forms
 
 Entries = dict[tuple[int, int], Poly]
 
 _MOST_NODES = 20_000
 _MOST_ENTRIES = 50_000
-
-
-def pruned(left: Matrix, right: Matrix) -> Matrix:
-    """A sparse product without the entries that cancel to rounding."""
-    result, sizes = sparse.csr_array(left @ right), abs(left) @ abs(right)
-    result = sparse.csr_array(result.multiply(abs(result) > SAME * sizes))
-    result.eliminate_zeros()
-    return result
 
 
 def expanded(algebra: Algebra, terms: Forms) -> tuple[list[Monomial], Matrix]:
@@ -36,25 +27,25 @@ def expanded(algebra: Algebra, terms: Forms) -> tuple[list[Monomial], Matrix]:
     return monomials, pruned(weights.T, placed)
 
 
-def jacobian(algebra: Algebra, ledger: Ledger) -> Entries:
+def jacobian(algebra: Algebra, bound: LowerBound) -> Entries:
     """J = the sum of entries[d, e] * axis[d] axis[e]'."""
-    view = ledger.view
-    monomials, placed = expanded(algebra, ledger.terms)
-    along, scale = match(placed, view.axes)
+    subspace = bound.subspace
+    monomials, placed = expanded(algebra, bound.terms)
+    along, scale = match(placed, subspace.axes)
     parts: dict[tuple[int, int], list[tuple[float, Poly]]] = defaultdict(list)
     budget = _MOST_ENTRIES
     for k, monomial in enumerate(monomials):
         at = slice(*placed.indptr[k : k + 2])
         rows = list(zip(placed.indices[at].tolist(), placed.data[at].tolist(), strict=True))
         slopes = algebra.gradient({monomial: 1.0}) if rows else {}
-        if along[k] != NONE and along[k] in view.axis[list(slopes)]:
+        if along[k] != NONE and along[k] in subspace.axis[list(slopes)]:
             rows = [(int(along[k]), float(scale[k]))]
         if (budget := budget - len(rows) * len(slopes)) < 0:
             raise TooLarge
         for feature, slope in slopes.items():
-            if (axis := int(view.axis[feature])) != NONE:
+            if (axis := int(subspace.axis[feature])) != NONE:
                 for row, coef in rows:
-                    parts[row, axis].append((coef * float(view.factor[feature]), slope))
+                    parts[row, axis].append((coef * float(subspace.factor[feature]), slope))
     return _added(parts)
 
 
@@ -62,10 +53,10 @@ def _added(parts: dict[tuple[int, int], list[tuple[float, Poly]]]) -> Entries:
     return {key: total for key, found in parts.items() if (total := combine(*found))}
 
 
-def symmetric(algebra: Algebra, ledger: Ledger) -> Entries:
+def symmetric(algebra: Algebra, bound: LowerBound) -> Entries:
     """v'Jv = the sum over d <= e of entries[d, e] * (axis[d] @ v) * (axis[e] @ v)."""
     parts: dict[tuple[int, int], list[tuple[float, Poly]]] = defaultdict(list)
-    for (d, e), poly in jacobian(algebra, ledger).items():
+    for (d, e), poly in jacobian(algebra, bound).items():
         parts[min(d, e), max(d, e)].append((1.0, algebra.opened(poly, highest=1)))
     entries = _added(parts)
     for (d, e), poly in list(entries.items()):

@@ -11,13 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, Matrix, spans
+from vicon.arrays import EPS, Array, Matrix, distinct, spans
+from vicon.interrupts import checkpoint
 from vicon.numeric.sets import linear_map
 from vicon.symbolic.forms import ONE, Forms
-from vicon.symbolic.graph import KERNEL_OF, LINEAR, Graph
+from vicon.symbolic.graph import KERNEL_OF, KIND, LINEAR, Graph
 from vicon.symbolic.reader import Space
+from vicon.tolerances import HUGE, TINY
 
 SAME = 32 * EPS  # coefficients this close, relative to their size, differ only by rounding
+SAME_EXPONENT = 48 * EPS  # the same for exponents, which are sums of a few numbers of ordinary size
+CLEARLY = EPS**0.6  # a sum that keeps this share of its terms is not zero, however it was rounded
 NONE, SEVERAL = -1, -2
 
 
@@ -31,6 +35,14 @@ def columns(forms: Forms) -> tuple[Array, Matrix]:
     nodes, position = np.unique(forms.nodes, return_inverse=True)
     matrix = sparse.csr_array((forms.coefs, position, forms.starts), (len(forms), len(nodes)))
     return nodes, sparse.csr_array(matrix.T)
+
+
+def pruned(left: Matrix, right: Matrix) -> Matrix:
+    """A sparse product without the entries that cancel to rounding."""
+    result, sizes = sparse.csr_array(left @ right), abs(left) @ abs(right)
+    result = sparse.csr_array(result.multiply(abs(result) > SAME * sizes))
+    result.eliminate_zeros()
+    return result
 
 
 def parallel(matrix: Matrix) -> tuple[Array, Array]:
@@ -89,7 +101,7 @@ def separate(graph: Graph, forms: Forms) -> tuple[Forms, Forms]:
 
 
 @dataclass(frozen=True, eq=False)
-class Lifting:
+class FeatureMap:
     space: Space  # its inputs are the features
     directions: Matrix  # features = directions @ x
     image: Array  # each lifted node of the old graph is scale times this node
@@ -100,12 +112,12 @@ class Lifting:
         return Forms.collect(forms.rows, self.image[forms.nodes], coefs, len(forms))
 
 
-def lift(space: Space, roots: Array) -> Lifting:
+def over_features(space: Space, roots: Array) -> FeatureMap:
     """Rebuild some nonlinear nodes, and all behind them, over their features."""
     graph, size = space.graph, len(space.inputs)
     nonlinear, used = nonlinear_nodes(graph, roots), graph.reachable(roots)
     kernels = used[graph["kind"][used] > LINEAR]
-    args = np.unique(np.concatenate([graph["u"][kernels], graph["v"][kernels]]))
+    args = distinct(np.concatenate([graph["u"][kernels], graph["v"][kernels]]), len(graph))
     args = args[~nonlinear[args]]
     mixed = used[(graph["kind"][used] == LINEAR) & nonlinear[used]]
     sums = graph.definitions(mixed)
@@ -123,21 +135,47 @@ def lift(space: Space, roots: Array) -> Lifting:
     coefs = (factor * leading[feature])[size:]
     images = Forms.collect(varying, new.inputs[feature[size:]], coefs, len(affine))
     images += Forms.constant(offsets)
-    lifting = Lifting(new, directions, np.full(len(graph), ONE), np.ones(len(graph)))
-    image, scale = lifting.image, lifting.scale
+    feature_map = FeatureMap(new, directions, np.full(len(graph), ONE), np.ones(len(graph)))
+    image, scale = feature_map.image, feature_map.scale
     image[args], scale[args] = new.graph.factor(images.take(np.arange(len(args))))
     for kind, nodes in graph.layers(roots):
+        checkpoint()
         if not len(nodes := nodes[nonlinear[nodes]]):
             continue
         if kind == LINEAR:
             at = np.searchsorted(mixed, nodes)
             rows = sums.take(at)
-            built = lifting.carry(select(rows, nonlinear[rows.nodes])) + images.take(len(args) + at)
+            built = feature_map.carry(select(rows, nonlinear[rows.nodes])) + images.take(
+                len(args) + at
+            )
         else:
             given = [Forms.of(image[arg], scale[arg]) for arg in graph.arguments(kind, nodes)]
-            built = new.graph.apply(KERNEL_OF[kind].name, *given)
+            is_exp = kind == KIND["exp"]
+            built = (
+                _exp(new.graph, *given) if is_exp else new.graph.apply(KERNEL_OF[kind].name, *given)
+            )
         image[nodes], scale[nodes] = new.graph.factor(built)
-    return lifting
+    return feature_map
+
+
+def _exp(graph: Graph, arguments: Forms) -> Forms:
+    """The exponentials, with exp(p log u + c) as exp(c) u**p, which merges with powers of u.
+
+    That is how a model gives each entry an exponent of its own.
+    """
+    rows = graph.inline(arguments)
+    varying = rows.without_offsets()
+    at = np.flatnonzero(varying.counts == 1)
+    at = at[graph["kind"][varying.nodes[varying.starts[at]]] == KIND["log"]]
+    factors = np.exp(rows.offsets()[at])
+    at, factors = (part[(factors > TINY**0.5) & (factors < HUGE**0.5)] for part in (at, factors))
+    if not len(at):
+        return graph.apply("exp", arguments)
+    logs, others = varying.take(at), np.setdiff1d(np.arange(len(arguments)), at)
+    bases = graph.inline(Forms.of(graph["u"][logs.nodes]))
+    parts = [graph.power(bases, logs.coefs).scale(factors)]
+    parts += [graph.apply("exp", arguments.take(others))] if len(others) else []
+    return Forms.stack(parts).group(np.concatenate([at, others]), len(arguments))
 
 
 def sole_feature(space: Space, roots: Array) -> Array:

@@ -30,7 +30,7 @@ _CERTIFIED = 64 * EPS
 
 @Derived
 def region_of(instance: Instance) -> Region:
-    return Region(instance.feasible, instance.anchor)
+    return Region(instance.feasible)
 
 
 def holding_still(equalities: Matrix, moving: Array) -> Matrix:
@@ -42,11 +42,13 @@ def holding_still(equalities: Matrix, moving: Array) -> Matrix:
 
 
 class Region:
-    def __init__(self, feasible: ConvexSet, anchor: Array) -> None:
-        self.feasible, self.anchor, self.size = feasible, anchor, feasible.size
+    def __init__(self, feasible: ConvexSet) -> None:
+        self.feasible, self.size = feasible, feasible.size
         linear = feasible.linear
         self.rows, self.rhs, self.equal = sparse.csr_array(linear.rows), linear.rhs, linear.equal
         self._small = self.rows.nnz + self.size <= _LARGEST_PROGRAM
+        # One program may be larger than each of many, if its rows are few and long.
+        self._has_room = self.rows.nnz / 10 + self.size <= _LARGEST_PROGRAM
 
     @cached_property
     def equalities(self) -> Matrix:
@@ -58,11 +60,7 @@ class Region:
     @cached_property
     def hull(self) -> Matrix:
         """The equalities, and the inequalities that hold with equality all over the set."""
-        rows, rhs = self.inequalities
-        inside = rhs - rows @ self.anchor > 1e-6 * (abs(rows) @ np.abs(self.anchor) + np.abs(rhs))
-        # The anchor meets the equalities only as well as a solver does.
-        inside &= (self.feasible.linear.violation(self.anchor) <= 8 * EPS).all()
-        if inside.all() or not len(tight := self._relative_interior[0]):
+        if not len(self.rhs) or not len(tight := self._relative_interior[0]):
             return self.equalities
         return sparse.vstack([self.equalities, self.inequalities[0][tight]], format="csr")
 
@@ -111,7 +109,7 @@ class Region:
     def _relative_interior(self) -> tuple[Array, Array | None]:
         """Maximise the sum of slacks t <= 1 in A x + t <= s b, s >= 1: each is 0 or 1."""
         nothing = np.zeros(0, int)
-        if not len(self.rhs) or not self._small or not self._scaled[2]:
+        if not len(self.rhs) or not self._has_room or not self._scaled[2]:
             return nothing, None
         matrix, rhs, count = self._scaled
         length = np.median(np.abs(rhs[rhs != 0])) if rhs.any() else 1.0
@@ -207,7 +205,9 @@ class Region:
         if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return -np.inf
         # A set such as y >= x**2 has no bound on x, and no ray that shows the solver so.
-        far = np.abs(problem.variables()[0].value).max() > 1e3 * (1 + np.abs(self.anchor).max())
+        far = np.abs(problem.variables()[0].value).max() > 1e3 * (
+            1 + np.abs(self.feasible.middle).max()
+        )
         slack = 0.0 if problem.status == cp.OPTIMAL else 1e-3 * abs(problem.value)
         return -np.inf if far else float((problem.value - slack) * size)
 

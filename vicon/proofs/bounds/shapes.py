@@ -68,8 +68,7 @@ class Shapes:
         )[0]
         axes = sparse.csr_array(decomposition.directions[:, np.flatnonzero(self.moving)])
         matrix, sizes = axes.T @ hessian @ axes, abs(axes.T) @ abs(hessian) @ abs(axes)
-        free = sparse.csr_array((0, axes.shape[1]))
-        up, down = (Form(Jacobian(sign * matrix), free, Jacobian(sizes)) for sign in (1, -1))
+        up, down = (Form(Jacobian(sign * matrix), sizes=Jacobian(sizes)) for sign in (1, -1))
         return up.is_semidefinite, down.is_semidefinite
 
     def _small(self, row: Forms) -> tuple[bool, bool]:

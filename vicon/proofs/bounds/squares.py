@@ -57,11 +57,11 @@ def is_semidefinite(algebra: Algebra, matrix: list[list[Poly]]) -> bool:
 def _opens_safely(algebra: Algebra, polys: list[Poly]) -> bool:
     """Whether multiplying out the sums leaves the terms of a like size where the sums vanish."""
     decomposition = algebra.decomposition
-    features, marks, _ = decomposition.landmarks(shifted_only=True)
+    features, marks, _ = decomposition.breakpoints(shifted_only=True)
     rows, x = decomposition.directions[features].toarray(), decomposition.instance.anchor
-    x = x + np.linalg.lstsq(rows, marks - rows @ x, rcond=None)[0]
-    after = algebra.sizes([algebra.opened(poly) for poly in polys], x)
-    return bool(after.sum() <= _MOST_GROWTH * algebra.sizes(polys, x).sum())
+    z = decomposition.directions @ (x + np.linalg.lstsq(rows, marks - rows @ x, rcond=None)[0])
+    after = algebra.sizes([algebra.opened(poly) for poly in polys], z)
+    return bool(after.sum() <= _MOST_GROWTH * algebra.sizes(polys, z).sum())
 
 
 def _entry(index: int) -> Monomial:

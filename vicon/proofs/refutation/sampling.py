@@ -184,7 +184,8 @@ class Sampler:
     def lengths(self) -> Array:
         """A typical distance for each variable."""
         low, high = self.region.box
-        return np.where(np.isfinite(high - low), high - low, np.maximum(np.abs(self.centre), 1.0))
+        has_width = np.isfinite(high - low) & (low < high)
+        return np.where(has_width, high - low, np.maximum(np.abs(self.centre), 1.0))
 
     def points(self, count: int, farthest: float = 8.0) -> Iterator[Array]:
         """The centre, then random points up to 10**farthest typical distances away."""

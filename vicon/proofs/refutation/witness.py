@@ -6,7 +6,7 @@ then for a pair along the eigenvector. Only the pair counts, and only beyond rou
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -14,17 +14,24 @@ from itertools import chain
 import numpy as np
 
 from vicon.arrays import EPS, Array, flat
+from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.program import Program
+from vicon.proofs.bounds.aggregates import MOST_WRITTEN, written_size
 from vicon.proofs.bounds.decomposition import decomposition_of
 from vicon.proofs.bounds.definite import Form
 from vicon.proofs.bounds.region import holding_still
+from vicon.proofs.refutation.eigenvalue import lowest
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.symbolic import trees
+from vicon.tolerances import TINY
 
 _MOST_TRIALS = 12  # eigenvectors along which pairs are tried
-_MOST_LANDMARKS = 24
+_MOST_BREAKPOINTS = 24
 _MOST_DESCENTS = 6  # steps along the gradient from one start
+_PROMISING = 1e-3  # a balanced eigenvalue or cosine this far below zero is always followed up
+_DIFFERENCE = EPS**0.25  # the step of a difference of Jacobians, in typical distances
+_CALLABLE_ERROR = 1e-10  # taken for a callable's values, since its cancellations are out of sight
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +42,20 @@ class Witness:
 
 
 @Derived
-def _search_of(instance: Instance) -> Search:
-    return Search(instance)
+def _searches(instance: Instance) -> dict[bytes | None, Search]:
+    return {}
 
 
-def witness_of(instance: Instance, thorough: bool = True) -> Witness | None:
-    """A witness against F, from a glance or from the whole search."""
-    return _search_of(instance).result if thorough else _search_of(instance).glance
+def search_of(instance: Instance, own: Array | None = None) -> Search:
+    """The search along these variables, or along all, which keeps what it has found."""
+    made, key = _searches(instance), None if own is None else own.tobytes()
+    if key not in made:
+        made[key] = Search(instance, own)
+    return made[key]
+
+
+def witness_of(instance: Instance) -> Witness | None:
+    return search_of(instance).result
 
 
 class Search:
@@ -50,7 +64,9 @@ class Search:
     def __init__(self, instance: Instance, own: Array | None = None) -> None:
         self.instance, self.sampler = instance, sampler_of(instance)
         self.operator, self.size = instance.operator, instance.feasible.size
-        self.moving = np.full(self.size, True) if own is None else np.isin(range(self.size), own)
+        self.moving = (
+            np.full(self.size, True) if own is None else np.isin(np.arange(self.size), own)
+        )
         self.equalities = holding_still(self.sampler.region.hull, self.moving)
         self._trials = 0
         self._lowest: tuple[float, float, Array] | None = None
@@ -64,44 +80,50 @@ class Search:
         return int(np.clip(6000 // self.size, 8, 120))
 
     @cached_property
-    def glance(self) -> Witness | None:
-        return self.quick()
+    def quick_result(self) -> Witness | None:
+        count = 1 if self.operator.is_affine else min(self.budget, 8)
+        return self._from_the_start(lambda: self.visit(self.sampler.points(count, farthest=2)))
 
     @cached_property
     def result(self) -> Witness | None:
-        return self.glance or self.thorough()
+        return self.quick_result or self._from_the_start(self._thorough)
 
-    def quick(self, count: int = 8) -> Witness | None:
-        count = 1 if self.operator.is_affine else min(self.budget, count)
-        return self.visit(self.sampler.points(count, farthest=2))
+    def _from_the_start(self, stage: Callable[[], Witness | None]) -> Witness | None:
+        """Run a stage. One that is cut off leaves no points behind, so it can be run again."""
+        self._trials, seen = 0, len(self._visited)
+        try:
+            return stage()
+        except BaseException:
+            del self._visited[seen:]
+            raise
 
-    def thorough(self) -> Witness | None:
-        self._trials = 0
+    def _thorough(self) -> Witness | None:
         if self.operator.is_affine:
             return self.visit(self.sampler.points(min(self.budget, _MOST_TRIALS)))
         decomposition = decomposition_of(self.instance)
         hinted = (
             self._where(*hint)
-            for hint in (decomposition.hints[-_MOST_LANDMARKS:] if decomposition else ())
+            for hint in (decomposition.hints[-_MOST_BREAKPOINTS:] if decomposition else ())
         )
         found = self.visit(chain(hinted, self.sampler.points(self.budget)))
-        found = found or self.at_landmarks() or self._among_visited()
-        return found or self._descend() or self._wander()
+        found = found or self.at_breakpoints() or self._among_visited()
+        return found or self._follow_gradient() or self._random_search()
 
     def visit(self, points: Iterable[Array]) -> Witness | None:
         return next(filter(None, (self._examine(x)[1] for x in points)), None)
 
     def _examine(self, x: Array) -> tuple[float, Witness | None]:
-        if (jacobian := self.sampler.jacobian(x)) is None:
+        checkpoint()
+        if (jacobian := self.sampler.jacobian(x)) is None or written_size(jacobian) > MOST_WRITTEN:
             return np.inf, None
         if self._lowest is None or not self.operator.is_affine:
             form = Form(jacobian, self.equalities)
-            self._lowest = form.tolerance, *form.lowest(persist=self.operator.is_affine)
+            self._lowest = form.tolerance, *lowest(form, thorough=self.operator.is_affine)
         tolerance, value, direction = self._lowest
         found = None
         if value < -tolerance and self._trials < _MOST_TRIALS:
             record = min((seen for seen, _ in self._visited), default=0.0)
-            if self._trials < _MOST_TRIALS / 2 or value < 2 * record or value < -1e-3:
+            if self._trials < _MOST_TRIALS / 2 or value < 2 * record or value < -_PROMISING:
                 self._trials += 1
                 found = self.along(x, direction)
         # In balanced units a lone positive slope is always 1, which would hide its dips.
@@ -120,14 +142,16 @@ class Search:
         for k, (x, value) in enumerate(zip(xs, values, strict=True)):
             terms = (values[:k] - value) * (xs[:k] - x)
             shares = np.nan_to_num(terms.sum(axis=1) / np.abs(terms).sum(axis=1))
-            if shares.min(initial=0) < -1e-3 and (found := self.confirm(xs[np.argmin(shares)], x)):
+            if shares.min(initial=0) < -_PROMISING and (
+                found := self.confirm(xs[np.argmin(shares)], x)
+            ):
                 return found
         return None
 
     def _best_visited(self) -> list[tuple[float, Array]]:
         return sorted(self._visited, key=lambda seen: seen[0])[:3]
 
-    def _descend(self) -> Witness | None:
+    def _follow_gradient(self) -> Witness | None:
         """Lower the least eigenvalue along its gradient, which random steps miss at large sizes."""
         self._trials, lengths = 0, self.sampler.lengths
         for _, x in self._best_visited()[:2]:
@@ -154,13 +178,13 @@ class Search:
         assert self._lowest is not None
         v = self._lowest[2] / np.abs(self._lowest[2] / self.sampler.lengths).max()
         v = max(v, -v, key=lambda direction: self.sampler.reach(x, direction))
-        step = 1e-4 * min(1.0, self.sampler.reach(x, v))
+        step = _DIFFERENCE * min(1.0, self.sampler.reach(x, v))
         if not (step > 0 and np.isfinite(v).all()):
             return None
         here, there = self.sampler.jacobian(x), self.sampler.jacobian(x + step * v)
         return None if here is None or there is None else (there.T @ v - here.T @ v) / step
 
-    def _wander(self) -> Witness | None:
+    def _random_search(self) -> Witness | None:
         """Lower it by random steps whose length adapts, which also leave a plateau."""
         rng, self._trials = np.random.default_rng(1), 0
         for score, x in self._best_visited():
@@ -199,12 +223,12 @@ class Search:
             x = x + min(1.0, 0.999 * sampler.reach(x, move)) * move
         return x if sampler.contains(x, conic=False) else sampler.toward(sampler.centre, x)
 
-    def at_landmarks(self, shifted_only: bool = False) -> Witness | None:
+    def at_breakpoints(self, shifted_only: bool = False) -> Witness | None:
         """Look where a kernel's argument is zero: poles and narrow dips lie there."""
         if (decomposition := decomposition_of(self.instance)) is None or decomposition.is_affine:
             return None
-        features, marks, widths = decomposition.landmarks(shifted_only)
-        for k in range(min(len(marks), _MOST_LANDMARKS, self.budget // 2)):
+        features, marks, widths = decomposition.breakpoints(shifted_only)
+        for k in range(min(len(marks), _MOST_BREAKPOINTS, self.budget // 2)):
             x, self._trials = self._where(features[k : k + 1], marks[k : k + 1]), _MOST_TRIALS - 2
             row = decomposition.directions[[features[k]]].toarray()[0] * self.moving
             direction = self.sampler.along(row * self.sampler.lengths**2) * self.moving
@@ -224,6 +248,7 @@ class Search:
             a, b = min(step, 0.99 * ahead), min(step, 0.99 * behind)
             if (a, b) in tried or not a + b > 0:
                 continue
+            checkpoint()
             tried.add((a, b))
             pair = [
                 np.clip(x + t * direction, self.sampler.feasible.lower, self.sampler.feasible.upper)
@@ -253,12 +278,11 @@ class Search:
             sizes = self.operator.magnitude(x) + self.operator.magnitude(y)
         except (ArithmeticError, ValueError):
             return None
-        # A callable's own cancellations are out of sight.
-        unit = 16 * EPS if isinstance(self.operator, Program) else 1e-10
+        unit = 16 * EPS if isinstance(self.operator, Program) else _CALLABLE_ERROR
         noise = unit * float(sizes[x != y] @ np.abs(x - y)[x != y])
         if len(self.sampler.region.rhs):  # the points miss the equalities by their own rounding
             noise += 64 * EPS * float(np.abs(fx - fy) @ ((np.abs(x) + np.abs(y)) * (x != y)))
-        return (gap, noise) if -np.inf < gap < -noise - 1e-290 else None
+        return (gap, noise) if -np.inf < gap < -noise - TINY else None
 
     def confirm(self, x: Array, y: Array) -> Witness | None:
         """The pair, if it is feasible and refutes the model as the user wrote it."""

@@ -18,73 +18,74 @@ from vicon.proofs.bounds import entries, signs
 from vicon.proofs.bounds.algebra import Algebra, Poly, algebra_of, coefficients, combine
 from vicon.proofs.bounds.definite import Form, diagonal
 from vicon.proofs.bounds.entries import Entries
-from vicon.proofs.ledger import Ledger
+from vicon.proofs.bounds.features import pruned
+from vicon.proofs.lower_bound import LowerBound
 
 _MOST_BLOCKS = 500
 _MOST_MATRICES = 300
 
 
-def apply(ledger: Ledger) -> None:
-    algebra = algebra_of(ledger.decomposition)
-    found = entries.symmetric(algebra, ledger)
+def apply(bound: LowerBound) -> None:
+    algebra = algebra_of(bound.decomposition)
+    found = entries.symmetric(algebra, bound)
     if not found:
-        ledger.close("The nonlinear terms that remain have a skew-symmetric Jacobian.")
-    elif _bound(ledger, algebra, _without_blocks(ledger, algebra, found, only_unbounded=True)):
-        ledger.close(
+        bound.close("The nonlinear terms that remain have a skew-symmetric Jacobian.")
+    elif _bound(bound, algebra, _without_blocks(bound, algebra, found, only_unbounded=True)):
+        bound.close(
             "Each remaining entry of the symmetric Jacobian is bounded over X by interval "
             "arithmetic, and each off-diagonal radius is charged to the diagonal."
         )
 
 
-def apply_to_blocks(ledger: Ledger) -> None:
+def apply_to_blocks(bound: LowerBound) -> None:
     """First drop each small block that is semidefinite by itself, which intervals cannot see."""
-    algebra = algebra_of(ledger.decomposition)
-    found = entries.symmetric(algebra, ledger)
-    rest = _without_blocks(ledger, algebra, found, only_unbounded=False)
-    if len(rest) < len(found) and _bound(ledger, algebra, rest):
-        ledger.close("Any other entry is bounded by interval arithmetic." if rest else "")
+    algebra = algebra_of(bound.decomposition)
+    found = entries.symmetric(algebra, bound)
+    rest = _without_blocks(bound, algebra, found, only_unbounded=False)
+    if len(rest) < len(found) and _bound(bound, algebra, rest):
+        bound.close("Any other entry is bounded by interval arithmetic." if rest else "")
 
 
-def apply_to_matrices(ledger: Ledger) -> None:
+def apply_to_matrices(bound: LowerBound) -> None:
     """J + J' = sum of m(x) S, for constant matrices S. One that is semidefinite needs only a bound
     on its factor m, as in a KKT system, where m is a multiplier and S a constraint's Hessian."""
-    algebra = algebra_of(ledger.decomposition)
-    found = entries.symmetric(algebra, ledger)
+    algebra = algebra_of(bound.decomposition)
+    found = entries.symmetric(algebra, bound)
     polys = [algebra.in_variables(algebra.opened(poly), highest=1) for poly in found.values()]
     monomials, weights = coefficients(polys)
     if not found or len(monomials) > _MOST_MATRICES:
         return
-    pairs, weights, axes = np.array(list(found)), sparse.csc_array(weights), ledger.view.axes
+    pairs, weights, axes = np.array(list(found)), sparse.csc_array(weights), bound.subspace.axes
     lows, highs = algebra.bounds([{monomial: 1.0} for monomial in monomials])
     for k, (low, high) in enumerate(zip(lows, highs, strict=True)):
         at = slice(*weights.indptr[k : k + 2])
         d, e = pairs[weights.indices[at]].T
         left = sparse.csr_array(sparse.diags_array(weights.data[at]) @ axes[d])
-        both = entries.pruned(sparse.vstack([left, axes[e]]).T, sparse.vstack([axes[e], left]))
+        both = pruned(sparse.vstack([left, axes[e]]).T, sparse.vstack([axes[e], left]))
         used = np.flatnonzero(np.diff(both.indptr))
         if low == high or not len(used):
             factor = low if len(used) else 0.0
         else:
-            part, free = both[used][:, used], sparse.csr_array((0, len(used)))
+            part = both[used][:, used]
             ends = ((sign, end) for sign, end in ((1, low), (-1, high)) if np.isfinite(end))
             factor = next(
-                (end for sign, end in ends if Form(Jacobian(sign * part), free).is_semidefinite),
+                (end for sign, end in ends if Form(Jacobian(sign * part)).is_semidefinite),
                 np.nan,
             )
         if np.isnan(factor):
             return
-        ledger.enter(d, e, factor * weights.data[at])
-    ledger.close(
+        bound.add_on_axes(d, e, factor * weights.data[at])
+    bound.close(
         "The rest of the symmetric Jacobian is a sum of terms m(x) S, in which each constant "
         "matrix S is semidefinite and each function m is bounded on the side that matters."
     )
 
 
 def _without_blocks(
-    ledger: Ledger, algebra: Algebra, found: Entries, only_unbounded: bool
+    bound: LowerBound, algebra: Algebra, found: Entries, only_unbounded: bool
 ) -> Entries:
     """The entries outside the connected blocks whose principal minors are not negative."""
-    pairs, size = np.array(list(found)).reshape((-1, 2)).T, ledger.view.axes.shape[0]
+    pairs, size = np.array(list(found)).reshape((-1, 2)).T, bound.subspace.axes.shape[0]
     links = sparse.coo_array((np.ones(len(found)), tuple(pairs)), (size, size))
     labels = connected_components(links, directed=False)[1]
     blocks: dict[int, Entries] = defaultdict(dict)
@@ -103,19 +104,19 @@ def _without_blocks(
             [combine((1 + (d == e), block.get((min(d, e), max(d, e)), {}))) for e in axes]
             for d in axes
         ]
-        if not signs.is_semidefinite(algebra_of(ledger.decomposition), matrix):
+        if not signs.is_semidefinite(algebra_of(bound.decomposition), matrix):
             break
         del blocks[label]
         dropped += 1
     if dropped:
-        ledger.notes.append(
+        bound.notes.append(
             f"The symmetric Jacobian of the nonlinear terms has small blocks ({dropped} in all) in "
             "which no principal minor is negative on X."
         )
     return {pair: poly for block in blocks.values() for pair, poly in block.items()}
 
 
-def _bound(ledger: Ledger, algebra: Algebra, found: Entries) -> bool:
+def _bound(bound: LowerBound, algebra: Algebra, found: Entries) -> bool:
     if not found:
         return True
     (d, e), polys = np.array(list(found)).T, list(found.values())
@@ -123,17 +124,17 @@ def _bound(ledger: Ledger, algebra: Algebra, found: Entries) -> bool:
     across = d != e
     if not (np.isfinite(low).all() and np.isfinite(high[across]).all()):
         return False
-    ledger.enter(d, e, np.where(across, (low + high) / 2, low))
+    bound.add_on_axes(d, e, np.where(across, (low + high) / 2, low))
     d, e, radius = d[across], e[across], (high - low)[across] / 2
-    strength = _strengths(ledger, np.concatenate([d, e]))
+    strength = _strengths(bound, np.concatenate([d, e]))
     t = np.sqrt(strength[: len(d)] / strength[len(d) :])
     t = np.where(np.isfinite(t) & (t > 0), t, 1.0)
-    ledger.enter(d, d, -radius * t / 2)
-    ledger.enter(e, e, -radius / t / 2)
+    bound.add_on_axes(d, d, -radius * t / 2)
+    bound.add_on_axes(e, e, -radius / t / 2)
     return True
 
 
-def _strengths(ledger: Ledger, axes: Array) -> Array:
+def _strengths(bound: LowerBound, axes: Array) -> Array:
     """Roughly how much of each axis's square the bound so far can spare."""
-    own = np.maximum(diagonal(ledger.bound()[0]), 1e-300)
-    return 1 / (ledger.view.axes[axes].power(2) @ (1 / own))
+    own = np.maximum(diagonal(bound.matrix()[0]), 1e-300)
+    return 1 / (bound.subspace.axes[axes].power(2) @ (1 / own))

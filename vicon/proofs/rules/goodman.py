@@ -32,7 +32,7 @@ def remainder(decomposition: Decomposition, moving: Array) -> tuple[Instance, st
     instance, (nodes, paid) = decomposition.instance, columns(decomposition.original_costs)
     if not 0 < len(nodes) <= _MOST_NODES or len(instance.roles) > _MOST_PLAYERS:
         return None
-    images, scales = decomposition.lifting.image[nodes], decomposition.lifting.scale[nodes]
+    images, scales = decomposition.feature_map.image[nodes], decomposition.feature_map.scale[nodes]
     coupled = np.array([len(players) > 1 for players in holders_of(decomposition, moving, images)])
     images, coefs = images[coupled], (scales[:, None] * paid.toarray())[coupled]
     if not coupled.any() or not _is_sum_convex(decomposition, moving, images, coefs):

@@ -14,7 +14,7 @@ import numpy as np
 from vicon.proofs.bounds.algebra import Algebra, Poly, algebra_of, combine
 from vicon.proofs.bounds.features import SEVERAL, select, sole_feature
 from vicon.proofs.bounds.shapes import Shapes
-from vicon.proofs.ledger import Ledger
+from vicon.proofs.lower_bound import LowerBound
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KIND, LINEAR, Graph
 
@@ -22,8 +22,8 @@ _MOST_GROUPS = 200
 _MOST_NODES = 20_000
 
 
-def apply(ledger: Ledger) -> None:
-    decomposition, graph, terms = ledger.decomposition, ledger.decomposition.graph, ledger.terms
+def apply(bound: LowerBound) -> None:
+    decomposition, graph, terms = bound.decomposition, bound.decomposition.graph, bound.terms
     if len(nodes := np.unique(terms.nodes)) > _MOST_NODES:
         return
     coupled = sole_feature(decomposition.space, nodes) == SEVERAL
@@ -45,14 +45,14 @@ def apply(ledger: Ledger) -> None:
             rows[row].append(
                 (coef, reduce(algebra.times, algebra.nodes(np.array(rest, int)), {(): 1.0}))
             )
-        if not _enter(
-            ledger, algebra, outer, {row: combine(*found) for row, found in rows.items()}
+        if not _add_bound(
+            bound, algebra, outer, {row: combine(*found) for row, found in rows.items()}
         ):
             break
-        ledger.terms = select(ledger.terms, ~np.isin(ledger.terms.nodes, members))
+        bound.terms = select(bound.terms, ~np.isin(bound.terms.nodes, members))
         proved += 1
     if proved:
-        ledger.notes.append(
+        bound.notes.append(
             "F has terms g(s(x)) grad s(x), the gradient of G(s(x)) for G' = g, and that function "
             "is convex by the rules of composition."
         )
@@ -68,8 +68,8 @@ def _factors(graph: Graph, node: int) -> list[int]:
     return found
 
 
-def _enter(ledger: Ledger, algebra: Algebra, outer: int, cofactors: dict[int, Poly]) -> bool:
-    decomposition, graph = ledger.decomposition, ledger.decomposition.graph
+def _add_bound(bound: LowerBound, algebra: Algebra, outer: int, cofactors: dict[int, Poly]) -> bool:
+    decomposition, graph = bound.decomposition, bound.decomposition.graph
     kind, inner, p = graph["kind"][outer], int(graph["u"][outer]), 1.0
     if kind == KIND["pow"]:
         p = float(graph["value"][graph["v"][outer]])
@@ -78,7 +78,7 @@ def _enter(ledger: Ledger, algebra: Algebra, outer: int, cofactors: dict[int, Po
     elif kind != KIND["exp"]:
         return False
     cofactors = {row: _plain(algebra, poly) for row, poly in cofactors.items()}
-    if not (scale := _ratio(ledger, algebra, inner, cofactors)):
+    if not (scale := _ratio(bound, algebra, inner, cofactors)):
         return False
     s = Forms.of(np.array([inner]))
     if kind == KIND["exp"]:
@@ -89,33 +89,33 @@ def _enter(ledger: Ledger, algebra: Algebra, outer: int, cofactors: dict[int, Po
             return False
     else:
         potential = graph.power(s, p + 1).scale(1 / (p + 1))
-    shapes = Shapes(decomposition, ledger.view.moving, np.append(potential.nodes, inner))
+    shapes = Shapes(decomposition, bound.subspace.moving, np.append(potential.nodes, inner))
     if not shapes.are_convex(potential.nodes, scale * potential.coefs).all():
         return False
     # With g rising, the Hessian is at least g's least value times that of c s.
     floor, rising = algebra.range(outer)[0], p == 1 or (p > 0 and algebra.range(inner)[0] >= 0)
     if rising and scale > 0 and floor > 0 and shapes.are_convex(s.nodes, s.coefs).all():
-        _enter_if_affine(ledger, algebra, cofactors, floor)
+        _add_if_affine(bound, algebra, cofactors, floor)
     return True
 
 
-def _enter_if_affine(
-    ledger: Ledger, algebra: Algebra, cofactors: dict[int, Poly], floor: float
+def _add_if_affine(
+    bound: LowerBound, algebra: Algebra, cofactors: dict[int, Poly], floor: float
 ) -> None:
     terms = [(row, m, coef) for row, poly in cofactors.items() for m, coef in poly.items() if m]
     if terms and all(algebra.is_linear(m) for _, m, _ in terms):
         rows, monomials, coefs = zip(*terms, strict=True)
         variables = [min(algebra.features(monomial[0][0])) for monomial in monomials]
-        ledger.enter(np.array(rows), np.array(variables), floor * np.array(coefs))
+        bound.add_on_axes(np.array(rows), np.array(variables), floor * np.array(coefs))
 
 
 def _plain(algebra: Algebra, poly: Poly) -> Poly:
     return algebra.in_variables(algebra.opened(poly, highest=1), highest=1)
 
 
-def _ratio(ledger: Ledger, algebra: Algebra, inner: int, cofactors: dict[int, Poly]) -> float:
+def _ratio(bound: LowerBound, algebra: Algebra, inner: int, cofactors: dict[int, Poly]) -> float:
     """The c for which the cofactors are c times the gradient of a node; 0 if there is none."""
-    directions, moving = ledger.decomposition.directions, ledger.view.moving
+    directions, moving = bound.decomposition.directions, bound.subspace.moving
     parts: dict[int, list[tuple[float, Poly]]] = defaultdict(list)
     for feature, slope in algebra.gradient(algebra.nodes(np.array([inner]))[0]).items():
         at = slice(*directions.indptr[feature : feature + 2])

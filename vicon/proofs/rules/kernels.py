@@ -13,60 +13,71 @@ from vicon.numeric.program import Program
 from vicon.proofs.bounds import boxes, signs
 from vicon.proofs.bounds.algebra import TooLarge, algebra_of, combine
 from vicon.proofs.bounds.decomposition import Decomposition
-from vicon.proofs.bounds.features import NONE, SEVERAL, columns, match, select, sole_feature
-from vicon.proofs.ledger import Ledger
+from vicon.proofs.bounds.features import (
+    CLEARLY,
+    NONE,
+    SEVERAL,
+    columns,
+    match,
+    select,
+    sole_feature,
+)
+from vicon.proofs.lower_bound import LowerBound
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 
 _GRID_ENTRIES = 1e6  # pieces times nodes
 _MOST_SYMBOLIC = 2000  # slopes
 _MOST_FAILURES = 5
+# Where a slope is compared with its bound, as distances from a point in its range: any would do,
+# but a slope may be near its bound over many orders of magnitude.
+_PROBES = (0.37, -0.61, 1e3, -1e3, 1e-4, 1e7, -1e7, 1e-8)
 
 
-def apply(ledger: Ledger, only_variables: bool = False) -> None:
-    decomposition, before = ledger.decomposition, ledger.terms
-    features, slopes = take(ledger, only_variables)
+def apply(bound: LowerBound, only_variables: bool = False) -> None:
+    decomposition, before = bound.decomposition, bound.terms
+    features, slopes = take(bound, only_variables)
     if not len(features):
         return
     least = sharpened(decomposition, slopes, slope_range(decomposition, features, slopes)[0])
     if not (bounded := np.isfinite(least)).all():
-        ledger.terms = before
-        take(ledger, only_variables, features[~bounded])
+        bound.terms = before
+        take(bound, only_variables, features[~bounded])
     strict = bounded & _exceed(decomposition, slopes, least)
-    axes = ledger.view.axis[features]
-    ledger.enter(axes[bounded], axes[bounded], least[bounded])
-    ledger.strict.append(ledger.view.axes[axes[strict]])
+    axes = bound.subspace.axis[features]
+    bound.add_on_axes(axes[bounded], axes[bounded], least[bounded])
+    bound.strict.append(bound.subspace.axes[axes[strict]])
     if bounded.any():
-        ledger.notes.append(_note(decomposition, features[bounded], least[bounded]))
+        bound.notes.append(_note(decomposition, features[bounded], least[bounded]))
 
 
-def apply_to_variables(ledger: Ledger) -> None:
+def apply_to_variables(bound: LowerBound) -> None:
     """Only the terms in one entry of x, which leaves a market's total to the aggregative rule."""
-    nodes = ledger.terms.nodes
-    if (sole_feature(ledger.decomposition.space, nodes)[nodes] == SEVERAL).any():
-        apply(ledger, only_variables=True)
+    nodes = bound.terms.nodes
+    if (sole_feature(bound.decomposition.space, nodes)[nodes] == SEVERAL).any():
+        apply(bound, only_variables=True)
 
 
 def take(
-    ledger: Ledger, only_variables: bool = False, excluded: Array | None = None
+    bound: LowerBound, only_variables: bool = False, excluded: Array | None = None
 ) -> tuple[Array, Forms]:
     """Remove the terms of this kind. Returns their features, and the slopes along their axes."""
-    decomposition, view = ledger.decomposition, ledger.view
-    nodes, placed = columns(ledger.terms)
+    decomposition, subspace = bound.decomposition, bound.subspace
+    nodes, placed = columns(bound.terms)
     feature = sole_feature(decomposition.space, nodes)[nodes]
-    axis = np.where(feature >= 0, view.axis[feature], NONE)
+    axis = np.where(feature >= 0, subspace.axis[feature], NONE)
     still = (feature >= 0) & (axis == NONE)
-    along, scale = match(placed, view.axes)
+    along, scale = match(placed, subspace.axes)
     fits = (
         (axis != NONE) & (along == axis) & ((feature < decomposition.size) | (not only_variables))
     )
     if excluded is not None:
         fits &= ~np.isin(feature, excluded)
-    ledger.terms = select(ledger.terms, ~np.isin(ledger.terms.nodes, nodes[fits | still]))
+    bound.terms = select(bound.terms, ~np.isin(bound.terms.nodes, nodes[fits | still]))
     features, row = np.unique(feature[fits], return_inverse=True)
     if not len(features):
         return features, Forms.stack([])
-    coefs = scale[fits] * view.factor[feature[fits]]
+    coefs = scale[fits] * subspace.factor[feature[fits]]
     functions = Forms.collect(row, nodes[fits], coefs, len(features))
     inputs = decomposition.space.inputs[features]
     return features, gradient(decomposition.graph, functions, inputs, np.arange(len(features)))
@@ -141,14 +152,11 @@ def _exceed(decomposition: Decomposition, slopes: Forms, least: Array) -> Array:
     found = ~np.isfinite(least)
     if not decomposition.is_analytic:
         return found
-    program, anchor = (
-        Program(decomposition.space, slopes),
-        decomposition.directions @ decomposition.instance.anchor,
-    )
-    for reach in (0.37, -0.61, 1e3, -1e3, 1e-4, 1e7, -1e7, 1e-8):
-        z = np.clip(anchor + reach * (1 + np.abs(anchor)), decomposition.low, decomposition.high)
-        point = 0.7 * z + 0.3 * anchor
-        found |= program(point) - least > 1e-10 * (program.magnitude(point) + np.abs(least))
+    program, inner = Program(decomposition.space, slopes), decomposition.inner_point
+    for reach in _PROBES:
+        z = np.clip(inner + reach * (1 + np.abs(inner)), decomposition.low, decomposition.high)
+        point = 0.7 * z + 0.3 * inner
+        found |= program(point) - least > CLEARLY * (program.magnitude(point) + np.abs(least))
         if found.all():
             break
     return found

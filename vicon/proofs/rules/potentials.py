@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array
+from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
@@ -26,9 +27,10 @@ from vicon.proofs.bounds.features import SAME, columns, select, separate, sole_f
 from vicon.proofs.bounds.region import region_of
 from vicon.proofs.bounds.shapes import Shapes
 from vicon.symbolic import trees
+from vicon.symbolic.dependence import row_owners
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
-from vicon.symbolic.graph import LINEAR
+from vicon.symbolic.graph import KIND, LINEAR
 from vicon.symbolic.reader import Reader, Space
 
 _MOST_GROUPS = 50  # ways to split the players into payers and earners
@@ -44,17 +46,25 @@ def _holders(space: Space, holding: sparse.csr_array, roots: Array) -> list[froz
     graph = space.graph
     found: dict[int, frozenset[int]] = {0: frozenset()}
     for node in graph.reachable(roots).tolist():
+        checkpoint()
         kind, u, v = (int(graph[field][node]) for field in ("kind", "u", "v"))
         if kind == LINEAR:
             children = graph.definitions(np.array([node])).nodes.tolist()
-            found[node] = frozenset().union(*(found[child] for child in children))
+            found[node] = _union([found[child] for child in children])
         elif kind > LINEAR:
-            found[node] = found[u] if found[v] <= found[u] else found[u] | found[v]
+            found[node] = _union([found[u], found[v]])
         elif node:
             found[node] = frozenset(
                 holding.indices[holding.indptr[u] : holding.indptr[u + 1]].tolist()
             )
     return [found[node] for node in roots.tolist()]
+
+
+def _union(sets: list[frozenset[int]]) -> frozenset[int]:
+    """The largest set itself if it holds the others, so that a market's n terms share one."""
+    largest = max(sets, key=len)
+    is_whole = all(other is largest or other <= largest for other in sets)
+    return largest if is_whole else largest.union(*sets)
 
 
 def holders_of(decomposition: Decomposition, moving: Array, roots: Array) -> list[frozenset[int]]:
@@ -68,7 +78,7 @@ def holders_of(decomposition: Decomposition, moving: Array, roots: Array) -> lis
 
 def _signs(players: frozenset[int], row: dict[int, float]) -> tuple[frozenset[int], bool]:
     """Those who pay a term, and whether each of the players pays or earns the same amount."""
-    if not players <= row.keys():
+    if len(players) > len(row) or not players <= row.keys():
         return frozenset(), False
     sizes = [abs(row[player]) for player in players]
     alike = not sizes or max(sizes) - min(sizes) <= SAME * max(sizes)
@@ -92,7 +102,7 @@ def remainders(decomposition: Decomposition, moving: Array) -> Iterator[tuple[In
     nodes, paid = columns(decomposition.original_costs)
     if not 0 < len(nodes) <= _MOST_NODES:
         return
-    images, scales = decomposition.lifting.image[nodes], decomposition.lifting.scale[nodes]
+    images, scales = decomposition.feature_map.image[nodes], decomposition.feature_map.scale[nodes]
     holders = holders_of(decomposition, moving, images)
     # For each set of players, the terms that must be convex in their variables, with a sign.
     demands: dict[frozenset[int], list[tuple[int, float]]] = defaultdict(list)
@@ -141,6 +151,24 @@ def quadratic_part(instance: Instance) -> Instance:
     decomposition = decomposition_of(instance)
     assert decomposition is not None
     return without(instance, decomposition.original_costs.nodes)
+
+
+def without_squares(instance: Instance) -> Instance | None:
+    """The game without squares of affine functions that all pay alike, or their one owner pays."""
+    assert instance.costs is not None
+    graph, roles = instance.space.graph, instance.roles
+    nodes, paid = columns(separate(graph, instance.costs)[1].scale(roles.weights))
+    is_square = (graph["kind"][nodes] == KIND["pow"]) & (graph["value"][graph["v"][nodes]] == 2)
+    nodes, paid = nodes[is_square], paid[np.flatnonzero(is_square)]
+    if not len(nodes):
+        return None
+    bases = Forms.of(graph["u"][nodes])
+    owner = row_owners(graph, bases, instance.space.inputs, owners_of(instance)).sole
+    least, most = (join.reduceat(paid.data, paid.indptr[:-1]) for join in (np.minimum, np.maximum))
+    payers = np.diff(paid.indptr)
+    fits = (payers == len(roles)) | ((payers == 1) & (paid.indices[paid.indptr[:-1]] == owner))
+    fits &= (least > 0) & (most - least <= SAME * most) & (graph.degrees(bases) == 1)
+    return without(instance, nodes[fits]) if fits.any() else None
 
 
 def without(instance: Instance, nodes: Array) -> Instance:
@@ -214,5 +242,4 @@ def _is_semidefinite(instance: Instance, matrix: cp.Expression, entries: Forms) 
         return False
     slopes = slopes[:, used].toarray()
     parts = [part.reshape((size, size)) for part in (offset + slopes @ lower[used], *slopes.T)]
-    free = sparse.csr_array((0, size))
-    return all(Form(Jacobian(part), free).is_semidefinite for part in parts)
+    return all(Form(Jacobian(part)).is_semidefinite for part in parts)

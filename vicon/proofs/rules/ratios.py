@@ -28,7 +28,10 @@ def split(decomposition: Decomposition) -> tuple[Instance, str] | None:
     swapped = graph["kind"][top] == KIND["pow"]
     top, inverse = np.where(swapped, [inverse, top], [top, inverse])
     fits = (graph["kind"][inverse] == KIND["pow"]) & (graph["value"][graph["v"][inverse]] == -1)
-    image, scale = decomposition.lifting.image[inverse], decomposition.lifting.scale[inverse]
+    image, scale = (
+        decomposition.feature_map.image[inverse],
+        decomposition.feature_map.scale[inverse],
+    )
     fits &= (scale > 0) & (decomposition.node_bounds[0][image] >= 0)
     if not fits.any():
         return None

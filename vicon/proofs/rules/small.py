@@ -11,60 +11,59 @@ from vicon.numeric.jacobian import Jacobian
 from vicon.proofs.bounds import entries, signs, squares
 from vicon.proofs.bounds.algebra import Algebra, Poly, algebra_of
 from vicon.proofs.bounds.boxes import Cover
-from vicon.proofs.bounds.features import SAME
-from vicon.proofs.ledger import Ledger
+from vicon.proofs.bounds.definite import DEPENDENT
+from vicon.proofs.bounds.features import SAME, pruned
+from vicon.proofs.lower_bound import LowerBound
 
 MOST_DIRECTIONS = 12
 _MOST_VARIABLES = 40
 
 
-def _matrix(ledger: Ledger) -> tuple[Algebra, list[list[Poly]], Array] | None:
+def _matrix(bound: LowerBound) -> tuple[Algebra, list[list[Poly]], Array] | None:
     """The symmetric Jacobian on a basis of X's directions, and that basis."""
-    view = ledger.view
-    if view.moving.sum() > _MOST_VARIABLES:
+    subspace = bound.subspace
+    if subspace.moving.sum() > _MOST_VARIABLES:
         return None
-    if not 0 < (basis := _basis(ledger)).shape[1] <= MOST_DIRECTIONS:
+    if not 0 < (basis := _basis(bound)).shape[1] <= MOST_DIRECTIONS:
         return None
-    algebra, moving = algebra_of(ledger.decomposition), np.flatnonzero(view.moving)
-    images = dense(entries.pruned(view.axes, sparse.csr_array(basis)))
-    linear, free = ledger.bound()[0].part(moving).dense(), basis[moving]
+    algebra, moving = algebra_of(bound.decomposition), np.flatnonzero(subspace.moving)
+    images = dense(pruned(subspace.axes, sparse.csr_array(basis)))
+    linear, free = bound.matrix()[0].part(moving).dense(), basis[moving]
     constant = free.T @ linear @ free
     constant[np.abs(constant) <= SAME * (np.abs(free.T) @ np.abs(linear) @ np.abs(free))] = 0
-    found = entries.written_out(entries.symmetric(algebra, ledger), images, constant)
+    found = entries.written_out(entries.symmetric(algebra, bound), images, constant)
     return algebra, found, basis
 
 
-def _basis(ledger: Ledger) -> Array:
+def _basis(bound: LowerBound) -> Array:
     """Directions that each move one free variable, and the others as the equalities demand."""
-    moving, region = np.flatnonzero(ledger.view.moving), ledger.decomposition.region
+    moving, region = np.flatnonzero(bound.subspace.moving), bound.decomposition.region
     units = region.units[moving]
     rows = dense(region.hull[:, moving]) * units
     rows = rows[rows.any(axis=1)]
     basis = np.eye(len(moving))
     if len(rows):
         r, order = linalg.qr(rows / np.abs(rows).max(axis=1)[:, None], mode="r", pivoting=True)
-        rank = int((np.abs(r.diagonal()) > 1e-13).sum())
+        rank = int((np.abs(r.diagonal()) > DEPENDENT).sum())
         tied = -linalg.solve_triangular(r[:rank, :rank], r[:rank, rank:])
         tied[np.abs(tied) < 8 * EPS] = 0
         basis = np.vstack([tied, np.eye(len(moving) - rank)])[np.argsort(order)] * units[:, None]
-    whole = np.zeros((ledger.decomposition.size, basis.shape[1]))
+    whole = np.zeros((bound.decomposition.size, basis.shape[1]))
     whole[moving] = basis
     return whole
 
 
-def _replace(ledger: Ledger, matrix: Matrix, note: str) -> None:
-    ledger.start_over(Jacobian(sparse.csr_array(matrix)))
-    ledger.close(note)
+def _replace(bound: LowerBound, matrix: Matrix, note: str) -> None:
+    bound.start_over(Jacobian(sparse.csr_array(matrix)))
+    bound.close(note)
 
 
-def by_subdivision(ledger: Ledger) -> None:
-    if (found := _matrix(ledger)) is None:
+def by_subdivision(bound: LowerBound) -> None:
+    if (found := _matrix(bound)) is None:
         return
     algebra, matrix, basis = found
     size, polys = len(matrix), [poly for row in matrix for poly in row]
-    typical = algebra.sizes(
-        [matrix[k][k] for k in range(size)], ledger.decomposition.instance.anchor
-    )
+    typical = algebra.sizes([matrix[k][k] for k in range(size)], bound.decomposition.inner_point)
     units = np.where(np.isfinite(typical) & (typical > 0), typical, 1.0) ** -0.5
     at = np.arange(size)
 
@@ -92,26 +91,26 @@ def by_subdivision(ledger: Ledger) -> None:
         ]
         weights = least / (units * basis[free, at]) ** 2
         _replace(
-            ledger,
+            bound,
             sparse.coo_array((weights, (free, free)), (len(basis),) * 2),
             "X is covered by boxes, on each of which interval bounds on the entries of the "
             "symmetric Jacobian keep its least eigenvalue along X from falling below zero.",
         )
 
 
-def by_minors(ledger: Ledger) -> None:
-    if (found := _matrix(ledger)) and signs.is_semidefinite(*found[:2], subdivide=True):
+def by_minors(bound: LowerBound) -> None:
+    if (found := _matrix(bound)) and signs.is_semidefinite(*found[:2], subdivide=True):
         _replace(
-            ledger,
-            (ledger.decomposition.size,) * 2,
+            bound,
+            (bound.decomposition.size,) * 2,
             "No principal minor of the symmetric Jacobian along X is negative on X.",
         )
 
 
-def by_squares(ledger: Ledger) -> None:
-    if (found := _matrix(ledger)) and squares.is_semidefinite(*found[:2]):
+def by_squares(bound: LowerBound) -> None:
+    if (found := _matrix(bound)) and squares.is_semidefinite(*found[:2]):
         _replace(
-            ledger,
-            (ledger.decomposition.size,) * 2,
+            bound,
+            (bound.decomposition.size,) * 2,
             "Along X, v'J(x)v is a sum of squares, some of them times a constraint's slack.",
         )

@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, dense, product
 from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian
+from vicon.proofs.bounds.aggregates import MOST_WRITTEN, written_size
 from vicon.proofs.bounds.decomposition import Decomposition
 from vicon.proofs.bounds.definite import MOST_DENSE, Form
 from vicon.proofs.bounds.features import NONE, parallel, select
@@ -20,7 +21,7 @@ from vicon.symbolic.forms import Forms
 _LONG = 30
 
 
-class View:
+class Subspace:
     """The directions that a proof is about: all of X's, or those of one player's variables.
 
     An axis is a feature as seen along them. Features that differ only in what stands still
@@ -62,16 +63,16 @@ class View:
         return rows if self.own is None else holding_still(rows, self.moving)
 
 
-class Ledger:
+class LowerBound:
     """Rules move terms out of `terms`, and enter lower bounds on their part of v'Jv."""
 
-    def __init__(self, view: View) -> None:
-        self.view, self.decomposition = view, view.decomposition
+    def __init__(self, subspace: Subspace) -> None:
+        self.subspace, self.decomposition = subspace, subspace.decomposition
         self.linear = self.decomposition.linear
         self.terms = (
             Forms.stack([])
             if self.decomposition.is_affine
-            else view.restricted(self.decomposition.terms)
+            else subspace.restricted(self.decomposition.terms)
         )
         self.notes: list[str | Callable[[], str]] = []  # a costly one is written on demand
         # Rows along which the bound is strict, so that all solutions agree on them.
@@ -83,12 +84,12 @@ class Ledger:
     def is_complete(self) -> bool:
         return not len(self.terms.nodes)
 
-    def copy(self) -> Ledger:
+    def copy(self) -> LowerBound:
         twin = copy(self)
         twin.notes, twin.strict, twin._entries = [*self.notes], [*self.strict], [*self._entries]
         return twin
 
-    def adopt(self, other: Ledger) -> None:
+    def adopt(self, other: LowerBound) -> None:
         vars(self).update(vars(other))
 
     def close(self, note: str) -> None:
@@ -105,9 +106,9 @@ class Ledger:
         if left.count_nonzero():
             self._entries.append((sparse.csr_array(left), sparse.csr_array(right)))
 
-    def enter(self, rows: Array, columns: Array, weights: Array) -> None:
+    def add_on_axes(self, rows: Array, columns: Array, weights: Array) -> None:
         """Add weights * (axis[rows] @ v) * (axis[columns] @ v) to the lower bound."""
-        axes, keep = self.view.axes, weights != 0
+        axes, keep = self.subspace.axes, weights != 0
         # A square only raises the bound. Many long ones would make it too large to factor.
         long = (rows == columns) & (weights > 0) & (np.diff(axes.indptr)[rows] > _LONG)
         if self.decomposition.size > MOST_DENSE and long.sum() > _LONG:
@@ -115,7 +116,7 @@ class Ledger:
         if keep.any():
             self.add(sparse.diags_array(weights[keep]) @ axes[rows[keep]], axes[columns[keep]])
 
-    def bound(self) -> tuple[Jacobian, Jacobian | None]:
+    def matrix(self) -> tuple[Jacobian, Jacobian | None]:
         """B, and the sizes of the terms behind its entries."""
         if not self._entries:
             return self.linear, None
@@ -127,14 +128,16 @@ class Ledger:
     @cached_property
     def form(self) -> Form | None:
         """The form of B if it is semidefinite, which completes the proof."""
-        matrix, sizes = self.bound()
-        form = Form(matrix, self.view.equalities(False), sizes)
+        if written_size(self.linear) > MOST_WRITTEN:
+            return None
+        matrix, sizes = self.matrix()
+        form = Form(matrix, self.subspace.equalities(False), sizes)
         if form.is_semidefinite:
             return form
         region = self.decomposition.region
         if region.hull is region.equalities:
             return None
-        form = Form(matrix, self.view.equalities(True), sizes)
+        form = Form(matrix, self.subspace.equalities(True), sizes)
         return form if form.is_semidefinite else None
 
     @cached_property
@@ -142,10 +145,13 @@ class Ledger:
         """The form of a finished proof, on as few directions as can make it definite."""
         form, region = self.form, self.decomposition.region
         assert form is not None
-        if form.is_skew or form.is_definite or region.hull is region.equalities:
+        # For a large model, the linear program behind the hull would cost more than the solve.
+        if form.is_skew or form.is_definite or form.size > ALWAYS_DENSE:
             return form
-        matrix, sizes = self.bound()
-        return Form(matrix, self.view.equalities(True), sizes)
+        if region.hull is region.equalities:
+            return form
+        matrix, sizes = self.matrix()
+        return Form(matrix, self.subspace.equalities(True), sizes)
 
     @property
     def is_strong(self) -> bool:

@@ -1,0 +1,109 @@
+"""Large models are decided through their aggregates, without a feasible point or a solver."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+import zoo
+
+import vicon as vc
+from vicon.backends import conic, highs
+from vicon.numeric.jacobian import Jacobian
+from vicon.proofs.bounds import definite
+from vicon.proofs.convexity import unproved_costs
+from vicon.proofs.monotonicity import quick_structure
+
+
+@pytest.fixture
+def no_solvers(monkeypatch):
+    def refuse(*args, **options):
+        raise AssertionError("a solver or a dense factorisation was asked for")
+
+    dense = definite.dense_cholesky
+    monkeypatch.setattr(
+        definite, "dense_cholesky", lambda m: (dense if len(m) < 400 else refuse)(m)
+    )
+    monkeypatch.setattr(conic, "solve", refuse)
+    monkeypatch.setattr(highs, "solve", refuse)
+
+
+def shipments(coupling):
+    """The core is [[I, c I], [0, I]], which is semidefinite on equal totals for c >= -2."""
+    flows = cp.Variable((60, 60), nonneg=True)
+    sent, got = cp.sum(flows, axis=1), cp.sum(flows, axis=0)
+    margin = (sent + coupling * got)[:, None] + got[None, :] - 1
+    return vc.VI({flows: margin}, [sent <= 2, cp.sum(got[::2]) == 5])
+
+
+def priced_load():
+    """A price of its own is skew to the load, which also acts on those who make it."""
+    use, price = cp.Variable((900, 4), nonneg=True), cp.Variable(4)
+    load = cp.sum(use, axis=0)
+    paid = np.ones((900, 1)) @ (price + load)[None, :]
+    return vc.VI({use: paid, price: 5 - load}, [cp.sum(use, axis=1) == 1, load <= 400])
+
+
+def reservoirs():
+    release = cp.Variable((3, 1200), bounds=[-1, 1])
+    total = cp.sum(release, axis=0)
+    costs = [total @ row + cp.sum_squares(cp.cumsum(row)) for row in release]
+    return vc.Game([vc.Player(release[i], cp.Minimize(costs[i])) for i in range(3)])
+
+
+def market(exponents):
+    q = cp.Variable(30_000, nonneg=True)
+    cost = cp.exp(cp.multiply(np.resize(exponents, q.size), cp.log(q)))
+    return vc.Game([vc.Players(q, maximize=q * cp.sum(q) ** -0.9 - cost)])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: shipments(0),
+        lambda: shipments(1.5),
+        priced_load,
+        reservoirs,
+        lambda: market([1.8, 2, 2.25]),
+        lambda: zoo.vi(5000, lambda x: x - cp.sum(x) / x.size),
+    ],
+)
+def test_structured_models_are_proved_by_the_quick_rules(model, no_solvers):
+    assert quick_structure(zoo.instance(model())).monotone
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: shipments(2.001),
+        lambda: market([2] * 999 + [0.99]),
+        lambda: zoo.vi(5000, lambda x: x - (1 + 1e-9) * cp.sum(x) / x.size),
+    ],
+)
+def test_their_neighbours_that_are_not_monotone_are_not(model):
+    assert not quick_structure(zoo.instance(model())).monotone
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_sparse_tests_agree_with_the_eigenvalues(seed, monkeypatch):
+    monkeypatch.setattr(definite, "MOST_DENSE", 0)
+    rng, size, rank = np.random.default_rng(seed), 320, 8
+    groups = np.concatenate([rng.integers(4, size=size), 4 + rng.integers(4, size=size)])
+    rows = sparse.csr_array((np.ones(2 * size), (groups, np.tile(np.arange(size), 2))))
+    root, turn = rng.standard_normal((2, rank, rank))
+    core = root[:, :5] @ root[:, :5].T + turn - turn.T - rng.choice([0, 1e-6, 0.01]) * np.eye(rank)
+    base = sparse.eye_array(size, format="csr") * rng.choice([0, 0, 0.1, 10])
+    left = sparse.csr_array(rows.T @ core)
+    whole = (base + left @ rows).toarray()
+    is_semidefinite = np.linalg.eigvalsh(whole + whole.T)[0] > -1e-10
+    units = sparse.diags_array(10.0 ** rng.choice([-5, 0, 5], size))
+    form = definite.Form(Jacobian(units @ base @ units, units @ left, rows @ units))
+    assert form.is_semidefinite == is_semidefinite
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_crowd_that_is_not_monotone_has_its_costs_proved_convex_at_once(width):
+    x = cp.Variable((20_000, width), bounds=[0, 1])
+    pull = cp.sum(x, axis=0) / 100
+    costs = cp.sum(x**2, axis=1) - x @ pull + (cp.exp(x[:, 0]) if width == 1 else 0)
+    instance = zoo.instance(vc.Game([vc.Players(x, minimize=costs)]))
+    assert not quick_structure(instance).monotone and unproved_costs(instance) == []

@@ -1,0 +1,167 @@
+"""A large matrix J = S + L R, rewritten as a sparse matrix plus a small form in its aggregates.
+
+The rows of R are aggregates, such as the total that each market receives, and L says how they act
+on F. In most models they act along aggregates again: a market's price is paid by the flows that
+make up its total. Then L R = A' C A for a matrix A of aggregates, and
+
+    v'Jv = v'Sv + (A v)' C (A v).
+
+The core C has a row for each aggregate, however many variables there are. If S and C are both
+semidefinite, so is J, and no product that could fill in has been formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as linalg
+import scipy.sparse as sparse
+from scipy.linalg.lapack import dpstrf
+
+from vicon.arrays import EPS, Array, Matrix, dense
+from vicon.interrupts import checkpoint
+from vicon.numeric.jacobian import Jacobian, LiftedJacobian
+from vicon.proofs.bounds.features import NONE, match, parallel, pruned
+from vicon.tolerances import ROUNDING
+
+MOST_AGGREGATES = 2000  # whose Gram matrix is written out; its factors then take about a second
+MOST_WRITTEN = 3e7  # entries of R, which take about a gigabyte to work with
+_FILL = 30  # how many times the entries that are stored a product may have, if it is formed
+_SMALL_PRODUCT = 1e6  # entries, which are always affordable
+# A basis row keeps this squared distance from the others' span. Nearer rows would cancel, and
+# rounding in the core would then be large beside J.
+_INDEPENDENT = 1e-4
+_SPURIOUS = EPS**0.5  # a least-squares coefficient this small beside the others is taken for zero
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """base + aggregates' core aggregates"""
+
+    base: Matrix
+    aggregates: Matrix
+    core: Matrix
+
+
+def written_size(matrix: Jacobian) -> float:
+    """A bound on the entries of R once aggregates of aggregates are written in the variables."""
+    if not isinstance(matrix, LiftedJacobian) or (lifted := matrix.lifted).depth <= 1:
+        return 0.0
+    height, width = lifted.shape
+    defining = lifted.rows >= height
+    rows, columns = lifted.rows[defining] - height, lifted.columns[defining]
+    lengths = np.ones(width + lifted.rank)
+    for _ in range(lifted.depth):
+        lengths[width:] = np.minimum(np.bincount(rows, lengths[columns], lifted.rank), width)
+    return float(lengths[width:].sum())
+
+
+def splits(
+    base: Matrix, left: Matrix, right: Matrix, equalities: Matrix, units: Array
+) -> Iterator[Split]:
+    """Ways to write base + left @ right on the null space of the equalities, the cheapest first.
+
+    `units` are the variables' natural sizes, in which aggregates are compared.
+    """
+    right, acting = sparse.csr_array(right), sparse.csr_array(left.T)
+    varies = (np.diff(right.indptr) > 0) & (np.diff(acting.indptr) > 0)
+    if equalities.shape[0]:
+        varies &= (match(right, equalities)[0] == NONE) & (match(acting, equalities)[0] == NONE)
+    if not varies.all():
+        right, acting = right[np.flatnonzero(varies)], acting[np.flatnonzero(varies)]
+    yield _by_parallel_rows(base, acting, right)
+    budget = _SMALL_PRODUCT + _FILL * (base.nnz + right.nnz + acting.nnz)
+    if _entries(acting, right) <= budget:
+        yield Split(base + acting.T @ right, right[:0], sparse.csr_array((0, 0)))
+    # The form of L R is also that of R'L', so either factor may supply the basis.
+    for first, second in sorted([(right, acting), (acting, right)], key=lambda pair: pair[0].nnz):
+        checkpoint()
+        if (found := _on_basis(base, second, first, units, budget)) is not None:
+            yield found
+
+
+def _entries(acting: Matrix, rows: Matrix) -> float:
+    """A bound on the entries of acting' rows."""
+    return float(np.diff(acting.indptr).astype(float) @ np.diff(rows.indptr))
+
+
+def _by_parallel_rows(base: Matrix, acting: Matrix, rows: Matrix) -> Split:
+    """A holds the distinct directions among the rows of both factors."""
+    count, both = rows.shape[0], sparse.vstack([rows, acting], format="csr")
+    first, factor = parallel(both)
+    kept, place = np.unique(first, return_inverse=True)
+    entries = factor[count:] * factor[:count], (place[count:], place[:count])
+    return Split(base, both[kept], sparse.csr_array(entries, (len(kept), len(kept))))
+
+
+def _on_basis(
+    base: Matrix, acting: Matrix, rows: Matrix, units: Array, budget: float
+) -> Split | None:
+    """A holds independent rows. With rows = U A and acting = T A + E, the core is T'U.
+
+    What is left over, E' rows, joins the base if it is sparse enough.
+    """
+    if not rows.shape[0]:
+        return None
+    scaling = sparse.diags_array(units)
+    rows, acting = sparse.csr_array(rows @ scaling), sparse.csr_array(acting @ scaling)
+    if (basis := _Basis.of(rows[np.unique(parallel(rows)[0])], budget)) is None:
+        return None
+    if (own := basis.express(rows, budget)) is None or own[1].nnz:
+        return None
+    if (other := basis.express(acting, budget)) is None or _entries(other[1], rows) > budget:
+        return None
+    back = sparse.diags_array(1 / units)
+    rest = (other[1] @ back).T @ (rows @ back)
+    return Split(base + rest, sparse.csr_array(basis.rows @ back), pruned(other[0].T, own[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Basis:
+    """Independent rows of length 1, and their Gram matrix's factor unless they are disjoint."""
+
+    rows: Matrix
+    factor: Array | None
+
+    @staticmethod
+    def of(rows: Matrix, budget: float) -> _Basis | None:
+        rows = sparse.csr_array(sparse.diags_array(rows.power(2).sum(axis=1) ** -0.5) @ rows)
+        sharing = np.bincount(rows.indices).astype(float)
+        if sharing.max() == 1:
+            return _Basis(rows, None)
+        if rows.shape[0] > MOST_AGGREGATES or sharing @ sharing > budget:
+            return None
+        factor, order, rank, _ = dpstrf(dense(rows @ rows.T), tol=_INDEPENDENT, lower=True)
+        return _Basis(rows[order[:rank] - 1], np.tril(factor[:rank, :rank])) if rank else None
+
+    def _fit(self, targets: Matrix) -> Matrix:
+        products = sparse.csr_array(targets @ self.rows.T)
+        if self.factor is None:
+            return products
+        checkpoint()
+        found = linalg.cho_solve((self.factor, True), dense(products).T, check_finite=False).T
+        found[np.abs(found) < _SPURIOUS * np.abs(found).max(axis=1, keepdims=True)] = 0
+        return sparse.csr_array(found)
+
+    def express(self, targets: Matrix, budget: float) -> tuple[Matrix, Matrix] | None:
+        """T and E with targets = T rows + E, where E has no entry that is mere rounding."""
+        lengths = np.diff(self.rows.indptr)
+        sharing = np.bincount(self.rows.indices, minlength=self.rows.shape[1])
+        if sharing[targets.indices].sum() > budget:
+            return None
+        weights = self._fit(targets)
+        if lengths[weights.indices].sum() > budget:
+            return None
+        if (rest := self._residual(targets, weights)).nnz:
+            # One step of refinement undoes the rounding of the long sums in the normal equations.
+            weights = weights + self._fit(targets - weights @ self.rows).multiply(weights != 0)
+            rest = self._residual(targets, weights)
+        return weights, rest
+
+    def _residual(self, targets: Matrix, weights: Matrix) -> Matrix:
+        rest = sparse.csr_array(targets - weights @ self.rows)
+        return sparse.csr_array(
+            rest.multiply(abs(rest) > ROUNDING * (abs(weights) @ abs(self.rows)))
+        )
