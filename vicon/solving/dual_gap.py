@@ -55,7 +55,11 @@ def dual_gap(
 
     part = Slice(instance, np.arange(size), inside, set())
     proof = proof_of(instance) if operator.is_affine else None
-    if proof is not None and (size <= MOST_DENSE or proof.sharpest.is_skew):
+    if (
+        proof is not None
+        and not proof.is_partial
+        and (size <= MOST_DENSE or proof.sharpest.is_skew)
+    ):
         skew = proof.sharpest.is_skew and proof.sharpest.count == size
         curvature = sparse.csr_array((size, size)) if skew else _curvature(proof.sharpest)
         status, y = part.step(inside, gradient(inside), curvature)
