@@ -79,7 +79,7 @@ def quick_proof_of(instance: Instance) -> LowerBound | None:
 
 def known_proof(instance: Instance) -> LowerBound | None:
     """A proof that has been found already, for this instance or for its twin."""
-    return proof_of.known(instance) or (instance.twin and proof_of.known(instance.twin))
+    return proof_of.known(instance) or proof_of.known(instance.twin or instance)
 
 
 def shared_proof(instance: Instance, thorough: bool = True) -> LowerBound | None:

@@ -73,13 +73,13 @@ def splits(
         right, acting = right[np.flatnonzero(varies)], acting[np.flatnonzero(varies)]
     yield _by_parallel_rows(base, acting, right)
     budget = _SMALL_PRODUCT + _FILL * (base.nnz + right.nnz + acting.nnz)
-    if _entries(acting, right) <= budget:
-        yield Split(base + acting.T @ right, right[:0], sparse.csr_array((0, 0)))
     # The form of L R is also that of R'L', so either factor may supply the basis.
     for first, second in sorted([(right, acting), (acting, right)], key=lambda pair: pair[0].nnz):
         checkpoint()
         if (found := _on_basis(base, second, first, units, budget)) is not None:
             yield found
+    if _entries(acting, right) <= budget:
+        yield Split(base + acting.T @ right, right[:0], sparse.csr_array((0, 0)))
 
 
 def _entries(acting: Matrix, rows: Matrix) -> float:
@@ -107,61 +107,65 @@ def _on_basis(
         return None
     scaling = sparse.diags_array(units)
     rows, acting = sparse.csr_array(rows @ scaling), sparse.csr_array(acting @ scaling)
-    if (basis := _Basis.of(rows[np.unique(parallel(rows)[0])], budget)) is None:
+    first, factor = parallel(rows)
+    distinct, place = np.unique(first, return_inverse=True)
+    if (basis := _Basis.of(rows[distinct], budget)) is None:
         return None
-    if (own := basis.express(rows, budget)) is None or own[1].nnz:
+    others = np.setdiff1d(np.arange(len(distinct)), basis.chosen)
+    own, acts = basis.express(rows[distinct[others]], budget), basis.express(acting, budget)
+    if own is None or own[1].nnz or acts is None or _entries(acts[1], rows) > budget:
         return None
-    if (other := basis.express(acting, budget)) is None or _entries(other[1], rows) > budget:
-        return None
+    weights = sparse.vstack([sparse.eye_array(len(basis.chosen)), own[0]], format="csr")
+    weights = sparse.diags_array(factor) @ weights[np.argsort(np.r_[basis.chosen, others])[place]]
     back = sparse.diags_array(1 / units)
-    rest = (other[1] @ back).T @ (rows @ back)
-    return Split(base + rest, sparse.csr_array(basis.rows @ back), pruned(other[0].T, own[0]))
+    rest = (acts[1] @ back).T @ (rows @ back)
+    return Split(base + rest, sparse.csr_array(basis.rows @ back), pruned(acts[0].T, weights))
 
 
 @dataclass(frozen=True, eq=False)
 class _Basis:
-    """Independent rows of length 1, and their Gram matrix's factor unless they are disjoint."""
+    """Independent rows, and the Cholesky factor of their cosines unless they are disjoint."""
 
+    chosen: Array
     rows: Matrix
+    lengths: Array
     factor: Array | None
 
     @staticmethod
     def of(rows: Matrix, budget: float) -> _Basis | None:
-        rows = sparse.csr_array(sparse.diags_array(rows.power(2).sum(axis=1) ** -0.5) @ rows)
+        lengths = np.sqrt(rows.power(2).sum(axis=1))
         sharing = np.bincount(rows.indices).astype(float)
         if sharing.max() == 1:
-            return _Basis(rows, None)
-        if rows.shape[0] > MOST_AGGREGATES or sharing @ sharing > budget:
+            return _Basis(np.arange(len(lengths)), rows, lengths, None)
+        if len(lengths) > MOST_AGGREGATES or sharing @ sharing > budget:
             return None
-        factor, order, rank, _ = dpstrf(dense(rows @ rows.T), tol=_INDEPENDENT, lower=True)
-        return _Basis(rows[order[:rank] - 1], np.tril(factor[:rank, :rank])) if rank else None
+        cosines = dense(rows @ rows.T) / np.outer(lengths, lengths)
+        factor, order, rank, _ = dpstrf(cosines, tol=_INDEPENDENT, lower=True)
+        chosen = order[:rank] - 1
+        basis = _Basis(chosen, rows[chosen], lengths[chosen], np.tril(factor[:rank, :rank]))
+        return basis if rank else None
 
     def _fit(self, targets: Matrix) -> Matrix:
+        """The least-squares weights of the rows for each target."""
         products = sparse.csr_array(targets @ self.rows.T)
-        if self.factor is None:
-            return products
+        if self.factor is None or not products.nnz:
+            return sparse.csr_array(products @ sparse.diags_array(self.lengths**-2))
         checkpoint()
-        found = linalg.cho_solve((self.factor, True), dense(products).T, check_finite=False).T
+        cosines = (dense(products) / self.lengths).T
+        found = linalg.cho_solve((self.factor, True), cosines, check_finite=False).T
         found[np.abs(found) < _SPURIOUS * np.abs(found).max(axis=1, keepdims=True)] = 0
-        return sparse.csr_array(found)
+        return sparse.csr_array(found / self.lengths)
 
     def express(self, targets: Matrix, budget: float) -> tuple[Matrix, Matrix] | None:
         """T and E with targets = T rows + E, where E has no entry that is mere rounding."""
-        lengths = np.diff(self.rows.indptr)
         sharing = np.bincount(self.rows.indices, minlength=self.rows.shape[1])
         if sharing[targets.indices].sum() > budget:
             return None
         weights = self._fit(targets)
-        if lengths[weights.indices].sum() > budget:
+        if np.diff(self.rows.indptr)[weights.indices].sum() > budget:
             return None
-        if (rest := self._residual(targets, weights)).nnz:
-            # One step of refinement undoes the rounding of the long sums in the normal equations.
-            weights = weights + self._fit(targets - weights @ self.rows).multiply(weights != 0)
-            rest = self._residual(targets, weights)
-        return weights, rest
-
-    def _residual(self, targets: Matrix, weights: Matrix) -> Matrix:
+        # One step of refinement undoes the rounding of the long sums in the normal equations.
+        weights = weights + self._fit(targets - weights @ self.rows).multiply(weights != 0)
         rest = sparse.csr_array(targets - weights @ self.rows)
-        return sparse.csr_array(
-            rest.multiply(abs(rest) > ROUNDING * (abs(weights) @ abs(self.rows)))
-        )
+        beyond = abs(rest) > (ROUNDING * abs(weights)) @ abs(self.rows)
+        return weights, sparse.csr_array(rest.multiply(beyond))

@@ -21,7 +21,7 @@ from vicon.backends.factors import LinearSolver
 from vicon.interrupts import checkpoint
 from vicon.proofs.bounds.aggregates import MOST_AGGREGATES
 
-MOST_WORK = 1e10  # multiplications in a factorisation, which take some seconds
+MOST_WORK = 3e9  # multiplications in a factorisation, which take some seconds
 _MOST_SOLVED = 1e7  # entries of the dense matrix S^-1 A'
 _SOLVE_ERROR = EPS**0.5  # allowed for in G where it comes from factors, relative to its diagonal
 _SWEEPS = 25  # of the search for Gershgorin's weights
