@@ -34,7 +34,10 @@ _MOST_IDLE = 15  # steps in a row that gain little, after which the path is give
 _NOISE = 8 * ROUNDING  # of a scaled value of G
 _TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _DEEPEST_CUT = 1e-3  # of mu in one step; a deeper one leaves the path on nonlinear systems
-_PROXIMITY = 1e-4  # added to the scaled diagonal, times the error that is left
+# Added to the scaled diagonal, times the error that is left. An affine G is its own linearisation,
+# so its steps need no restraint, and it may start far inside: a start too near the boundary creeps.
+_PROXIMITY, _AFFINE_PROXIMITY = 1e-4, 1e-10
+_AFFINE_DEPTH = 20.0  # in scaled units
 _SHORTEST = 1e-8  # step length; a shorter one means that the path is lost
 # The face is tried when the error that is left has fallen below the first of these and the guess
 # of the bounds has stopped changing, or else below the second; and again at each hundredth of it.
@@ -151,15 +154,18 @@ class _Path:
     def enter(self, z: Array) -> _Point | None:
         """A point near z, as deep inside as G allows, at which all products are equal."""
         boundary, domain = self.boundary, self.boundary.domain
-        for depth in 10.0 ** -np.arange(12):
-            margin = depth * np.minimum(0.5, (domain.upper - domain.lower) / 4)
+        is_affine = self.system.operator.is_affine
+        for depth in [_AFFINE_DEPTH] if is_affine else 0.5 * 10.0 ** -np.arange(12):
+            margin = np.minimum(depth, min(2 * depth, 1) * (domain.upper - domain.lower) / 4)
             y = np.clip(z / self.scaling.unit, domain.lower + margin, domain.upper - margin)
             if cones := boundary.cones:
-                y[domain.coned] = cones.project(y[domain.coned]) + cones.identity / 2
+                y[domain.coned] = cones.project(y[domain.coned]) + depth * cones.identity
             distance = boundary.sign * (y[boundary.index] - boundary.origin)
             size = largest(self.excess(_Point(y, distance, 0 * distance)))
-            if size < 1e3 * np.sqrt(len(y)) and (distance[boundary.flat] > 0).all():
-                return _Point(y, distance, max(size, 1.0) * boundary.inverse(distance))
+            is_tame = is_affine or size < 1e3 * np.sqrt(len(y))
+            if is_tame and (distance[boundary.flat] > 0).all():
+                mu = max(size, 1.0) * max(largest(margin), 1.0)
+                return _Point(y, distance, mu * boundary.inverse(distance))
         return None
 
     def reach(self, point: _Point, direction: _Point) -> float:
@@ -172,7 +178,8 @@ class _Path:
         """One step, which keeps |excess| <= width * mu or lowers the excess."""
         mu, error = self.mu(point), float(np.linalg.norm(excess))
         jacobian = self.scaling.scale(self.system.operator.jacobian(self.unscaled(point)))
-        proximity = max(_PROXIMITY * min(max(mu, largest(excess)), 1.0), _NOISE)
+        proximity = _AFFINE_PROXIMITY if self.system.operator.is_affine else _PROXIMITY
+        proximity = max(proximity * min(max(mu, largest(excess)), 1.0), _NOISE)
         newton = _Linearised(self.boundary, point, excess, jacobian, proximity)
         predictor = newton.direction(0.0)
         left = self.mu(_along(point, predictor, min(self.reach(point, predictor), 1.0)))

@@ -92,7 +92,7 @@ class _Newton:
                 break
             clock.step(point.z)
             rounded, error = self._rounded(point, tol)
-            has_gained = error < least / 2 or (ROUNDING < point.merit < 0.8 * best.merit)
+            has_gained = error < least / 10 or (ROUNDING < point.merit < 0.8 * best.merit)
             if point.merit < best.merit:
                 best = point
             if error < least:
@@ -102,7 +102,7 @@ class _Newton:
                 proximity = max(proximity / 1e3, ROUNDING)
             else:
                 misses = 0 if has_gained else misses + 1
-            if misses >= (1 if least <= tol else _MOST_MISSES) or least <= min(tol, 4 * _SETTLED):
+            if misses >= (1 if least <= tol else _MOST_MISSES) or least <= min(tol, 6 * _SETTLED):
                 break
         is_promising = best.merit < self.start.merit / 100 or least < first / 100
         if least > max(tol, np.sqrt(_NEAR)):
@@ -112,7 +112,11 @@ class _Newton:
     def _step(self, point: _Iterate, proximity: float) -> Array | None:
         scaling, jacobian = self._local(point.z), self.system.operator.jacobian(point.z)
         solve = scaling.newton(point.z, point.value, jacobian, proximity)
-        step = solve(scaling.gap(point.z, point.value))
+        value = point.value
+        if point.merit < ROUNDING:
+            # Chasing the rounding of the large rows would only disturb the small ones.
+            value = value * (np.abs(value) > 2 * _SETTLED * self.system.operator.magnitude(point.z))
+        step = solve(scaling.gap(point.z, value))
         return step if np.isfinite(step).all() and step.any() else None
 
     def _search(self, point: _Iterate, step: Array) -> _Iterate:
