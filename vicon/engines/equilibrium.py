@@ -6,7 +6,7 @@ extragradient steps take the place of both.
 
 If attempts fail, the solutions of G + weight * (z - start) are followed as the weight falls
 (Tikhonov's regularisation). For a monotone G they stay bounded exactly when a solution exists.
-Without monotonicity, proximal steps and random starts are the last resort.
+Without monotonicity, extragradient steps come first, and random starts are the last resort.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from vicon.tolerances import DEFAULT_TOL
 Candidate = tuple[Array, float]  # a point and its residual
 
 _RESCALINGS = 2  # attempts that each start where the last ended, in that point's scales
-_ROUNDS = 4  # of extragradient steps and restarts, after all else has failed
+_ROUNDS = (30, 90, 270, 810, 2430)  # extragradient steps before each further attempt
 _PROJECTED_STEPS = 5  # of an attempt, where the caller asks for true projections
 _WEIGHTS = 10.0 ** -np.arange(0, 13, 1.5)  # of the regularisation, in scaled units
 _ON_PATH = 1e-4  # the residual up to which a regularised problem counts as solved
@@ -92,28 +92,46 @@ class Solver:
 
     def find(self, system: System, start: Array, monotone: bool, is_warm: bool = False) -> Array:
         """A solution that the checker accepts. Raises `Stop` if none is found."""
-        for z, error in self._candidates(system, start, monotone, is_warm):
+        search = self._with_monotonicity if monotone else self._without_monotonicity
+        for z, error in search(system, start, is_warm):
             if error <= self.tol and self.accepts(z):
                 return z
         raise Stop("numerical_error", "The steps stopped making progress.")
 
-    def _candidates(
-        self, system: System, start: Array, monotone: bool, is_warm: bool
+    def _with_monotonicity(
+        self, system: System, start: Array, is_warm: bool
     ) -> Iterator[Candidate]:
+        """The central path leads to a solution if there is one, so a failure is one of scale."""
         z = yield from self._following(system, start, is_warm)
         advice = self.advice()
         if advice.start is not None and not np.array_equal(advice.start, start):
             z = yield from self._following(system, start := advice.start, False)
         for _ in range(_RESCALINGS):
             z = yield from self._following(system, z, False)
-        diverged = yield from self._regularised(system, start)
-        if diverged and monotone and not advice.is_solvable:
+        if (diverged := (yield from self._regularised(system, start))) and not advice.is_solvable:
             raise diverged
-        z = start
-        for count in range(1, _ROUNDS + 1):
-            z = extragradient(system, z, self.clock, 30 * 3**count)
+        for steps in _ROUNDS:
+            start = extragradient(system, start, self.clock, steps)
+            yield from self.attempt(system, start)
+
+    def _without_monotonicity(
+        self, system: System, start: Array, is_warm: bool
+    ) -> Iterator[Candidate]:
+        """Newton steps are only local here, so extragradient steps first follow the forces."""
+        if is_warm:
+            yield polish(system, start, self.clock, self.tol)
+        z = extragradient(system, start, self.clock, _ROUNDS[0])
+        yield from self.attempt(system, z)
+        advice = self.advice()
+        start = start if advice.start is None else advice.start
+        yield from self.attempt(system, start, False)
+        diverged = None
+        for count, steps in enumerate(_ROUNDS[1:]):
+            z = extragradient(system, z, self.clock, steps)
             yield from self.attempt(system, z)
-            for trial in () if monotone else self._other_starts(system, z, start, count):
+            if not count:
+                diverged = yield from self._regularised(system, start)
+            for trial in self._other_starts(system, z, start, seed=count):
                 yield from self.attempt(system, trial)
         if diverged and not advice.is_solvable:
             raise diverged
