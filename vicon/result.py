@@ -13,7 +13,7 @@ from vicon.display.table import Table, Tabular, points
 from vicon.errors import ModelError
 from vicon.proofs.monotonicity import Monotonicity
 from vicon.published.bounds import Guarantee
-from vicon.symbolic import trees
+from vicon.symbolic import identity, trees
 
 
 class Differentiable(Protocol):
@@ -68,6 +68,8 @@ class Result(Tabular):
     # For a small model, each variable's value at each row of the history, by id.
     _path: Sequence[Mapping[int, Array]] = ()
     _model: Differentiable | None = None
+    # From a pickle that did not record its objects' origins: the values by their ids there.
+    _unmatched: Mapping[int, Array] | None = None
 
     def __getitem__(self, expression: cp.Expression | cp.Constraint) -> Any:
         if not isinstance(expression, cp.Expression | cp.Constraint):
@@ -77,16 +79,21 @@ class Result(Tabular):
             )
         if self._values is None:
             return None
+        values = self._values_for([expression])
         if isinstance(expression, cp.Constraint):
-            duals = [self._values[dual.id].copy()[()] for dual in self._duals(expression)]
+            duals = [values[dual.id].copy()[()] for dual in _duals(expression, values)]
             return duals[0] if len(duals) == 1 else duals
-        value = trees.evaluate([expression], self._values)[0]
+        value = trees.evaluate([expression], values)[0]
         return value.copy() if value.ndim else value[()]
 
-    def _duals(self, constraint: cp.Constraint) -> list[cp.Variable]:
-        if any(dual.id not in (self._values or ()) for dual in constraint.dual_variables):
-            raise ModelError(f"this result has no dual value for {trees.describe(constraint)}.")
-        return constraint.dual_variables
+    def _values_for(self, roots: list[Any]) -> Mapping[int, Array]:
+        """The values by id, once the objects in these trees have their ids in this process."""
+        objects = identity.objects(roots)
+        identity.recognise(objects)
+        values = self._values or {}
+        if self._unmatched is None:
+            return values
+        return identity.match_by_id(objects, roots, self._unmatched) | dict(values)
 
     def derivative(self, expression: cp.Expression | cp.Constraint, parameter: cp.Parameter) -> Any:
         """How an expression's value at the solution changes with a parameter.
@@ -123,16 +130,24 @@ class Result(Tabular):
                 "this result has no vicon model to differentiate: a pickled result leaves its "
                 "model behind. Solve again, or use vicon.sweep, whose results keep theirs."
             )
+        values = self._values_for([expression, parameter])
         if isinstance(expression, cp.Constraint):
-            expression = self._duals(expression)[0]
-        return self._model._derivative(self._values, expression, parameter)[()]
+            expression = _duals(expression, values)[0]
+        return self._model._derivative(values, expression, parameter)[()]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": None, "next_id": trees.next_id()}
+        ids = [*(self._values or ()), *(key for row in self._path[:1] for key in row)]
+        return vars(self) | {"_model": None} | identity.record(self._variables, ids)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        trees.reserve_ids(state.pop("next_id"))
+        arrival = identity.Arrival(state)
         vars(self).update(state)
+        arrival.admit(self._variables)
+        if self._values is not None:
+            if arrival.is_unmarked:
+                vars(self)["_unmatched"] = self._values
+            vars(self)["_values"] = arrival.rekeyed(self._values)
+        vars(self)["_path"] = list(map(arrival.rekeyed, self._path))
 
     def __repr__(self) -> str:
         value = "" if self.value is None else f", value={self.value:.10g}"
@@ -169,3 +184,9 @@ class Result(Tabular):
         # The message repeats what the row on the guarantee says.
         remark = self.message.removesuffix(f" There is no guarantee: {self._unproved}.")
         return Table(self.status, remark, facts, [points("variable", {"value": self._point()})])
+
+
+def _duals(constraint: cp.Constraint, values: Mapping[int, Array]) -> list[cp.Variable]:
+    if any(dual.id not in values for dual in constraint.dual_variables):
+        raise ModelError(f"this result has no dual value for {trees.describe(constraint)}.")
+    return constraint.dual_variables

@@ -15,6 +15,7 @@ from vicon.solving import progress
 def wait_for(monkeypatch):
     """Make the bar due at once, and give a function that waits until it shows some words."""
     monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr(progress, "_on_terminal", lambda: True)
     monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0.001)
     lines, changed, show = [], threading.Condition(), progress._Terminal.show
 
@@ -115,3 +116,11 @@ def test_a_notebook_without_widgets_sees_the_bar_and_keeps_no_trace():
     assert any("0/9" in line for line in updates)
     bar, model, result = (output["data"] for output in notebook.cells[0].outputs)
     assert bar == {"text/plain": ""} and "text/latex" in model and "text/html" in result
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_only_a_terminal_gets_a_bar(is_terminal, monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    before = set(threading.enumerate())
+    with progress.bar("solving"):
+        assert len(set(threading.enumerate()) - before) == is_terminal

@@ -11,6 +11,7 @@ from vicon.arrays import Array, flat, largest
 from vicon.numeric.instance import Family, Instance
 from vicon.numeric.operators import Operator
 from vicon.symbolic import trees
+from vicon.symbolic.domains import outside
 
 Values = dict[int, Array]
 
@@ -25,6 +26,8 @@ def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
     if (key := tuple(map(id, held))) not in audits:
         audits[key] = _Audit(instance, held)
     audit, values = audits[key], instance.layout.values(x) | dict(instance.values)
+    if fault := outside(audit.declared, values, tol * largest(x)):
+        return fault
     return audit.misread(instance, x, values) or audit.broken(values, largest(x), max(tol, 1e-6))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from vicon.arrays import Array
 from vicon.display import statement
 from vicon.errors import ModelError
-from vicon.symbolic import trees
+from vicon.symbolic import identity, trees
 from vicon.symbolic.layout import entries
 
 
@@ -43,7 +43,29 @@ def owned_parts(
     return given, parts
 
 
-class Player(statement.Stated):
+class Declared(statement.Stated):
+    """What a `Player` and a `Players` have in common."""
+
+    variables: tuple[cp.Expression, ...]
+    constraints: tuple[cp.Constraint, ...]
+
+    @property
+    def _expression(self) -> cp.Expression:
+        raise NotImplementedError
+
+    def _roots(self) -> list[Any]:
+        return [*self.variables, self._expression, *self.constraints]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | identity.record(identity.objects(self._roots()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        arrival = identity.Arrival(state)
+        vars(self).update(state)
+        arrival.admit(identity.objects(self._roots()))
+
+
+class Player(Declared):
     """One player of a `Game`.
 
     Args:

@@ -10,11 +10,11 @@ import numpy as np
 
 from vicon.display import statement
 from vicon.errors import ModelError
-from vicon.model.player import constraint_list, owned_parts
+from vicon.model.player import Declared, constraint_list, owned_parts
 from vicon.symbolic import trees
 
 
-class Players(statement.Stated):
+class Players(Declared):
     """Many players at once. It stands wherever a `Player` may, and is much quicker than a loop.
 
     Args:
@@ -47,9 +47,13 @@ class Players(statement.Stated):
             )
         self._sign = 1.0 if maximize is None else -1.0
         given = ("minimize", minimize) if maximize is None else ("maximize", maximize)
-        self._expression = _vector(*given, count)
+        self._vector = _vector(*given, count)
         self.constraints = constraint_list(constraints, "Players")
         self.names = None if names is None else _names(names, count)
+
+    @property
+    def _expression(self) -> cp.Expression:
+        return self._vector
 
     def _name(self, member: int) -> Any:
         return None if self.names is None else self.names[member]

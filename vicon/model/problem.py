@@ -22,7 +22,7 @@ from vicon.sensitivity.subject import Subject
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome
 from vicon.solving.task import Task
-from vicon.symbolic import trees
+from vicon.symbolic import identity, trees
 
 
 class Problem(Solvable):
@@ -54,6 +54,7 @@ class Problem(Solvable):
         self.objective, self.equilibria = objective, equilibria
         self.status: str | None = None
         self.value: float | None = None
+        identity.mark(self._identified())
         self._levels = self._declare()
 
     def _declare(self) -> tuple[Declaration, Declaration]:

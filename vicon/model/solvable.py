@@ -19,7 +19,8 @@ from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, deliver
-from vicon.symbolic import trees
+from vicon.symbolic import identity
+from vicon.symbolic.leaves import require_no_callback
 
 _DERIVED = ("_declaration", "_levels")
 
@@ -45,6 +46,7 @@ class Solvable(Stated):
     def _derivative(
         self, values: Mapping[int, Array], expression: cp.Expression, parameter: cp.Parameter
     ) -> Array:
+        require_no_callback([*self._roots(), expression], parameter, values)
         return derivative(self._subject(), values, expression, parameter)
 
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
@@ -56,11 +58,16 @@ class Solvable(Stated):
     def __getstate__(self) -> dict[str, Any]:
         # What was derived holds compiled problems, which do not pickle. It is derived again.
         state = {key: value for key, value in vars(self).items() if key not in _DERIVED}
-        return state | {"next_id": trees.next_id()}
+        return state | identity.record(self._identified())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        trees.reserve_ids(state.pop("next_id"))
+        arrival = identity.Arrival(state)
         vars(self).update(state)
+        arrival.admit(self._identified())
+
+    def _identified(self) -> list[Any]:
+        """The user's objects that CVXPY tells apart by an id."""
+        return identity.objects(self._roots())
 
     def _dual_values(self) -> dict[int, Array]:
         constraints = (root for root in self._roots() if isinstance(root, cp.Constraint))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import sympy as sp
 
-from vicon.arrays import flat
+from vicon.arrays import flat, largest
 from vicon.backends.threads import numerics
 from vicon.display import statement
 from vicon.errors import ModelError
@@ -31,8 +32,10 @@ from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, attempt
 from vicon.solving.task import Task
-from vicon.symbolic import trees
+from vicon.symbolic import identity, trees
+from vicon.symbolic.domains import outside
 from vicon.symbolic.layout import entries
+from vicon.tolerances import VERIFY_TOL
 from vicon.verify.records import Verification
 from vicon.verify.report import verify
 from vicon.verify.responses import kinked_response
@@ -86,6 +89,7 @@ class VI(Solvable):
 
     def _finish(self, constraints: tuple[cp.Constraint, ...]) -> None:
         self.constraints = constraints
+        identity.mark(self._identified())
         self._declaration = self._declare()
 
     @staticmethod
@@ -208,7 +212,12 @@ class VI(Solvable):
             respond = kinked_response if self._declaration.has_kinks else None
             instance = self._declaration.instance()
             instance.require_feasible()
-            return verify(instance, x, respond)
+            report = verify(instance, x, respond)
+        written = trees.Evaluation([expression for expression, _ in self._declaration.sources])
+        values, slack = layout.values(x) | dict(instance.values), VERIFY_TOL * largest(x)
+        if report.is_equilibrium and outside(written, values, slack):
+            return replace(report, is_equilibrium=False, residual=np.inf)
+        return report
 
     def operator(self) -> sp.Matrix:
         """F as a SymPy column in the user's names, in declaration order."""

@@ -65,6 +65,14 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
+def _on_terminal() -> bool:
+    """In a file or a pipe, each frame of the bar would stay."""
+    try:
+        return bool(sys.stderr.isatty())
+    except (AttributeError, ValueError):  # there is no such stream, or it is closed
+        return False
+
+
 class _Terminal:
     def __init__(self) -> None:
         self.width = min(shutil.get_terminal_size().columns - 1, 100)
@@ -93,7 +101,8 @@ _current: ContextVar[Bar | None] = ContextVar("bar", default=None)
 @contextmanager
 def bar(title: str, verbose: bool | None = None, unit: str = "it") -> Iterator[Bar]:
     """A bar for the work inside, if that takes long. Of nested bars, the outermost is drawn."""
-    own, is_drawn = Bar(title, unit), verbose is None and _current.get() is None
+    own = Bar(title, unit)
+    is_drawn = verbose is None and _current.get() is None and (_in_notebook() or _on_terminal())
     # The copied context tells a Jupyter kernel which cell the output belongs to.
     thread = threading.Thread(target=copy_context().run, args=(own.draw,), daemon=True)
     token = _current.set(own)

@@ -38,7 +38,7 @@ def solve_at(model: Any, point: Point, options: Mapping[str, Any]) -> Answer:
     with held_warnings() as held:
         try:
             for parameter, value in point.items():
-                _set(parameter, value)
+                assign(parameter, value)
             result = model.solve(**options)
         except Exception as error:
             return failure(error)
@@ -60,7 +60,7 @@ def unsolved(status: str, message: str) -> Result:
     return Result(status, message, None, np.inf, 0, "none", report, history)
 
 
-def _set(parameter: cp.Parameter, value: Any) -> None:
+def assign(parameter: cp.Parameter, value: Any) -> None:
     try:
         if parameter.sparse_idx is not None and sparse.issparse(value):
             parameter.value_sparse = value

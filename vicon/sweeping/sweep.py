@@ -18,8 +18,8 @@ from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.sweeping.point import Answer, Point, failure, solve_at, unsolved
 from vicon.sweeping.transport import Shipment, work
-from vicon.symbolic import trees
-from vicon.symbolic.leaves import restoring
+from vicon.symbolic import identity, trees
+from vicon.symbolic.leaves import is_callback, restoring
 
 
 def sweep(
@@ -52,6 +52,7 @@ def sweep(
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise ModelError(f"executor must be a concurrent.futures executor, not {executor!r}.")
     points = _points(values)
+    identity.mark([*values, *identity.objects(_roots(model))])
     _require_fit(model, list(values), options)
     answers: dict[int, Answer] = {}
     if executor is None:
@@ -103,9 +104,10 @@ def _require_fit(
         return
     own = {key: value for key, value in options.items() if key in Options.__annotations__}
     Options(**own)
-    known = {parameter.id for parameter in trees.parameters(model._roots())}
+    held = trees.parameters(model._roots())
+    known, may_read_any = {p.id for p in held}, model._is_callable or any(map(is_callback, held))
     for parameter in parameters:
-        if parameter.id not in known and not model._is_callable:
+        if parameter.id not in known and not may_read_any:
             raise ModelError(f"the parameter {parameter.name()} is not part of this model.")
 
 
@@ -148,14 +150,16 @@ def _takes_start(model: Any) -> bool:
         return False
 
 
-def _written(model: Any) -> list[cp.Variable]:
-    """The variables and dual variables that a solve sets, where they can be known."""
+def _roots(model: Any) -> list[Any]:
+    """The model's expressions and constraints, where they can be known."""
     if isinstance(model, Solvable):
-        roots = model._roots()
-    else:
-        roots = (
-            [model.objective.args[0], *model.constraints] if isinstance(model, cp.Problem) else []
-        )
+        return model._roots()
+    return [model.objective.args[0], *model.constraints] if isinstance(model, cp.Problem) else []
+
+
+def _written(model: Any) -> list[cp.Variable]:
+    """The variables and dual variables that a solve sets."""
+    roots = _roots(model)
     constraints = [root for root in roots if isinstance(root, cp.Constraint)]
     return [*trees.variables(roots), *(dual for c in constraints for dual in c.dual_variables)]
 
@@ -171,7 +175,12 @@ def _on(
     try:
         for number, point in enumerate(points):
             try:
-                futures[executor.submit(work, shipment.parcel, list(point.values()))] = number
+                values = shipment.values(point)
+            except Exception as error:
+                yield number, failure(error)
+                continue
+            try:
+                futures[executor.submit(work, shipment.parcel, values)] = number
             except BrokenExecutor as error:
                 yield number, failure(error)
         for future in as_completed(futures):

@@ -3,10 +3,13 @@
 CVXPY tells variables apart by an id from a counter, which starts anew in each process. Both ends
 therefore move their counter past the other's before they make any object. On the way back, the
 caller's variables, parameters and models travel as numbers, and arrive as themselves.
+
+A `CallbackParam` is worked out by the caller, whose parameters it reads. Only values travel.
 """
 
 from __future__ import annotations
 
+import copy
 import io
 import pickle
 from collections.abc import Mapping, Sequence
@@ -19,8 +22,9 @@ import cvxpy as cp
 from vicon.errors import ModelError
 from vicon.model.solvable import Solvable
 from vicon.result import Result
-from vicon.sweeping.point import Answer, failure, solve_at
-from vicon.symbolic import trees
+from vicon.sweeping.point import Answer, Point, assign, failure, solve_at
+from vicon.symbolic import identity, trees
+from vicon.symbolic.leaves import is_callback, restoring
 
 
 def _pickler() -> Any:
@@ -50,11 +54,16 @@ class Shipment:
         class Packer(_pickler()):  # type: ignore[misc]
             def persistent_id(self, item: Any) -> None:
                 if isinstance(item, cp.Variable | cp.Parameter | Solvable):
+                    if id(item) not in met and not isinstance(item, Solvable):
+                        identity.mark([item])
                     met[id(item)] = item
 
             def reducer_override(self, item: Any) -> Any:
                 if type(item) is cp.Problem:  # a solved one holds its solver
                     return cp.Problem, (item.objective, item.constraints)
+                if is_callback(item):
+                    state = {key: v for key, v in vars(item).items() if key != "_callback"}
+                    return _blank_parameter, (), state
                 inherited = getattr(super(), "reducer_override", None)
                 return NotImplemented if inherited is None else inherited(item)
 
@@ -69,31 +78,47 @@ class Shipment:
                 f"the model or an option cannot be sent to an executor: {error}. Define functions "
                 "and classes at the top level of a module, or sweep without an executor."
             ) from error
+        self._callbacks = list(filter(is_callback, met.values()))
         for parameter in parameters:
-            if id(parameter) not in met:
+            if id(parameter) not in met and not self._callbacks:
                 raise ModelError(
                     f"the parameter {parameter.name()} does not travel with the model, so a worker "
                     "would not see its values. Keep it as an attribute of the model, not as a "
                     "global name, or sweep without an executor."
                 )
-        self._own = list(met.values())
-        packer.dump((self._own, list(parameters)))
-        self.parcel = Parcel(stream.getvalue(), trees.next_id())
+        self._own = list((met | {id(p): p for p in parameters}).values())
+        packer.dump((self._own, [*parameters, *self._callbacks]))
+        self.parcel = Parcel(stream.getvalue(), identity.next_id())
+
+    def values(self, point: Point) -> list[Any]:
+        """What a worker needs for a point: its parameters' values, then the callbacks'."""
+        if not self._callbacks:
+            return list(point.values())
+        with restoring(point):
+            for parameter, value in point.items():
+                assign(parameter, value)
+            return [*point.values(), *(copy.deepcopy(p.value) for p in self._callbacks)]
 
     def open(self, reply: Parcel) -> Answer:
-        trees.reserve_ids(reply.next_id)
+        identity.reserve_ids(reply.next_id)
         own = self._own
 
         class Opener(pickle.Unpickler):
             def persistent_load(self, number: int) -> Any:
                 return own[number]
 
-        return Opener(io.BytesIO(reply.content)).load()
+        with identity.keeping_ids():
+            return Opener(io.BytesIO(reply.content)).load()
 
 
+def _blank_parameter() -> cp.Parameter:
+    return cp.Parameter.__new__(cp.Parameter)
+
+
+@identity.keeping_ids()
 def work(parcel: Parcel, values: Sequence[Any]) -> Parcel:
     """Solve one point on a copy of the model, which no other thread shares."""
-    trees.reserve_ids(parcel.next_id)
+    identity.reserve_ids(parcel.next_id)
     unpickler = pickle.Unpickler(io.BytesIO(parcel.content))
     _, model, options = unpickler.load()
     own, parameters = unpickler.load()
@@ -102,7 +127,7 @@ def work(parcel: Parcel, values: Sequence[Any]) -> Parcel:
         content = _packed(answer, own)
     except Exception as error:
         content = _packed(failure(error), own)
-    return Parcel(content, trees.next_id())
+    return Parcel(content, identity.next_id())
 
 
 def _packed(answer: Answer, own: Sequence[Any]) -> bytes:

@@ -12,7 +12,7 @@ import numpy as np
 
 from vicon.arrays import Array, flat
 from vicon.errors import ModelError
-from vicon.symbolic import trees
+from vicon.symbolic import identity, trees
 
 _SLICING = {"index", "special_index", "reshape", "transpose"}
 
@@ -120,6 +120,7 @@ class Layout:
             if isinstance(part, str):
                 raise ModelError(f"{what} is keyed by variables, not by names such as {part!r}.")
             variable, positions = entries(part)
+            identity.recognise([variable])
             name = trees.describe(part)
             if variable.id not in self.variables:
                 raise ModelError(f"{what} gives a value for {name}, which is not in the model.")
