@@ -73,6 +73,14 @@ def test_a_solve_makes_no_view_of_a_single_player(monkeypatch):
     np.testing.assert_allclose(q.value, (12 + cost.sum()) / (n + 1) - cost, atol=1e-7)
 
 
+def test_a_kink_that_all_share_takes_a_few_hidden_variables_for_each():
+    """Each would make 1, but pays 1 for each unit of a total above 10: so each makes 1 / 2."""
+    q = cp.Variable(100)
+    game = vc.Game(vc.Players(q, minimize=(q - 1) ** 2 + cp.pos(cp.sum(q) - 10)))
+    assert len(game._declaration.smooth.roles.groups) == 2
+    np.testing.assert_allclose(game.solve(check=False)[q], 0.5)
+
+
 TARGETS = np.array([[3.0, -1.0], [0.2, 0.1], [-2.0, 4.0]])
 
 # Each takes the whole matrix, some players' rows of it, and the axis along one player's row.
@@ -86,6 +94,8 @@ TERMS = {
     "nested": lambda X, x, axis: cp.pos(cp.max(cp.abs(x), axis=axis) - 1),
     "huber": lambda X, x, axis: cp.sum(cp.huber(x, 0.5), axis=axis),
     "shared kink": lambda X, x, axis: 0.3 * cp.abs(cp.sum(X) - 9),
+    "shared vector": lambda X, x, axis: np.array([0.2, 0.4]) @ cp.pos(9 - cp.sum(X, axis=0)),
+    "shared matrix": lambda X, x, axis: 0.1 * cp.sum(cp.abs(X - 5)),
 }
 LIMITS = {
     "linear": lambda x, axis: cp.sum(x, axis=axis) <= 1,

@@ -138,8 +138,8 @@ class Members(Protocol):
     def users(self, node: Any, slope: int, additive: bool) -> Array:
         """For each entry of a kink, the one member whose cost holds it, or a negative number."""
 
-    def depends(self, expression: cp.Expression, members: Array) -> Array:
-        """Which entries depend on the variables of the member who is given for each."""
+    def depends(self, expression: cp.Expression, members: Array, exactly: bool) -> Array:
+        """Which entries may depend on the variables of the member who is given for each."""
 
 
 class Epigraph:
@@ -160,17 +160,19 @@ class Epigraph:
         self._kink: Any = None  # the one that is being replaced,
         self._users = np.zeros((), int)  # and the member of each of its entries
         self.rest = Kinks(cost, survey).rewrite(self._replace)
-        self.tension = sum(self._terms[1:], self._terms[0]) if self._terms else None
+        # The term sum_j y_j (p_j(x) - t), which the player pays to the hidden opponent.
+        self.payment = sum(self._terms[1:], self._terms[0]) if self._terms else None
 
     def _replace(self, node: Any, args: list[Any], slope: int, additive: bool) -> Any:
         kind, users = kink_of(node), self._members.users(node, slope, additive)
         self._kink, self._users = node, users
         shape = node.shape if kind in _ELEMENTWISE else node.args[0].shape
-        masks = [self._members.depends(arg, self._spread(shape)) for arg in node.args]
+        members, is_wrong = self._spread(shape), slope != bend(node)
+        masks = [self._members.depends(arg, members, exactly=is_wrong) for arg in node.args]
         if not (mask := np.logical_or.reduce(masks)).any():
             # A term in rivals' variables alone is no concern of this player's.
             return cp.Constant(np.zeros(node.shape)) if additive else None
-        if slope != bend(node):
+        if is_wrong:
             self.wrong.append((node, slope))
             return None
         if additive and (kind in _ELEMENTWISE or kind == "norm1") and not mask.all():

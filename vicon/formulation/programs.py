@@ -13,6 +13,7 @@ from vicon.numeric.instance import Role
 from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import UnsupportedAtom
+from vicon.tolerances import ROUNDING
 
 _OWNER = "the cp.Problem"
 
@@ -39,7 +40,7 @@ def declare_program(problem: cp.Problem) -> Declaration:
         held = [(constraint, _OWNER, 1.0) for constraint in (*problem.constraints, *extra)]
         return Declaration(layout, held, [Role(_OWNER, np.arange(layout.size), goal)])
 
-    rounded = any(getattr(node, "approx_error", 0) > 1e-15 for node in trees.walk([expression]))
+    rounded = any(getattr(node, "approx_error", 0) > ROUNDING for node in trees.walk([expression]))
     if not rounded:
         try:
             return declare(objective, domain, [])

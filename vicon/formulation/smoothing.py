@@ -2,7 +2,7 @@
 
 A group of players is rewritten as a whole if each entry of each kink is in one member's cost: the
 entry's hidden variables are then that member's. A kink that several members share needs a copy
-for each of them, because each may stand on another subgradient.
+for each of them, because each may stand on another subgradient: see sharing.py.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 
 from vicon.arrays import Array, boundaries
 from vicon.formulation.kinks import Epigraph, Kinks, Survey, kink_of
+from vicon.formulation.sharing import with_own_kinks
 from vicon.interrupts import checkpoint
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE
 from vicon.numeric.roles import Group, Roles
@@ -22,6 +23,8 @@ from vicon.symbolic import trees
 from vicon.symbolic.dependence import SEVERAL, node_users, row_owners
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, UnsupportedAtom
+
+_MOST_TRACED = 200  # players, up to whom a pass over the graph for each is affordable
 
 
 class _Dependence:
@@ -42,13 +45,17 @@ class _Dependence:
         self._forms = forms
         self._found = row_owners(self._reader.graph, forms, self._reader.inputs, self._owners)
 
-    def __call__(self, argument: cp.Expression, players: Array) -> Array:
-        """Which entries may hold a variable of the player who is given for each."""
+    def __call__(self, argument: cp.Expression, players: Array, exactly: bool) -> Array:
+        """Which entries may hold a variable of the player who is given for each.
+
+        To say so of a rival's kink costs hidden variables, but does not change the equilibria.
+        """
         span = self._spans[id(argument)]
         low, high = (end[span].reshape(argument.shape, order="F") for end in self._found)
         found = (low <= players) & (players <= high)
         is_doubtful = found & (low < players) & (players < high)
-        if is_doubtful.any() and players.min() == players.max():
+        is_traced = exactly or len(self._roles) <= _MOST_TRACED
+        if is_traced and is_doubtful.any() and players.min() == players.max():
             # For one player, a look at their own variables alone settles it.
             reader, own = self._reader, self._roles.index_of(players.max())
             forms = self._forms.part(span.start, span.stop)
@@ -85,14 +92,20 @@ class _Members:
     def users(self, node: Any, slope: int, additive: bool) -> Array:
         return self._users[id(node), slope, additive] if self._users else np.zeros(node.shape, int)
 
-    def depends(self, expression: cp.Expression, members: Array) -> Array:
-        return (members >= 0) & self._dependence(expression, self._first + members)
+    def depends(self, expression: cp.Expression, members: Array, exactly: bool) -> Array:
+        return (members >= 0) & self._dependence(expression, self._first + members, exactly)
 
 
 class SmoothGame:
-    """The players with their hidden variables, their hidden opponents, and those's constraints."""
+    """The players with their hidden variables, and the hidden opponents with their sets."""
 
     def __init__(self, roles: Roles, layout: Layout, survey: Survey) -> None:
+        groups = [
+            replace(g, expression=with_own_kinks(g.expression, survey)) if len(g) > 1 else g
+            for g in roles.groups
+        ]
+        roles = Roles(groups)
+        survey.add(roles.expressions)
         self._survey, self._dependence = survey, _Dependence(roles, layout, survey)
         numbered = zip(roles.groups, roles.firsts.tolist(), strict=False)
         rewritten = [pair for group, first in numbered for pair in self._rewritten(group, first)]
@@ -136,20 +149,20 @@ class SmoothGame:
             order = holders.argsort(kind="stable")
             return np.concatenate(index)[order], np.bincount(holders, minlength=len(group))
 
-        tension = epigraph.tension
-        cost = epigraph.rest if tension is None else epigraph.rest + tension
+        payment = epigraph.payment
+        cost = epigraph.rest if payment is None else epigraph.rest + payment
         index, counts = by_member(epigraph.own, group.counts)
         self.players.append(
             replace(group, expression=cost, sign=1.0, index=index, counts=counts, constraints=())
         )
-        if tension is None:
+        if payment is None:
             return
         index, counts = by_member(epigraph.prices, 0 * group.counts)
         title, paying = f"{KINKS_OF} {group.title}", np.flatnonzero(counts)
         self.opponents.append(
             Group(
                 title,
-                tension if counts.all() else tension[paying],
+                payment if counts.all() else payment[paying],
                 -1.0,
                 index,
                 counts[paying],

@@ -21,6 +21,7 @@ from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, deliver
 from vicon.symbolic import identity
 from vicon.symbolic.leaves import require_no_callback
+from vicon.tolerances import DEFAULT_TOL
 
 _DERIVED = ("_declaration", "_levels")
 
@@ -78,7 +79,7 @@ class Solvable(Stated):
         self,
         method: str = "auto",
         *,
-        tol: float = 1e-8,
+        tol: float = DEFAULT_TOL,
         max_iters: int | None = None,
         time_limit: float | None = None,
         start: Mapping[cp.Expression, Any] | None = None,

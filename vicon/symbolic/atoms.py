@@ -63,7 +63,7 @@ def rearrange(graph: Graph, atom: Any, *args: Forms) -> Forms:
     arg = starts.searchsorted(source.clip(0), "right") - 1
     places = (source + (count - 1) * starts[arg] + np.arange(count)[:, None] * sizes[arg]).ravel()
     (filled,) = np.tile(source >= 0, count).nonzero()
-    moved = Forms.stack(args).take(places[filled])
+    moved = graph.repeat(Forms.stack(args), places[filled])
     return moved if len(filled) == len(places) else moved.group(filled, len(places))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 import sympy as sp
 
-from vicon.arrays import Array, spans
+from vicon.arrays import Array, distinct, spans
 from vicon.symbolic.dependence import SEVERAL, node_owners
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KERNEL_OF, LINEAR, VARIABLE, Graph
@@ -36,7 +36,7 @@ def gradient(graph: Graph, costs: Forms, variables: Array, owners: Array | None 
 
     def push(nodes: Array, who: Array, adjoints: Forms) -> None:
         useful = (owner[nodes] == who) | (owner[nodes] == SEVERAL)
-        for number in np.unique(layer_of[nodes[useful]]).tolist():
+        for number in (distinct(layer_of[nodes[useful]] + 1, len(layers) + 1) - 1).tolist():
             rows = np.flatnonzero(useful & (layer_of[nodes] == number))
             pending[number].append((nodes[rows] * players + who[rows], adjoints.take(rows)))
 
@@ -75,8 +75,8 @@ def _through_sums(
     graph: Graph, owner: Array, nodes: Array, who: Array, adjoints: Forms, players: int
 ) -> tuple[Array, Array, Forms]:
     """Carry the sorted entries (node, player, adjoint) from linear nodes to their terms."""
-    distinct, first, counts = np.unique(nodes, return_index=True, return_counts=True)
-    sums = graph.definitions(distinct)
+    unique, first, counts = np.unique(nodes, return_index=True, return_counts=True)
+    sums = graph.definitions(unique)
     holder = owner[sums.nodes]
     # A term that belongs to one player takes that player's entry alone; a shared one takes all.
     lowest, highest = (who[at].repeat(sums.counts) for at in (first, first + counts - 1))
@@ -85,7 +85,7 @@ def _through_sums(
     private_sum, shared_sum = (
         sums.starts.searchsorted(at, "right") - 1 for at in (private, shared)
     )
-    keys, wanted = nodes * players + who, distinct[private_sum] * players + holder[private]
+    keys, wanted = nodes * players + who, unique[private_sum] * players + holder[private]
     found = keys.searchsorted(wanted)
     met = keys[found] == wanted
     terms = np.concatenate([private[met], shared.repeat(counts[shared_sum])])

@@ -52,7 +52,7 @@ class Forms:
         if not coefs.all():
             keep = coefs != 0
             keys, coefs = keys[keep], coefs[keep]
-        return Forms(keys.searchsorted(np.arange(size + 1) << 32), keys & 0xFFFFFFFF, coefs)
+        return Forms(boundaries(np.bincount(keys >> 32, minlength=size)), keys & 0xFFFFFFFF, coefs)
 
     @staticmethod
     def stack(parts: Sequence[Forms]) -> Forms:

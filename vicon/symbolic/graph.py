@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +22,20 @@ KIND = {kernel.name: kind for kind, kernel in KERNEL_OF.items()}
 
 # A longer sum becomes a node of its own, so that n uses of a sum of n terms cost n, not n².
 _LONG = 16
+_OFTEN = 4  # uses of each row, from which that saving is worth the nodes
 
-_FIELDS = dict.fromkeys(("kind", "level", "u", "v", "first", "terms"), int) | {
-    "varies": bool,
-    "value": float,
-}
+
+class _Table(NamedTuple):
+    """The nodes, a column for each field. The columns are longer than the number of nodes."""
+
+    kind: Array  # one of the four above, or a key of `KERNEL_OF`
+    level: Array
+    u: Array  # a kernel's first argument; for an input, its position among those of its kind
+    v: Array  # a kernel's last argument
+    first: Array  # where a linear node's terms begin in the store of all terms
+    terms: Array  # and their number
+    varies: Array  # whether the node depends on a variable
+    value: Array  # the number that the node stands for, or NaN if it is not a plain number
 
 
 def _grown(array: Array, size: int) -> Array:
@@ -38,18 +48,11 @@ def _grown(array: Array, size: int) -> Array:
 
 
 class Graph:
-    """Nodes in a table, whose fields are:
-
-    kind: one of the four above, or a key of `KERNEL_OF`.
-    u, v: a kernel's arguments. For an input, u is its position among the inputs of its kind.
-    first, terms: where a linear node's terms begin in the store of all terms, and their number.
-    varies: whether the node depends on a variable.
-    value: the number that the node stands for, or NaN if it is not a plain number.
-    """
+    """Nodes in a `_Table`. `graph["kind"]` and the like are its columns."""
 
     def __init__(self) -> None:
-        self._table: dict[str, Array] = {name: np.zeros(64, kind) for name, kind in _FIELDS.items()}
-        self._table["value"][ONE] = 1.0
+        self._table = _Table(*(np.zeros(64, kind) for kind in (*[int] * 6, bool, float)))
+        self._table.value[ONE] = 1.0
         self._size, self._stored = 1, 0
         self._nodes, self._coefs = np.zeros(0, int), np.zeros(0)
         # For each kind, a ticket for each node's key. `_holders` has each ticket's node.
@@ -61,14 +64,14 @@ class Graph:
         return self._size
 
     def __getitem__(self, field: str) -> Array:
-        return self._table[field][: self._size]
+        return getattr(self._table, field)[: self._size]
 
     def _append(self, count: int, **fields: Array | float) -> None:
         new = slice(self._size, self._size + count)
-        if new.stop > len(self._table["kind"]):
-            self._table = {name: _grown(field, new.stop) for name, field in self._table.items()}
+        if new.stop > len(self._table.kind):
+            self._table = _Table(*(_grown(column, new.stop) for column in self._table))
         for name, values in fields.items():
-            self._table[name][new] = values
+            getattr(self._table, name)[new] = values
         self._size = new.stop
 
     def inputs(self, kind: int, count: int) -> Array:
@@ -169,6 +172,10 @@ class Graph:
         rows, short = np.flatnonzero(long), np.flatnonzero(~long)
         parts = Forms.stack([Forms.of(self._intern(forms.take(rows))), forms.take(short)])
         return parts.group(np.concatenate([rows, short]), len(forms))
+
+    def repeat(self, forms: Forms, rows: Array) -> Forms:
+        """`forms.take(rows)`. If rows are taken many times over, the long ones become nodes."""
+        return (self.shorten(forms) if len(rows) > _OFTEN * len(forms) else forms).take(rows)
 
     def _kernels(self, name: str, u: Array, v: Array) -> Array:
         kind = KIND[name]

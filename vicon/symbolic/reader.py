@@ -116,7 +116,7 @@ class Reader:
         members = np.asarray(members)
         if len(members) == len(batch.nodes) and (members[1:] > members[:-1]).all():
             return forms
-        return forms.take((members[:, None] * size + np.arange(size)).ravel())
+        return self.graph.repeat(forms, (members[:, None] * size + np.arange(size)).ravel())
 
     def _read(self, batch: Batch, infinite: bool) -> None:
         if batch.is_data:
@@ -174,7 +174,7 @@ class Reader:
             # The argument is not gathered: n slices of one variable must not cost n times its size.
             source, starts = batch.inputs[0], members[0, :, None] * batch.inputs[0].size
             places = np.array([atoms.sources_of(node) for node in batch.nodes]) + starts
-            return self._forms(source).take(places.ravel())
+            return self.graph.repeat(self._forms(source), places.ravel())
         if name in ("MulExpression", "QuadForm"):
             if (product := self._with_constant(batch, members, name == "QuadForm")) is not None:
                 return product
@@ -204,6 +204,8 @@ class Reader:
             x = self._gather(other, members[0])
             return atoms.inner_product(self.graph, x, images, len(matrices))
         left, right = atoms.matrix_shapes(batch.nodes[0])
+        if left[1] == 1 or len(takes) > len(used) + 1:  # a broadcast, or a vector that many share
+            x = self.graph.shorten(x)
         matrices = [m.reshape(right).T if side else m.reshape(left) for m in matrices]
         product = atoms.constant_product(
             matrices, x, takes, left[0] if side else right[1], not side
