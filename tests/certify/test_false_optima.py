@@ -139,14 +139,9 @@ def test_a_variable_that_f_ignores_is_selected_whatever_fs_unit(scale, tol):
     np.testing.assert_allclose(u.value, [0.5, 0.5, -np.sqrt(3.5)], atol=10 * tol)
 
 
-@pytest.mark.parametrize("penalty", [1e6, 1e9])
-def test_a_huge_penalty_does_not_hide_the_other_costs(penalty):
+@pytest.mark.parametrize("penalty", [1e6, 1e9, 1e12, 1e15])
+@pytest.mark.parametrize("method", ["auto", "ir-eg-mm"])
+def test_a_huge_penalty_does_not_hide_the_other_costs(penalty, method):
     u = cp.Variable(3, nonneg=True)
-    result = least(penalty * u[0] + u[1] + 1.1 * u[2], [cp.sum(u) == 1, cp.norm(u) <= 2])
+    result = least(penalty * u[0] + u[1] + 1.1 * u[2], [cp.sum(u) == 1, cp.norm(u) <= 2], method)
     assert (result.status, result.value) == ("optimal", pytest.approx(1))
-
-
-def test_a_penalty_that_is_too_large_to_resolve_is_not_called_optimal():
-    u = cp.Variable(3, nonneg=True)
-    with pytest.warns(vc.ConvergenceWarning, match="selection's residual"):
-        least(1e12 * u[0] + u[1] + 1.1 * u[2], [cp.sum(u) == 1, cp.norm(u) <= 2], "ir-eg-mm")

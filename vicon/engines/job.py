@@ -23,6 +23,8 @@ class Job:
     cost: Callable[[Array], float] | None = None  # the objective, to be minimised
     convex: bool = False  # proved
     is_warm: bool = False  # whether the start is the user's own
+    # The checker's word on whether a ray, by its origin and direction, shows there is no optimum.
+    is_endless: Callable[[Array, Array], bool] = lambda origin, direction: False
 
     @property
     def quiet(self) -> Solver:

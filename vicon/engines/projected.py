@@ -1,72 +1,106 @@
-"""The accelerated IPR-EG: projected gradient steps on the set of equilibria.
+"""The accelerated IPR-EG: projected gradient steps on the set S of equilibria,
+
+    x+ = project_S(x - length * grad f(x)).
 
 Each projection is an accelerated ir-eg-sm run with H(x) = x - p. Distances are in scaled units, and
-the outer step grows while the objective falls. The result is a stationary point.
+the length grows while the objective falls. Newton steps along S finish. The result is a stationary
+point from which two short random steps lead no lower.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.job import Job
-from vicon.engines.restarts import MARGIN, Divergence, proximal_step, regularise, settle, unbounded
+from vicon.engines.proximal import first_equilibrium
+from vicon.engines.rays import Recession
+from vicon.engines.restarts import Candidate, proximal_step, refine, regularise
+from vicon.engines.tangent import NEARBY
 from vicon.interrupts import Stop
+from vicon.numeric.critical import CLEAR
 from vicon.numeric.operators import pull
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
 _MOST_OUTER_STEPS = 300
+_FIRST_LENGTH = 0.1  # in scaled units
+_FINISHING_PULL = 1e-3  # relative to the gradient; close to a minimum the objective curves more
+_MOST_PRESSURE = 1e6  # times the length, by which a held entry's target may lie beyond its bound
 
 
-def descend(job: Job) -> Array:
-    problem, cost, solver, size = job.selection, job.cost, job.quiet, job.system.size
-    assert problem is not None and cost is not None
-    z = solver.find(job.system, job.start, job.monotone)
-    job.run.hold(z)
-    horizon, own = Divergence(problem, z), np.arange(len(z)) < size
-    rng = np.random.default_rng(0)
+def projected_gradient(job: Job) -> Array:
+    return _ProjectedGradient(job).run()
 
-    def project(point: Array, direction: Array, length: float) -> Array:
+
+class _ProjectedGradient:
+    def __init__(self, job: Job) -> None:
+        assert job.cost is not None
+        self.job, self.cost, self.solver = job, job.cost, job.quiet
+        self.problem, self.z = first_equilibrium(replace(job, solver=job.quiet))
+        self.length, self.rng = _FIRST_LENGTH, np.random.default_rng(0)
+
+    def run(self) -> Array:
+        job, cost = self.job, self.cost
+        recession = Recession(job, self.problem, self.z)
+        # The first step leaves from the start, which need not be an equilibrium.
+        first = self._projected(job.start, self._downhill(job.start), self.length)
+        self.z = first if np.isfinite(cost(first)) or not np.isfinite(cost(self.z)) else self.z
+        for _ in range(_MOST_OUTER_STEPS):
+            job.run.hold(self.z)
+            job.run.step(self.z)
+            finished = self._finished()
+            self.z = finished.z
+            after = None if finished.is_close else self._line_search()
+            if after is None and not job.convex:
+                after = self._off_saddle()
+            if after is None:
+                return self.z
+            recession.watch(self.z, after)
+            self.z = after
+        raise Stop("iteration_limit", f"The limit of {_MOST_OUTER_STEPS} outer steps was reached.")
+
+    def _projected(self, point: Array, direction: Array, length: float) -> Array:
         """The equilibrium nearest to a point `length` units along a gradient."""
-        scaling = problem.scaling(z)[0]
-        scaled = np.where(own, direction * scaling.unit, 0.0)
-        open_ = np.abs(job.system.operator(z)) < 1e-9 * scaling.force
-        scaled /= largest(scaled[open_]) or largest(scaled) or 1.0
-        target = point + np.clip(length * scaled, -1e6 * length, 1e6 * length) * scaling.unit
-        return regularise(problem, pull(target, own / scaling.unit**2), z, solver).z
+        problem, z = self.problem, self.z
+        unit, is_variable = problem.scaling(z)[0].unit, np.arange(len(z)) < problem.inner.size
+        scaled = np.where(is_variable, direction * unit, 0.0)
+        scaled /= largest(scaled[problem.is_open(z)]) or largest(scaled) or 1.0
+        target = point + length * np.clip(scaled, -_MOST_PRESSURE, _MOST_PRESSURE) * unit
+        nearest = replace(problem, outer=pull(target, is_variable / unit**2))
+        return regularise(nearest, z, self.solver).z
 
-    def descent(point: Array) -> Array:
-        return -problem.outer(problem.finite(point, problem.scaling(z)[0].unit, 1e-9))
+    def _downhill(self, point: Array) -> Array:
+        depth = DEFAULT_TOL * self.problem.scaling(self.z)[0].unit
+        return -self.problem.outer(self.problem.defined(point, depth))
 
-    def improves(point: Array) -> bool:
-        return cost(point) < cost(z) - 1e-12 * abs(cost(z))
+    def _improves(self, point: Array) -> bool:
+        return self.cost(point) < self.cost(self.z) - ROUNDING * abs(self.cost(self.z))
 
-    # The first step leaves from the start, which need not be an equilibrium.
-    length, gains = 0.1, [0.0]
-    first = project(job.start, descent(job.start), length)
-    z = first if np.isfinite(cost(first)) or not np.isfinite(cost(z)) else z
-    for _ in range(_MOST_OUTER_STEPS):
-        job.run.hold(z)
-        job.run.step(z)
-        settled = settle(problem, problem.outer, z, solver, cost=cost)
-        if horizon.has_passed(settled, solver.tol) and (job.convex or gains[-1] >= max(gains) > 0):
-            raise unbounded()
-        # Close to a minimum the cost no longer tells steps apart; proximal steps finish.
-        while MARGIN * solver.tol < settled.error < 1e-2:
-            finished = proximal_step(problem, settled.z, 1e-3, solver)
-            level = cost(settled.z) + 1e-9 * abs(cost(settled.z))
-            if not (finished.error < settled.error / 2 and cost(finished.z) <= level):
+    def _finished(self) -> Candidate:
+        """Close to a minimum the cost no longer tells steps apart, but its gradient does."""
+        best = refine(self.problem, self.z, self.solver, cost=self.cost)
+        while CLEAR < best.error < NEARBY:
+            after = proximal_step(self.problem, best.z, _FINISHING_PULL, self.solver)
+            level = self.cost(best.z) + DEFAULT_TOL * abs(self.cost(best.z))
+            if not (after.error < best.error / 2 and self.cost(after.z) <= level):
                 break
-            settled = finished
-        z, after = settled.z, None
-        while settled.error > MARGIN * solver.tol and after is None and length > 1e-9:
-            trial = project(z, descent(z), length)
-            after, length = (trial, 4 * length) if improves(trial) else (None, length / 30)
-        if after is None and not job.convex:
-            # A maximum or a saddle is stationary too: try a short step either way.
-            noise, length = rng.standard_normal(len(z)) / problem.scaling(z)[0].unit, 0.1
-            after = next(filter(improves, (project(z, s * noise, 1e-2) for s in (1, -1))), None)
-        if after is None:
-            return z
-        gains.append(cost(z) - cost(after))
-        z = after
-    raise Stop("iteration_limit", f"The limit of {_MOST_OUTER_STEPS} outer steps was reached.")
+            best = after
+        return best
+
+    def _line_search(self) -> Array | None:
+        while self.length > DEFAULT_TOL:
+            trial = self._projected(self.z, self._downhill(self.z), self.length)
+            if self._improves(trial):
+                self.length *= 4
+                return trial
+            self.length /= 30
+        return None
+
+    def _off_saddle(self) -> Array | None:
+        """A maximum or a saddle is stationary too, so try a short step either way."""
+        noise = self.rng.standard_normal(len(self.z)) / self.problem.scaling(self.z)[0].unit
+        self.length = _FIRST_LENGTH
+        trials = (self._projected(self.z, sign * noise, NEARBY) for sign in (1, -1))
+        return next(filter(self._improves, trials), None)

@@ -1,149 +1,141 @@
 """Iterative regularisation with restarts, which the accelerated selection methods share.
 
-Each stage solves G + eta * H from the last stage's point, with eta a tenth of what it was. The
-stages' points are extrapolated to eta = 0, put on the solution set, and moved along it by Newton
-steps. The outer level's own conditions decide when to stop.
+For a monotone G and a strongly monotone H, the solutions of G + eta H tend to the selected solution
+of G as eta falls to zero (Tikhonov). Each stage solves that system from the last stage's point,
+with a tenth of its eta. The stages' points are extrapolated to eta = 0 and put on the set of
+solutions. Newton steps along that set finish, until the reduced gradient is down to rounding.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
-from vicon.engines.fading import has_faded
 from vicon.engines.newton import polish
-from vicon.engines.scaling import Scaling
-from vicon.engines.tangent import Selection, Tangent
-from vicon.interrupts import Stop
+from vicon.engines.tangent import NEARBY, SOLVED, Selection, Tangent
+from vicon.numeric.critical import CLEAR, backward_error, critical_cone
 from vicon.numeric.kkt import System
-from vicon.numeric.operators import Operator, blend, pull
+from vicon.numeric.operators import blend, pull
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
-# The stages go on until the outer conditions hold this much better than asked, if they can.
-MARGIN = 1e-4
+_ETAS = 10.0 ** -np.arange(2, 14)  # of the stages, relative to the weight at which H matches G
+_NEWTON_ETA = 1e-6  # Newton steps gain this factor at best; a smaller one magnifies rounding more
+_ON_PATH = 1e-4  # the residual up to which a stage counts as solved
+_MOST_NEWTON_STEPS = 20
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A solution of the inner system, and the residual of the outer conditions there."""
+    """A solution of the inner system, and the relative size of the reduced gradient there."""
 
     z: Array
     error: float
-    weight: float = 1e-6  # a relative eta at which G's curvature outweighs H's
+    eta: float = _NEWTON_ETA  # a relative weight of H at which G's curvature outweighs H's
+    tangent: Tangent | None = None
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the error may be all rounding, so that more work is tried only once or twice."""
+        return self.error <= CLEAR
 
 
-def settle(
+def onto_solutions(system: System, z: Array, solver: Solver) -> Array | None:
+    """A solution near z, whose entries are exactly zero or on a bound where they nearly are."""
+    z, error = polish(system, z, solver.clock, min(solver.tol, DEFAULT_TOL))
+    if error > solver.tol:
+        return None
+    cone, domain = critical_cone(system, z), system.domain
+    exact = np.where(domain.uniform(np.abs(z)) <= ROUNDING * cone.sizes, 0.0, z)
+    is_boxed = np.isfinite(domain.lower) | np.isfinite(domain.upper)
+    nearer = np.where(z - domain.lower <= domain.upper - z, domain.lower, domain.upper)
+    touches = is_boxed & ((cone.domain.lower == 0) | (cone.domain.upper == 0))
+    exact = np.clip(np.where(touches, nearer, exact), domain.lower, domain.upper)
+    if np.array_equal(exact, z):
+        return z
+    allowed = max(backward_error(system, z), ROUNDING)
+    if backward_error(system, exact) > allowed:
+        lower, upper = (np.where(touches, exact, bound) for bound in (domain.lower, domain.upper))
+        face = replace(system, domain=replace(domain, lower=lower, upper=upper))
+        exact = polish(face, exact, solver.clock, DEFAULT_TOL)[0]
+    return exact if backward_error(system, exact) <= allowed else z
+
+
+def refine(
     problem: Selection,
-    outer: Operator,
     z: Array,
     solver: Solver,
-    weight: float = 1e-6,
+    eta: float = _NEWTON_ETA,
     cost: Callable[[Array], float] | None = None,
 ) -> Candidate:
-    """Newton steps along the solution set from z, as long as they help and do not raise `cost`."""
-    clock, goal = solver.clock, MARGIN * solver.tol
-    tangent = Tangent(problem, z, outer, clock)
-    for _ in range(12):
-        if not goal < tangent.error < np.inf:
+    """Newton steps along the solutions from z, as long as they help and do not raise `cost`."""
+    best = tangent = Tangent(problem, z, solver.clock)
+    last, misses = np.zeros(len(z)), 0
+    for _ in range(_MOST_NEWTON_STEPS):
+        if not SOLVED < tangent.error < np.inf or misses > 1:
             break
-        moved, error = polish(problem.inner, tangent.slide(weight), clock, solver.tol)
-        if error > solver.tol:
+        step, z = tangent.newton_step(eta), tangent.z
+        # At a flat minimum, as of x**4, the steps form a geometric series. Take its sum (Aitken).
+        ratio = step / last
+        is_geometric = (ratio > 0.4) & (ratio < 0.95) & (ratio[np.argmax(np.abs(step))] > 0.4)
+        last, step = step * ~is_geometric, np.where(is_geometric, step / (1 - ratio), step)
+        target = tangent.moved(step)
+        target[is_geometric & (np.abs(target) < NEARBY * np.abs(z))] = 0
+        moved = onto_solutions(problem.inner, problem.inner.domain.project(target), solver)
+        if moved is None or np.array_equal(moved, z):
             break
-        if cost is not None and not cost(moved) <= cost(tangent.z) + 1e-13 * abs(cost(tangent.z)):
+        if cost is not None and not cost(moved) <= cost(z) + CLEAR * abs(cost(z)):
             break
-        after = Tangent(problem, moved, outer, clock)
-        if not after.error < 0.9 * tangent.error:
-            break
-        tangent = after
-    return Candidate(tangent.z, tangent.error, weight)
+        tangent = Tangent(problem, moved, solver.clock)
+        misses = 0 if tangent.error < 0.9 * best.error else misses + 1 + (best.error <= CLEAR)
+        best = tangent if tangent.error < best.error else best
+    return Candidate(best.z, best.error, eta, best)
 
 
-def regularise(problem: Selection, outer: Operator, z: Array, solver: Solver) -> Candidate:
-    """The solution of the outer VI with a strongly monotone map, given one solution z of G."""
+def regularise(problem: Selection, z: Array, solver: Solver) -> Candidate:
+    """The selected solution for a strongly monotone H, given any solution z."""
     inner = problem.inner
-    scaling, strength = Selection(inner, outer, problem.extras).scaling(z)
-    best, point, stale = Candidate(z, np.inf), problem.finite(z, scaling.unit, 1e-6), 0
-    stages: list[Array] = []
-    for weight in 10.0 ** -np.arange(2, 14):
-        after, error = solver.solve(inner.plus(weight * strength, outer), point)
-        if error > 1e-5:
-            stages = []
+    scaling, weight = problem.scaling(z)
+    best, point = Candidate(z, np.inf), problem.defined(z, _NEWTON_ETA * scaling.unit)
+    previous, retries = None, 0
+    for eta in _ETAS:
+        after, error = solver.solve(inner.plus(eta * weight, problem.outer), point)
+        if error > _ON_PATH:
+            previous = None
             continue
-        point = after
-        stages.append(point)
-        if len(stages) < 2:
+        before, previous, point = previous, after, after
+        if before is None:
             continue
-        # Richardson's rule for a path that is linear in eta, on the entries that are still moving.
-        guess = inner.domain.landed(point, point + (point - stages[-2]) / 9, 1e-2)
-        if not np.isfinite(inner.operator(guess)).all():
-            guess = point
-        solution, error = polish(inner, guess, solver.clock, solver.tol)
-        if error > solver.tol:
+        # Richardson's rule for a path that is linear in eta.
+        guess = inner.domain.landed(point, point + (point - before) / 9, NEARBY)
+        guess = guess if np.isfinite(inner.operator(guess)).all() else point
+        if (solution := onto_solutions(inner, guess, solver)) is None:
             continue
-        found = settle(problem, outer, solution, solver, min(weight, 1e-6))
-        stale += best.error <= solver.tol
+        found = refine(problem, solution, solver, min(eta, _NEWTON_ETA))
+        retries += best.is_close
         best = min(best, found, key=lambda candidate: candidate.error)
-        if best.error <= MARGIN * solver.tol or stale >= 2:
+        if best.error <= ROUNDING or retries:
             break
     return best
 
 
 def proximal_step(problem: Selection, z: Array, strength: float, solver: Solver) -> Candidate:
-    """The outer VI's solution when a pull towards z, of this strength relative to H, is added."""
+    """The selected solution when a pull towards z, of this strength relative to H, is added."""
+    if not strength:
+        return regularise(problem, z, solver)
     scaling, weight = problem.scaling(z)
     selected = (np.arange(len(z)) < problem.inner.size) | (np.arange(len(z)) >= problem.extras)
     spring = pull(z, selected * scaling.force / scaling.unit / weight)
-    found = regularise(problem, blend(len(z), (1.0, problem.outer), (strength, spring)), z, solver)
-    return settle(problem, problem.outer, found.z, solver, found.weight) if strength else found
+    pulled = replace(problem, outer=blend(len(z), (1.0, problem.outer), (strength, spring)))
+    found = regularise(pulled, z, solver)
+    finished = refine(problem, found.z, solver, found.eta)
+    # Far from the end, Newton steps may have gone anywhere, and the proximal point is the safe one.
+    return finished if finished.error <= NEARBY else replace(finished, z=found.z, tangent=None)
 
 
-class Divergence:
-    """Notices a sequence of ever better equilibria that runs away."""
-
-    def __init__(self, problem: Selection, z: Array) -> None:
-        self.problem, self.start, self.unit = problem, z, problem.scaling(z)[0].unit
-        self._heading = np.zeros(len(z))
-
-    def stretch(self, origin: Array, z: Array, solver: Solver) -> Array:
-        """Go on from z along the last move, while that stays an equilibrium and goes downhill.
-
-        Only a move that repeats the one before counts. Those of a game may spiral in.
-        """
-        inner, way = self.problem.inner, z - origin
-        way[inner.size :] = 0
-        before, self._heading = self._heading, way / self.unit / np.linalg.norm(way / self.unit)
-        if not before @ self._heading > 0.99:
-            return z
-        for factor in 4.0 ** np.arange(5):
-            far = inner.domain.project(z + factor * way)
-            if not self.problem.outer(far) @ (far - z) <= 0 or _strays(inner, far):
-                break
-            far, error = polish(inner, far, solver.clock, solver.tol)
-            z = far if error <= solver.tol else z
-        return z
-
-    def has_passed(self, found: Candidate, tol: float) -> bool:
-        inner, z = self.problem.inner, found.z
-        if has_faded(self.problem.outer, z, self.start):
-            return True
-        way = z - self.start
-        extent = largest((way / self.unit)[: inner.size])
-        if extent < 1e7 or found.error <= tol:
-            return False
-        # It must be a ray: no bound ahead, and no force that would turn it back.
-        bound = np.where(way > 0, inner.domain.upper, inner.domain.lower)
-        if (np.isfinite(bound) & (np.abs(way) > 1e-6 * extent * self.unit)).any():
-            return False
-        far = inner.domain.project(z + 1e12 * way * (np.abs(way) > 1e-6 * extent * self.unit))
-        return not _strays(inner, far)
-
-
-def _strays(system: System, z: Array) -> bool:
-    return not largest(Scaling.strict(system, z).gap(z, system.operator(z))) <= 1e-7
-
-
-def unbounded() -> Stop:
-    return Stop("unbounded", "There is no optimum: the equilibria keep improving along a ray.")
+def relative_move(problem: Selection, origin: Array, z: Array) -> float:
+    """The greatest change of a variable from `origin` to z, in the units at the origin."""
+    return largest(((z - origin) / problem.scaling(origin)[0].unit)[: problem.inner.size])

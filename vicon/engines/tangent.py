@@ -1,32 +1,43 @@
-"""The optimality conditions of a selection, at a solution z of a monotone system G.
+"""The outer level of a selection, linearised at a solution z of the inner system G.
 
-Let C be the critical cone at z: the feasible directions that G(z) does not oppose. The way from z
-to any other solution lies in C, and has e' J d <= 0 for every d in C, where J is G's Jacobian. If
+With G's Jacobian J and critical cone C at z, and the outer level's map H, the point is the selected
+one if
 
-    H(z) + J d  is in the dual cone of C,  for some d in C,
+    H(z) + J d  lies in the dual cone of C,  for some d in C.
 
-then H(z)' e >= 0 towards every other solution: z solves the outer problem. Such a d is sought by
-proximal Newton steps. What they cannot remove is H's part along the solution set.
+This linear complementarity problem is solved by the proximal point method. If it has no solution,
+the method's residual r tends to H's part along the set of solutions, the reduced gradient. For a
+small eta, z + eta d then nearly solves G + eta H, with the error eta r. A Newton step on that error
+moves along the solutions, and is accurate to rounding however small eta is.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, largest
+from vicon.arrays import EPS, Array, Matrix, largest
 from vicon.engines.equilibrium import Solver
-from vicon.engines.scaling import FLOOR, Scaling, face_solver, inward, term_sizes
+from vicon.engines.newton import polish
+from vicon.engines.scaling import Scaling, face_solver, inward, term_sizes
 from vicon.interrupts import Clock
 from vicon.numeric.cones import Domain
+from vicon.numeric.critical import CLEAR, backward_error, critical_cone, defined_beside
 from vicon.numeric.jacobian import Jacobian, assemble
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Affine, Operator
+from vicon.tolerances import DEFAULT_TOL, ROUNDING, TINY
 
-# Curvature below this multiple of the Jacobian's own error counts as none.
-_FLAT = 1e5
+SOLVED = ROUNDING / 4  # a residual that further steps cannot be expected to lower
+NEARBY = 1e-2  # a move, in scaled units, that is short but far above any error
+_SMALL = 1e-5  # a row is measured by its own terms, down to this share of the largest
+_FLAT = 1e5  # curvature below this multiple of the Jacobian's own error counts as none
+_PROXIMITIES = (1e-3, 1e-6, 1e-9)  # falling slowly, so that each solve starts near its answer
+_MOST_REFINEMENTS = 4  # proximal steps at the least proximity
+_LEAST_CURVATURE = 1e-7  # added to H's, so that a linear objective has a Newton step
+_LONGEST_STEP = 10.0  # in scaled units
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,199 +48,193 @@ class Selection:
     outer: Operator
     extras: int
     invariants: Matrix | None = None  # rows a for which a' x is the same at all solutions
+    penalties: Array | None = None  # with which `inner` holds each invariant at its value
 
-    def finite(self, z: Array, unit: Array, depth: float = 1e-30) -> Array:
+    def augmented(self, z: Array) -> Selection:
+        """The problem with G + A'W A (x - z), which has the same solutions if z is one.
+
+        The penalties W add the curvature that G lacks where a term such as x**3 is flat.
+        """
+        inner, size = self.inner, len(z)
+        if self.invariants is None or self.penalties is not None or inner.operator.is_affine:
+            return self
+        scaling = Scaling.balanced(inner, self._off_flats(z))
+        rows = sparse.csr_array(self.invariants, copy=True)
+        rows.resize((rows.shape[0], size))
+        lengths = rows.multiply(rows) @ (scaling.unit / scaling.force)
+        penalties = NEARBY / np.where(lengths > 0, lengths, np.inf)
+        left = sparse.csr_array(rows.T @ sparse.diags_array(penalties))
+        penalty = Affine(Jacobian(sparse.csr_array((size, size)), left, rows), np.zeros(size), z)
+        return replace(self, inner=inner.plus(1.0, penalty), penalties=penalties)
+
+    def _off_flats(self, z: Array) -> Array:
+        """z, or a point nearby if some of G's terms vanish at z and so give it no scale."""
+        operator, domain, size = self.inner.operator, self.inner.domain, self.inner.size
+        sizes = critical_cone(self.inner, z).sizes[:size]
+        way = np.where(sizes > 0, sizes, largest(sizes) or 1.0)
+        way = np.r_[way * np.random.default_rng(0).uniform(size=size), np.zeros(len(z) - size)]
+        closer, farther = (inward(domain, z, share * way) for share in (DEFAULT_TOL, NEARBY))
+        is_flat = (operator.magnitude(closer) > 2 * operator.magnitude(z))[:size].any()
+        return farther if is_flat and np.isfinite(operator(farther)).all() else z
+
+    def defined(self, z: Array, depth: Array) -> Array:
         """z, or a point just inside if H is undefined on the bounds that z touches."""
-        if np.isfinite(self.outer(z)).all():
-            return z
-        domain = self.inner.domain
-        touching = (z == domain.lower) | (z == domain.upper)
-        return np.where(touching, inward(domain, z, depth * unit), z)
+        return defined_beside(self.outer, self.inner.domain, z, depth)
 
-    def idle(self, z: Array) -> Array:
-        """The entries that G does not involve."""
-        slopes, ones = self.inner.operator.jacobian(z).absolute, np.ones(len(z))
-        return (self.inner.operator.magnitude(z) == 0) & (slopes @ ones + slopes.T @ ones == 0)
+    def is_open(self, z: Array) -> Array:
+        """The entries that G does not press on a bound."""
+        operator = self.inner.operator
+        return np.abs(operator(z)) <= DEFAULT_TOL * self.inner.domain.uniform(operator.magnitude(z))
 
     def scaling(self, z: Array) -> tuple[Scaling, float]:
         """G's balanced scaling at a solution, and the weight at which H is as strong as G."""
-        scaling = Scaling.balanced(self.inner, z)
-        domain, size = scaling.domain, self.inner.size
-        at = self.finite(z, scaling.unit, 1e-2)
-        forces = term_sizes(self.outer, domain, at, scaling.unit) / scaling.force
-        near = term_sizes(self.outer, domain, at, FLOOR * scaling.unit) / scaling.force
+        scaling, inner = Scaling.balanced(self.inner, z), self.inner
+        domain, at = scaling.domain, self.defined(z, NEARBY * scaling.unit)
+        far, near = (term_sizes(self.outer, domain, at, s * scaling.unit) for s in (1, _SMALL))
         # A term that vanishes at z, as x**4 does, counts as it is a unit away; exp(x) does not.
-        vanishes = (forces > 1e12 * near) & (near > 2 * self.outer.magnitude(at) / scaling.force)
-        forces = np.where(vanishes, forces, np.minimum(forces, 1e5 * near))
-        forces[size:] = 0
-        forces[~np.isfinite(forces)] = 0
+        vanishes = (CLEAR * far > near) & (near > 2 * self.outer.magnitude(at))
+        forces = np.where(vanishes, far, np.minimum(far, near / _SMALL)) / scaling.force
+        forces[~np.isfinite(forces) | (np.arange(len(z)) >= inner.size)] = 0
         # Entries that G does not involve have no scale but the one that H gives them.
-        idle = self.idle(z)
-        open_ = np.abs(self.inner.operator(z)) < 1e-9 * scaling.force
-        weight = 1 / (
-            largest(forces[open_ & ~idle]) or largest(forces[open_]) or largest(forces) or 1.0
-        )
-        if idle.any():
-            both = Scaling.balanced(self.inner.plus(weight, self.outer), at)
-            unit = domain.uniform(np.where(idle, both.unit, scaling.unit))
+        slopes, ones = inner.operator.jacobian(z).absolute, np.ones(len(z))
+        is_idle = (inner.operator.magnitude(z) == 0) & (slopes @ ones + slopes.T @ ones == 0)
+        is_open = self.is_open(z)
+        strength = largest(forces[is_open & ~is_idle]) or largest(forces[is_open])
+        weight = 1 / (strength or largest(forces) or 1.0)
+        if is_idle.any():
+            both = Scaling.balanced(inner.plus(weight, self.outer), at)
+            unit = domain.uniform(np.where(is_idle, both.unit, scaling.unit))
             scaling = Scaling(domain, unit, scaling.unit[0] * scaling.force[0] / unit)
         return scaling, weight
 
 
 class Tangent:
-    """The conditions at z. `error` is their relative residual, and `slide` a step to lower it."""
+    """The linearised problem at z, in scaled units and in the basis of the critical cone.
 
-    def __init__(self, problem: Selection, z: Array, outer: Operator, clock: Clock) -> None:
-        self.problem, self.z, self.outer = problem, z, outer
-        system = problem.inner
+    `error` is the reduced gradient relative to H's terms.
+    """
+
+    def __init__(self, problem: Selection, z: Array, clock: Clock) -> None:
+        self.problem, self.z, self.clock = problem, z, clock
+        inner = problem.inner
         self.scaling = scaling = problem.scaling(z)[0]
-        strict = Scaling.strict(system, z)
-        self.cone = _critical_cone(system, scaling, strict, z)
-        self.matrix = self._matrix(z)
-        self.at = problem.finite(z, scaling.unit)
-        open_ = self.cone.lower < self.cone.upper
-        sizes = (
-            term_sizes(outer, system.domain, self.at, np.minimum(strict.unit, FLOOR * scaling.unit))
-            / scaling.force
-        )
-        # J d carries rounding between the rows that G involves. The others answer for themselves.
-        self._coupled = ~problem.idle(z) | (self.matrix.absolute @ np.ones(len(z)) > 0)
-        h, sizes = (
-            np.where(open_, outer(self.at) / scaling.force, 0.0),
-            system.domain.uniform(sizes),
-        )
-        self._certify(h, sizes, open_, clock)
-        # A huge price that only holds its entry on a bound must not drown the others.
-        value = self.h + self.matrix @ self.d
-        rest = open_ & ~((np.abs(value) > 1e-3 * self.sizes) & (self._gap(self.d, value) == 0))
-        if 1e-3 * largest(self.sizes[rest]) < largest(self.h[rest]) < 1e-3:
-            self._certify(h, sizes, rest, clock)
+        miss = min(backward_error(inner, z), DEFAULT_TOL)
+        self.cone = cone = critical_cone(inner, z, max(CLEAR, 16 * miss))
+        self.matrix = cone.in_basis(scaling.scale(inner.operator.jacobian(z)))
+        if cone.bending.any():
+            self.matrix = self.matrix.plus(cone.bending * scaling.unit / scaling.force)
+        sizes = np.where(cone.sizes > 0, cone.sizes, largest(z[: inner.size]) or 1.0)
+        self.at = problem.defined(z, ROUNDING**2 * sizes)
+        terms = inner.domain.uniform(problem.outer.magnitude(self.at) / scaling.force)
+        self.terms = np.where(cone.is_open, terms, 0.0)
+        self.strength = largest(self.terms) or 1.0
+        h = np.where(cone.is_open, cone.coordinates(problem.outer(self.at) / scaling.force), 0.0)
+        self.h, self.terms = h / self.strength, self.terms / self.strength
+        self.d, self.level, self.error = np.zeros(len(z)), 1.0, np.inf
+        if np.isfinite(self.h).all() and np.isfinite(self.terms).all():
+            self._solve()
 
-    def _certify(self, h: Array, sizes: Array, counted: Array, clock: Clock) -> None:
-        """Seek d, with H measured by the largest of its counted rows."""
-        self.strength = largest(sizes[counted]) or 1.0
-        self.h, self.sizes = h / self.strength, sizes / self.strength
-        self.level = self._coupled * (largest(self.sizes[counted & self._coupled]) or 1.0)
-        self.d = np.zeros(len(h))
-        self.error = self._error(self.d) if np.isfinite(self.h).all() else np.inf
-        flat = _FLAT * self.problem.inner.noise
-        for proximity in [*(p for p in (1e-3, 1e-6, 1e-9) if p > flat), flat, flat]:
-            if not 1e-14 < self.error < np.inf:
-                break
-            self.d = self._proximal(proximity, clock)
-            self.error = self._error(self.d)
-
-    def _matrix(self, z: Array) -> Jacobian:
-        system, invariants = self.problem.inner, self.problem.invariants
-        matrix = self.scaling.scale(system.operator.jacobian(z))
-        if invariants is None or not invariants.shape[0]:
-            return matrix
-        return _stiffened(matrix, invariants, self.scaling.unit[: system.size])
+    def _solve(self) -> None:
+        least = _FLAT * self.problem.inner.noise
+        self._measure()
+        for proximity in [p for p in _PROXIMITIES if p > least] + [least] * _MOST_REFINEMENTS:
+            if self.error <= EPS:
+                return
+            before, self.d = self.error, self._proximal_step(proximity)
+            self._measure()
+            if proximity == least and self.error > before / 2:
+                return
 
     def _gap(self, d: Array, value: Array) -> Array:
         ones = np.ones(len(d))
-        return Scaling(self.cone, ones, ones).gap(d, value)
+        return Scaling(self.cone.domain, ones, ones).gap(d, value)
 
-    def _error(self, d: Array) -> float:
-        """The certificate d, checked by plain arithmetic."""
-        carried = self.matrix.absolute @ np.abs(d)
-        noise, level = 16 * self.problem.inner.noise, np.where(self.level, self.level, self.sizes)
-        rounding = noise * (largest(carried) / (largest(self.level) or 1.0) + 1)
-        gap = np.maximum(np.abs(self._gap(d, self.h + self.matrix @ d)) - rounding * level, 0)
-        error = largest(gap / np.minimum(self.sizes + carried + FLOOR * level, level).clip(1e-300))
-        return (
-            error
-            if np.isfinite(error) and rounding < 1e-6 + error
-            else max(min(1.0, rounding), 1e-6)
-        )
+    def _measure(self) -> None:
+        value = self.h + self.matrix @ self.d
+        gap, added = self._gap(self.d, value), self.matrix.absolute @ np.abs(self.d)
+        # A huge price that only holds its entry on a bound must not drown the others.
+        is_pressed = (gap == 0) & (np.abs(value) > NEARBY * self.terms)
+        self.level = largest(self.terms[~is_pressed]) or 1.0
+        noise = 8 * self.problem.inner.noise * self.problem.inner.domain.uniform(added)
+        gap = np.maximum(np.abs(gap) - noise, 0)
+        terms = np.where(self.terms, self.terms, self.level)
+        # A tiny row must not decide between two points, nor may it be called right when it is not.
+        tiny = DEFAULT_TOL * min(largest(gap / terms), 1.0)
+        self.error = max(largest(gap / (terms + _SMALL * self.level)), tiny)
 
-    def _proximal(self, proximity: float, clock: Clock) -> Array:
-        """The solution of h + J d + proximity * (d - self.d) on the cone."""
-        d = self.d
-
-        def value(d: Array) -> Array:
-            return self.h + self.matrix @ d + proximity * (d - self.d)
-
-        for attempt in range(25):
-            gap = self._gap(d, value(d))
-            if largest(gap) <= 1e-15 * (1 + largest(d)):
-                return d
-            clock.check_time()
-            step = face_solver(self.matrix, self.cone, d, value(d), proximity)(gap)
-            if not np.isfinite(step).all():
-                return self.d
-            d = d + (step if attempt < 12 else 0.7 * step)
-        if self.cone.cones:
-            return d
-        operator = Affine(self.matrix.plus(np.full(len(d), proximity)), self.h - proximity * self.d)
-        return Solver(clock.inner()).solve(System(operator, self.cone, len(d)), self.d)[0]
-
-    def slide(self, weight: float) -> Array:
-        """z after a Newton step for the outer problem, along the solution set.
-
-        `weight` is a level at which G's curvature outweighs H's.
-        """
-        scaling, value = self.scaling, self.h + self.matrix @ self.d
-        every, ones = np.arange(len(self.z)), np.ones(len(self.z))
-        # A constraint that binds only against H is curved too. Its multiplier for that is in d.
-        is_price = (every >= self.problem.inner.size) & (every < self.problem.extras)
-        priced = self.z / scaling.unit + is_price * np.clip(weight * self.d, -1e-2, 1e-2)
-        inner = self._matrix(scaling.domain.project(priced * scaling.unit))
-        force = self.problem.inner.operator(self.z) / scaling.force
-        at, push, weights = self.d.copy(), value.copy(), weight * ones
-        gap, cones = weight * self._gap(self.d, value), list(self.cone.cones)
-        for number, (cone, where) in enumerate(scaling.domain.cones):
-            if where.start >= self.problem.extras:  # the outer level's own, so H is all its force
-                at[where], weights[where] = priced[where], 1.0
-                gap[where] = at[where] - cone.project(at[where] - push[where])
-            elif largest(self.z[where] / scaling.unit[where]) < 1e-3 * largest(priced[where]):
-                at[where], push[where] = priced[where], force[where]
-            else:
-                continue
-            cones[number] = (cone, where)
-        curvature = scaling.scale(self.outer.jacobian(self.at)).scaled(
-            weights / self.strength, ones
-        )
-        matrix = assemble([(1.0, inner, every), (1.0, curvature, every)], len(every))
-        domain = Domain(self.cone.lower, self.cone.upper, cones)
-        step = face_solver(matrix, domain, at, push, max(1e-7 * weight, 1e-15))(gap) * scaling.unit
+    def _proximal_step(self, proximity: float) -> Array:
+        """The solution of h + J d + proximity * (d - self.d) on the critical cone."""
+        self.clock.check_time()
+        domain, value = self.cone.domain, self.h + self.matrix @ self.d
+        step = face_solver(self.matrix, domain, self.d, value, proximity)(self._gap(self.d, value))
         if not np.isfinite(step).all():
-            return self.z
-        room = np.where(step > 0, scaling.domain.upper - self.z, self.z - scaling.domain.lower)
-        limiting = (np.abs(step) > 1e-4 * largest(step / scaling.unit) * scaling.unit) & (room > 0)
-        length = (room[limiting] / np.abs(step[limiting])).min(initial=1.0)
-        length = min(length, 10 / (largest(step / scaling.unit) or 1))
-        return scaling.domain.landed(self.z, self.z + length * step, 1e-6)
+            return self.d
+        # Most often the same bounds still hold, and this one linear solve is the answer.
+        d, after = self.d + step, value + self.matrix @ step + proximity * step
+        if largest(self._gap(d, after)) <= ROUNDING * (self.level + largest(d)):
+            return domain.project(d)
+        matrix = self.matrix.plus(np.full(len(d), proximity))
+        system = System(Affine(matrix, self.h - proximity * self.d), domain, len(d))
+        found, error = polish(system, domain.project(d), clock := self.clock.inner(), DEFAULT_TOL)
+        return found if error <= DEFAULT_TOL else Solver(clock).solve(system, self.d)[0]
 
+    def certificate(self, share: float) -> tuple[Array, Array | None]:
+        """d in the user's units, and the invariants' multipliers.
 
-def contacts(
-    system: System, scaling: Scaling, strict: Scaling, z: Array
-) -> tuple[Array, Array, Array]:
-    """At a solution: the entries on a lower bound, on an upper one, and held there by a force."""
-    domain, value = system.domain, system.operator(z)
-    touch = 1e-10 * np.maximum(np.abs(z), np.minimum(1e3 * strict.unit, 1e-2 * scaling.unit))
-    low, high = z - domain.lower <= touch, domain.upper - z <= touch
-    # A force counts only if it stands well clear of the error.
-    threshold = max(1e-11, 1e3 * largest(strict.gap(z, value)))
-    held = np.abs(value) > threshold * np.maximum(strict.force, 1e-3 * scaling.force)
-    return low, high, held & (low | high)
+        Entries below `share` of the largest become zero, since a row in which everything should be
+        zero has no terms for an error to be relative to.
+        """
+        d = np.where(np.abs(self.d) > share * max(largest(self.d), self.level), self.d, 0.0)
+        d = self.cone.direction(d) * self.scaling.unit * self.strength
+        invariants, penalties = self.problem.invariants, self.problem.penalties
+        if invariants is None or penalties is None:
+            return d, None
+        return d, penalties * (invariants @ d[: self.problem.inner.size])
 
+    def newton_step(self, eta: float) -> Array:
+        """The Newton step for the outer problem, along the set of solutions.
 
-def _critical_cone(system: System, scaling: Scaling, strict: Scaling, z: Array) -> Domain:
-    domain, value = system.domain, system.operator(z)
-    low, high, held = contacts(system, scaling, strict, z)
-    v = z / scaling.unit - value / scaling.force
-    slack = 1e-10 * np.minimum(strict.force / scaling.force, 1.0)
-    cones = [(cone.derivative(v[at], (-slack[at][0], 1e-10)), at) for cone, at in domain.cones]
-    return Domain(np.where(low | held, 0, -np.inf), np.where(high | held, 0, np.inf), cones)
+        `eta` is a weight of H at which G's curvature outweighs H's.
+        """
+        problem, scaling, cone, z = self.problem, self.scaling, self.cone, self.z
+        inner, every = problem.inner, np.arange(len(z))
+        value = np.where(cone.is_open, self.h + self.matrix @ self.d, 0.0)
+        gap = self._gap(self.d, value)
+        # H is weighed by the rows that are still wrong, which may be far smaller than the others.
+        weight = eta / (largest(self.terms[np.abs(gap) > CLEAR * self.terms]) or self.level)
+        gap = weight * cone.direction(np.where(np.abs(gap) > EPS * self.terms, gap, 0.0))
+        # A constraint that binds only against H is curved too. Its multiplier for that is in d.
+        is_price = (every >= inner.size) & (every < problem.extras)
+        prices = np.clip(weight * cone.direction(self.d), -NEARBY, NEARBY) * is_price
+        moved = z / scaling.unit + prices
+        slopes = inner.operator.jacobian(scaling.domain.project(moved * scaling.unit))
+        curvature = scaling.scale(problem.outer.jacobian(self.at))
+        parts = [(1.0, scaling.scale(slopes), every), (weight / self.strength, curvature, every)]
+        lower, upper = cone.domain.lower.copy(), cone.domain.upper.copy()
+        point, push = self.d.copy(), value.copy()
+        if len(at := inner.domain.coned):
+            force = inner.operator(z) / scaling.force + weight * cone.direction(value)
+            lower[at], upper[at], point[at], push[at] = -np.inf, np.inf, moved[at], force[at]
+            gap[at] = inner.domain.batch.slope(moved[at] - force[at]) @ gap[at]
+        face, proximity = (
+            Domain(lower, upper, inner.domain.cones),
+            max(_LEAST_CURVATURE * eta, 4 * EPS),
+        )
+        step = face_solver(assemble(parts, len(z)), face, point, push, proximity)(gap)
+        return step * scaling.unit if np.isfinite(step).all() else 0 * z
 
-
-def _stiffened(matrix: Jacobian, invariants: Matrix, unit: Array) -> Jacobian:
-    """Add curvature across the invariants, which J lacks where a kernel such as x**3 is flat."""
-    size = matrix.shape[0]
-    rows = sparse.csr_array(invariants @ sparse.diags_array(unit))
-    lengths = np.sqrt(rows.multiply(rows).sum(axis=1))
-    rows = sparse.csr_array(sparse.diags_array(0.1 / np.where(lengths > 0, lengths, 1)) @ rows)
-    rows.resize((rows.shape[0], size))
-    extra = Jacobian(sparse.csr_array((size, size)), sparse.csr_array(rows.T), rows)
-    return assemble([(1.0, matrix, np.arange(size)), (1.0, extra, np.arange(size))], size)
+    def moved(self, step: Array) -> Array:
+        """z after a step, which ends where an entry meets a bound or a pressing force is spent."""
+        domain, z, scaled = self.scaling.domain, self.z, np.abs(step) / self.scaling.unit
+        room = np.where(step > 0, domain.upper - z, z - domain.lower)
+        is_off = np.where(step > 0, self.cone.domain.upper, self.cone.domain.lower) != 0
+        limits = is_off & (scaled > _SMALL * largest(scaled))
+        operator = self.problem.inner.operator
+        force, change = operator(z), operator.jacobian(z) @ step
+        is_spent = ~self.cone.is_open & (force * change < 0) & (domain.lower < domain.upper)
+        is_spent &= np.abs(change) > _SMALL * largest(scaled) * self.scaling.force
+        is_spent[domain.coned] = False
+        lengths = np.r_[room[limits] / np.abs(step[limits]), -force[is_spent] / change[is_spent]]
+        length = lengths.min(initial=1.0)
+        length = min(length, _LONGEST_STEP / (largest(scaled) + TINY))
+        return domain.landed(z, z + length * step, DEFAULT_TOL)

@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.engines.projected import descend
+from vicon.engines.projected import projected_gradient
 from vicon.engines.run import Run
 from vicon.errors import ModelError
 from vicon.methods.method import POSITIVE, SHARPNESS, Method
@@ -78,4 +78,4 @@ def _sharp_eta(problem: Published, step: float, smoothness: float, sharpness: fl
 
 
 OPTIONS = {"step": POSITIVE, "outer_step": POSITIVE} | SHARPNESS
-METHOD = Method("ipr-eg", "objective", descend, published, OPTIONS)
+METHOD = Method("ipr-eg", "objective", projected_gradient, published, OPTIONS)

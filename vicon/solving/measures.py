@@ -13,7 +13,6 @@ from vicon.engines.equilibrium import Solver
 from vicon.engines.job import Job
 from vicon.engines.proximal import select
 from vicon.engines.run import Gauges, Run
-from vicon.engines.tangent import Tangent
 from vicon.errors import ModelError
 from vicon.interrupts import Clock, Stop
 from vicon.numeric.jacobian import assemble
@@ -22,8 +21,9 @@ from vicon.proofs.monotonicity import structure
 from vicon.published.setting import Published
 from vicon.solving.dual_gap import dual_gap, nearest_feasible
 from vicon.solving.evidence import residual_at
-from vicon.solving.selected import is_unique
+from vicon.solving.selected import checked_selection, is_unique
 from vicon.solving.task import Task
+from vicon.tolerances import VERIFY_TOL
 
 NAMES = ("inner_gap", "outer_gap", "residual_mapping", "infeasibility", "evaluations")
 
@@ -114,6 +114,6 @@ class Measures:
             selection = replace(task.selection, outer=outer)
             run = Run(self.clock, None, Gauges(0, np.size, np.size), lambda *_: False, z)
             z = select(Job(task.system, z, run, Solver(self.clock), True, selection), pulls)
-            if not Tangent(selection, z, outer, self.clock).error <= 1e-6:
+            if not checked_selection(selection, z, VERIFY_TOL, self.clock)[1] <= VERIFY_TOL:
                 raise Stop("numerical_error", "The measure's own problem was not solved.")
         return z[: task.size]

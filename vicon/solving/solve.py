@@ -32,7 +32,13 @@ from vicon.solving.existence import advice, after_divergence
 from vicon.solving.options import Options
 from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
-from vicon.solving.selected import checked_unbounded, is_infinitely_good, is_unique, limiting_cost
+from vicon.solving.selected import (
+    checked_unbounded,
+    is_endless,
+    is_infinitely_good,
+    is_unique,
+    limiting_cost,
+)
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
 from vicon.tolerances import DEFAULT_TOL
@@ -191,7 +197,7 @@ class _Solve:
             result = self._record(run, stop.status, stop.message, np.inf, point)
             far = max(point, run.last, key=lambda z: largest(z[: task.size] - self.start))
             runaway = self.start, far[: task.size]
-            cost = limiting_cost(task, *runaway)
+            cost = limiting_cost(task, stop)
             outcome = Outcome(self.declared, result, point, runaway=runaway)
             return pointless(outcome, stop.status, stop.message, cost)
         outcome = self._checked(run, point, stop)
@@ -238,7 +244,7 @@ class _Solve:
         )
         if task.outer is not None and task.goal is not None:
             convex = task.has_objective and curvature(task.outer) in CONVEX
-            job = replace(job, cost=task.cost, convex=convex)
+            job = replace(job, cost=task.cost, convex=convex, is_endless=partial(is_endless, task))
         assert self.method.accelerated is not None
         return self.method.accelerated(job)
 

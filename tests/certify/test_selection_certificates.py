@@ -1,0 +1,130 @@
+"""The claims about a selection hold whatever its engine returns, and with flat or steep terms."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import vicon as vc
+from vicon.engines.rays import Runaway
+from vicon.engines.tangent import Tangent
+from vicon.interrupts import Stop
+from vicon.methods import METHODS
+
+quiet = pytest.mark.filterwarnings("ignore::vicon.ConvergenceWarning")
+
+
+def sabotage(monkeypatch, engine):
+    monkeypatch.setitem(METHODS, "ir-eg-mm", replace(METHODS["ir-eg-mm"], accelerated=engine))
+
+
+def segment(base=0.0, unit=1.0, constant=0.0):
+    """The equilibria are x0 + x1 = 2 in a square, and (0.5, 1.5) is nearest to (1, 2)."""
+    u = cp.Variable(2, bounds=[base / unit, (base + 2) / unit])
+    x = unit * u - base
+    cost = cp.sum_squares(x - np.array([1, 2])) + constant * cp.sum(x)
+    return vc.Problem(cp.Minimize(cost), vc.VI({u: (cp.sum(x) - 2) * np.ones(2)})), u
+
+
+@quiet
+@pytest.mark.parametrize("shift", [0, 1e-4, -0.5, 1.5])
+@pytest.mark.parametrize(
+    ("base", "unit", "constant"), [(0, 1, 0), (1e6, 1, 0), (0, 1e-7, 0), (0, 1e7, 0), (0, 1, 1e7)]
+)
+def test_only_the_best_equilibrium_is_called_optimal(monkeypatch, shift, base, unit, constant):
+    sabotage(monkeypatch, lambda job: (base + np.array([0.5 + shift, 1.5 - shift])) / unit)
+    status = segment(base, unit, constant)[0].solve("ir-eg-mm").status
+    assert status == ("numerical_error" if shift else "optimal")
+
+
+@quiet
+@pytest.mark.parametrize("junk", [1e8, 1e17, 1e40, np.nan])
+def test_a_huge_certificate_hides_nothing_in_its_rounding(monkeypatch, junk):
+    sabotage(monkeypatch, lambda job: np.array([1.0, 1.0]))
+    monkeypatch.setattr(Tangent, "certificate", lambda *_: (junk * np.array([1.0, -1.0]), None))
+    assert segment()[0].solve("ir-eg-mm").status == "numerical_error"
+
+
+@quiet
+def test_a_certificate_may_not_treat_an_inequality_as_an_equation(monkeypatch):
+    x = cp.Variable(2)
+    problem = vc.Problem(cp.Minimize(cp.sum(x)), vc.VI({x: 0}, [x >= 0, cp.sum(x) <= 2]))
+    sabotage(monkeypatch, lambda job: np.array([1.0, 1.0, 0.0]))
+    monkeypatch.setattr(Tangent, "certificate", lambda *_: (np.array([0, 0, -1.0]), None))
+    assert problem.solve("ir-eg-mm").status == "numerical_error"
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("cost", "limit"),
+    [
+        (lambda x: -x[0], lambda x: [x[0] + 1e-10 * x[1] <= 1e12]),
+        (lambda x: -x[0], lambda x: [x[0] <= 1e30]),
+        (lambda x: (x[0] - 1e20) ** 2, lambda x: []),
+        (lambda x: x[0] - x[1], lambda x: []),
+    ],
+)
+@pytest.mark.parametrize("way", [None, (1.0, 1.0), (1.0, 1.0 + 1e-9), (0.0, 1.0)])
+def test_an_engine_that_cries_unbounded_is_not_believed(monkeypatch, cost, limit, way):
+    def engine(job):
+        z = 0 * job.start
+        raise Stop("unbounded", "") if way is None else Runaway(z, np.r_[way, z[2:]])
+
+    sabotage(monkeypatch, engine)
+    x = cp.Variable(2, nonneg=True)
+    diagonal = vc.VI({x: cp.hstack([x[0] - x[1], x[1] - x[0]])}, limit(x))
+    assert vc.Problem(cp.Minimize(cost(x)), diagonal).solve("ir-eg-mm").status != "unbounded"
+
+
+@quiet
+@pytest.mark.parametrize("cost", [lambda x: cp.exp(-x), lambda x: cp.logistic(x) - x])
+def test_an_objective_that_has_levelled_off_is_not_at_its_optimum(monkeypatch, cost):
+    sabotage(monkeypatch, lambda job: np.array([800.0]))
+    x = cp.Variable(nonneg=True)
+    problem = vc.Problem(cp.Minimize(cost(x)), vc.VI({x: 0}))
+    assert problem.solve("ir-eg-mm").status == "numerical_error"
+
+
+@quiet
+def test_a_steep_objective_hides_no_error_beside_its_pole(monkeypatch):
+    """The capacity is full and the margins tie at (7.5, 2.5)."""
+    sabotage(monkeypatch, lambda job: np.array([5.1, 4.9 - 1e-14, 0]))
+    x = cp.Variable(2, nonneg=True)
+    left = 10 - cp.sum(x)
+    profit = np.array([100, 90]) @ x - cp.sum_squares(x) + cp.entr(left)
+    problem = vc.Problem(cp.Maximize(profit), vc.VI({x: 0}, [left >= 0]))
+    assert problem.solve("ir-eg-mm").status == "numerical_error"
+
+
+@pytest.mark.parametrize("method", ["auto", "ir-eg-mm", "ipr-eg"])
+@pytest.mark.parametrize(("power", "weights"), [(3, (1, 2)), (3, (-1, 0)), (5, (2, -1))])
+def test_a_flat_map_on_a_disc_has_its_chord_for_equilibria(method, power, weights):
+    x, y = cp.Variable(), cp.Variable()
+    model = vc.VI({x: (x - y) ** power, y: -((x - y) ** power)}, [x**2 + y**2 <= 1])
+    result = vc.Problem(cp.Minimize(weights[0] * x + weights[1] * y), model).solve(method)
+    assert result.status == "optimal"
+    assert (x.value, y.value) == pytest.approx([-np.sign(sum(weights)) / 2**0.5] * 2, rel=1e-10)
+
+
+@pytest.mark.parametrize("method", ["ir-eg-mm", "ipr-eg"])
+@pytest.mark.parametrize("best", [0, 0.7])
+def test_a_flat_objective_is_minimised_to_full_accuracy(method, best):
+    x = cp.Variable(3, bounds=[-1, 2])
+    model = vc.VI({x: (x[0] + x[1] - 1) * np.array([1, 1, 0])})
+    result = vc.Problem(cp.Minimize((x[0] - best) ** 4 + (x[2] - 1) ** 2), model).solve(method)
+    assert result.status == "optimal"
+    assert x.value == pytest.approx([best, 1 - best, 1], abs=1e-8)
+
+
+def test_a_ray_is_found_where_the_multipliers_grow_along_it():
+    x = cp.Variable(3, nonneg=True)
+    model = vc.VI({x: cp.hstack([x[2], -x[2], x[1] - x[0]])}, [x[1] <= x[0]])
+    assert vc.Problem(cp.Maximize(x[2] - x[0]), model).solve("ir-eg-mm").status == "unbounded"
+
+
+@pytest.mark.parametrize("method", ["auto", "ir-eg-mm"])
+def test_a_ray_is_found_in_a_cone(method):
+    x = cp.Variable(3)
+    model = vc.VI({x: cp.hstack([0, x[1] - 1, 0])}, [cp.norm(x[1:]) <= x[0]])
+    assert vc.Problem(cp.Maximize(2 * x[2] - x[0]), model).solve(method).status == "unbounded"
