@@ -24,14 +24,11 @@ from vicon.certify.polytope import Polytope
 from vicon.certify.quadratic import Quadratic
 from vicon.certify.rays import affine_nodes, falls_everywhere, limits_along
 from vicon.certify.vertices import Skeleton
-from vicon.linear_program import LinearProgram, Solution
+from vicon.linear_program import Solution
 from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import selection
-from vicon.numeric.program import Program
-from vicon.numeric.sets import ConvexSet
-from vicon.symbolic import trees
 from vicon.symbolic.forms import Forms
-from vicon.symbolic.reader import Reader, Space, UnsupportedAtom
+from vicon.symbolic.reader import Space
 from vicon.tolerances import ROUNDING
 
 
@@ -153,46 +150,4 @@ def along(goal: Instance, x: Array, direction: Inexact) -> Minimum | None:
         return Minimum(None, limit, is_proved=True)
     return (
         Minimum(None, limit) if np.isfinite(limit) and falls_everywhere(goal, direction) else None
-    )
-
-
-def stays_solution(model: Instance, x: Array, direction: Inexact) -> bool:
-    """Whether a whole ray from the equilibrium x consists of equilibria, on any convex set.
-
-    It does if it stays feasible, and F is constant along it and at right angles to it. A convex
-    constraint that is bounded above along a ray does not rise there.
-    """
-    feasible, operator, way = model.feasible, model.operator, dense(direction.value)[:, 0]
-    if not (isinstance(operator, Program) and is_feasible(linear_part(feasible).recession(), way)):
-        return False
-    rows = [feasible.smooth]
-    for requirement in feasible.of_kind("conic"):
-        constraint, reader = requirement.constraint, Reader(model.layout, kinks=True)
-        if not any(way[model.layout.index[v.id]].any() for v in constraint.variables()):
-            continue
-        if "Inequality" not in trees.kinds(constraint):
-            return False
-        try:
-            forms = reader.read(constraint.expr, "a constraint")
-        except UnsupportedAtom:
-            return False
-        rows.append(reader.bind(forms, model.space, model.layout, model.values))
-    if not (limits_along(model.space, Forms.stack(rows), x, direction) < np.inf).all():
-        return False
-    nodes, matrix, _ = affine_nodes(model.space, operator.forms)
-    level = nodes[(Inexact.data(matrix) @ direction).counts == 0]
-    force = Inexact.of(operator(x)[None], ROUNDING * operator.magnitude(x)[None])
-    return not (
-        model.space.graph.degrees(operator.forms, level).any() or (force @ direction).counts.any()
-    )
-
-
-def linear_part(feasible: ConvexSet) -> LinearProgram:
-    linear = feasible.linear
-    return LinearProgram.of(
-        linear.rows,
-        row_lower=np.where(linear.equal, linear.rhs, -np.inf),
-        row_upper=linear.rhs,
-        lower=linear.lower,
-        upper=linear.upper,
     )

@@ -24,6 +24,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import EPS, Array, Matrix, largest
+from vicon.certify.inexact import Inexact
+from vicon.certify.optimum import along
 from vicon.numeric.critical import (
     CLEAR,
     CriticalCone,
@@ -31,8 +33,6 @@ from vicon.numeric.critical import (
     critical_cone,
     defined_beside,
 )
-from vicon.certify.inexact import Inexact
-from vicon.certify.optimum import along
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator
@@ -100,14 +100,17 @@ def _outer_miss(
 
     # What was added to H counts as a term up to the level of H's own largest. Beyond that only its
     # rounding counts, and may hide a share VERIFY_TOL of that level at most.
-    own = _terms_off_poles(inner, outer, at, rounding)
+    # The same holds for the terms of H beside a pole, and what they are a short way off.
+    steep = outer.magnitude(at)
+    own = steep if outer.is_affine else np.minimum(steep, _terms_beside(inner, outer, at))
     # A row without H may have nothing else in it, so there d is known only to its norm.
     norm = largest((d / sizes)[cone.sizes > 0])
     floor = np.where(own > 0, 0.0, jacobian.absolute @ (norm * cone.sizes))
     has_size = (cone.sizes > 0) | (np.arange(len(z)) < size)
     level = np.where(has_size, largest((own * sizes)[cone.is_open]) / sizes, np.inf)
     terms = np.maximum(domain.uniform(own + np.minimum(added + floor, level)), TINY)
-    allowed = np.minimum(rounding * (added + floor), VERIFY_TOL * level) + rounding * own
+    allowed = np.minimum(rounding * (added + floor), VERIFY_TOL * level)
+    allowed += np.minimum(rounding * steep, DEFAULT_TOL * own)
     slack = (domain.uniform(allowed) - EPS * domain.uniform(added)) / terms
 
     # The dual cone has r >= 0 where an entry is on its lower bound, and r = 0 where it is free.
@@ -122,17 +125,14 @@ def _outer_miss(
     return float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
 
 
-def _terms_off_poles(inner: System, outer: Operator, z: Array, rounding: float) -> Array:
-    """The terms of H, held to a size whose rounding would not show a short way off."""
-    terms = outer.magnitude(z)
-    if outer.is_affine:
-        return terms
+def _terms_beside(inner: System, outer: Operator, z: Array) -> Array:
+    """The largest terms that H has a short way off z."""
     aside = _STEP_ASIDE * z * np.random.default_rng(0).uniform(-1, 1, len(z))
     beside = np.zeros(len(z))
     for point in (z + aside, z - aside, z * (1 - _STEP_ASIDE), z * (1 + _STEP_ASIDE)):
         point = np.clip(point, inner.domain.lower, inner.domain.upper)
         beside = np.fmax(beside, np.where(np.isnan(outer(point)), 0.0, outer.magnitude(point)))
-    return np.minimum(terms, DEFAULT_TOL / rounding * beside)
+    return beside
 
 
 def _has_levelled_off(inner: System, outer: Operator, cone: CriticalCone, z: Array) -> bool:

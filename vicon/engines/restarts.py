@@ -90,8 +90,10 @@ def refine(
         if cost is not None and not cost(moved) <= cost(z) + CLEAR * abs(cost(z)):
             break
         tangent = Tangent(problem, moved, solver.clock)
-        misses = 0 if tangent.error < 0.9 * best.error else misses + 1 + (best.error <= CLEAR)
-        best = tangent if tangent.error < best.error else best
+        # Towards a flat minimum at zero the terms shrink with the gradient, so the error stays.
+        has_gained = tangent.error < (2 if is_geometric.any() else 0.9) * best.error
+        misses = 0 if has_gained else misses + 1 + (best.error <= CLEAR)
+        best = tangent if has_gained or tangent.error < best.error else best
     return Candidate(best.z, best.error, eta, best)
 
 

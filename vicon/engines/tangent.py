@@ -88,8 +88,11 @@ class Selection:
 
     def scaling(self, z: Array) -> tuple[Scaling, float]:
         """G's balanced scaling at a solution, and the weight at which H is as strong as G."""
-        scaling, inner = Scaling.balanced(self.inner, z), self.inner
-        domain, at = scaling.domain, self.defined(z, NEARBY * scaling.unit)
+        scaling, inner, domain = Scaling.balanced(self.inner, z), self.inner, self.inner.domain
+        # Between narrow bounds far from zero, a unit below the entry's size would make J look flat.
+        unit = domain.uniform(np.maximum(scaling.unit, np.abs(z)))
+        scaling = Scaling(domain, unit, scaling.unit * scaling.force / unit)
+        at = self.defined(z, NEARBY * unit)
         far, near = (term_sizes(self.outer, domain, at, s * scaling.unit) for s in (1, _SMALL))
         # A term that vanishes at z, as x**4 does, counts as it is a unit away; exp(x) does not.
         vanishes = (CLEAR * far > near) & (near > 2 * self.outer.magnitude(at))
@@ -159,7 +162,7 @@ class Tangent:
         gap = np.maximum(np.abs(gap) - noise, 0)
         terms = np.where(self.terms, self.terms, self.level)
         # A tiny row must not decide between two points, nor may it be called right when it is not.
-        tiny = DEFAULT_TOL * min(largest(gap / terms), 1.0)
+        tiny = min(largest(gap / terms), DEFAULT_TOL)
         self.error = max(largest(gap / (terms + _SMALL * self.level)), tiny)
 
     def _proximal_step(self, proximity: float) -> Array:

@@ -21,7 +21,6 @@ from vicon.numeric import points
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature
 from vicon.selection.explicit import equilibrium_set
-from vicon.selection.rays import falling_ray, falling_ray_on_any_set
 from vicon.selection.search import Found, Search
 from vicon.solving.choice import CONVEX, choose
 from vicon.solving.evidence import completed
@@ -174,33 +173,9 @@ class Selector:
             x = _point(outcome)[: self.goal.layout.size]
             bound = optimum.of_convex(self.goal, x, options.tol).bound
             return replace(outcome, result=replace(result, bound=self._declared(bound)))
-        if result.status != "unbounded" or outcome.runaway is None:
-            return outcome
-        far = outcome.runaway[1]
-        if (proof := self._ray_towards(far[: self.goal.layout.size], clock)) is not None:
-            return self._without_optimum(replace(outcome, runaway=None), proof, _RAY)
-        result = replace(
-            result,
-            status="numerical_error",
-            message="The objective keeps improving as the iterates run away. It may have no "
-            "optimum, but no ray of equilibria was found that proves so.",
-            value=outcome.task.value(far),
-            _values=outcome.task.values(far),
-        )
-        return Outcome(outcome.task, result, far)
-
-    def _ray_towards(self, far: Array, clock: Clock) -> Minimum | None:
-        first = attempt(Task(self.instance), Options(check=False, verbose=False), clock)
-        if not first.is_solved:
-            return None
-        try:
-            with limited(clock):
-                try:
-                    return falling_ray(self.goal, equilibrium_set(first), far)
-                except Unproved:
-                    return falling_ray_on_any_set(self.goal, self.instance, _point(first), far)
-        except Stop:
-            return None
+        if result.status == "unbounded" and np.isinf(result.value or 0.0):
+            return replace(outcome, result=replace(result, bound=result.value))
+        return outcome
 
     def _run(self, options: Options, clock: Clock) -> Outcome:
         """Kinks that bend the wrong way are taken piece by piece."""

@@ -20,8 +20,6 @@ from vicon.certify.vertices import Skeleton
 from vicon.interrupts import checkpoint
 from vicon.linear_program import LinearProgram
 from vicon.numeric.instance import Instance
-from vicon.numeric.program import Program
-from vicon.symbolic.forms import Forms
 
 _LEVEL = 1e-3  # a form that changed by less than this share of its terms is guessed to stay level
 
@@ -42,22 +40,6 @@ def falling_ray(
     # The limit along one ray is only an estimate of the least that the cost approaches.
     seen = np.nan if far is None else goal.cost_values(far)[0]
     return Minimum(None, float(np.nanmin([seen, *(proof.cost for proof in found)])))
-
-
-def falling_ray_on_any_set(goal: Instance, model: Instance, x: Array, far: Array) -> Minimum | None:
-    """The same where the set is not explicit, from the equilibrium x in the direction of `far`."""
-    assert goal.costs is not None
-    if not isinstance(model.operator, Program):
-        return None
-    way, cone = far - x, optimum.linear_part(model.feasible).recession()
-    forms = affine_nodes(model.space, Forms.stack([model.operator.forms, model.feasible.smooth]))[1]
-    every = sparse.vstack([forms, sparse.eye_array(len(x))], "csr")
-    rounded = way * (np.abs(way) > _LEVEL * np.abs(way).max())
-    for ray in (steepest(cone, level_rows(every, way), -way), rounded):
-        column = Inexact.data((0 * x if ray is None else ray)[:, None])
-        if optimum.stays_solution(model, x, column) and (proof := optimum.along(goal, x, column)):
-            return proof
-    return None
 
 
 def _candidates(

@@ -15,9 +15,6 @@ from vicon.engines.restarts import onto_solutions, refine
 from vicon.engines.tangent import Selection, Tangent
 from vicon.interrupts import Clock, Stop
 from vicon.numeric.critical import CLEAR
-from vicon.proofs.convexity import curvature
-from vicon.proofs.monotonicity import structure
-from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
 from vicon.tolerances import ROUNDING
 
