@@ -75,7 +75,7 @@ def refine(
     best = tangent = Tangent(problem, z, solver.clock)
     last, misses = np.zeros(len(z)), 0
     for _ in range(_MOST_NEWTON_STEPS):
-        if not SOLVED < tangent.error < np.inf or misses > 1:
+        if not SOLVED < tangent.error < np.inf or misses > 2:
             break
         step, z = tangent.newton_step(eta), tangent.z
         # At a flat minimum, as of x**4, the steps form a geometric series. Take its sum (Aitken).
@@ -87,12 +87,13 @@ def refine(
         moved = onto_solutions(problem.inner, problem.inner.domain.project(target), solver)
         if moved is None or np.array_equal(moved, z):
             break
-        if cost is not None and not cost(moved) <= cost(z) + CLEAR * abs(cost(z)):
+        # Close to a minimum the cost no longer tells points apart.
+        if cost is not None and tangent.error > DEFAULT_TOL and not cost(moved) <= cost(z):
             break
         tangent = Tangent(problem, moved, solver.clock)
         # Towards a flat minimum at zero the terms shrink with the gradient, so the error stays.
-        has_gained = tangent.error < (2 if is_geometric.any() else 0.9) * best.error
-        misses = 0 if has_gained else misses + 1 + (best.error <= CLEAR)
+        has_gained = tangent.error < (2 if is_geometric.any() else 1 / 2) * best.error
+        misses = 0 if has_gained else misses + 1 + 2 * (best.error <= CLEAR)
         best = tangent if has_gained or tangent.error < best.error else best
     return Candidate(best.z, best.error, eta, best)
 

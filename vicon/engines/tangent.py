@@ -204,14 +204,16 @@ class Tangent:
         value = np.where(cone.is_open, self.h + self.matrix @ self.d, 0.0)
         gap = self._gap(self.d, value)
         # H is weighed by the rows that are still wrong, which may be far smaller than the others.
-        weight = eta / (largest(self.terms[np.abs(gap) > CLEAR * self.terms]) or self.level)
-        gap = weight * cone.direction(np.where(np.abs(gap) > EPS * self.terms, gap, 0.0))
+        curvature = scaling.scale(problem.outer.jacobian(self.at))
+        stiffness = self.terms + curvature.absolute @ (1.0 * cone.is_open) / self.strength
+        is_wrong = np.abs(gap) > SOLVED * self.terms
+        weight = eta / (largest(stiffness[is_wrong]) or self.level)
+        gap = weight * cone.direction(gap * is_wrong)
         # A constraint that binds only against H is curved too. Its multiplier for that is in d.
         is_price = (every >= inner.size) & (every < problem.extras)
         prices = np.clip(weight * cone.direction(self.d), -NEARBY, NEARBY) * is_price
         moved = z / scaling.unit + prices
         slopes = inner.operator.jacobian(scaling.domain.project(moved * scaling.unit))
-        curvature = scaling.scale(problem.outer.jacobian(self.at))
         parts = [(1.0, scaling.scale(slopes), every), (weight / self.strength, curvature, every)]
         lower, upper = cone.domain.lower.copy(), cone.domain.upper.copy()
         point, push = self.d.copy(), value.copy()
