@@ -98,7 +98,7 @@ def test_a_steep_objective_hides_no_error_beside_its_pole(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["auto", "ir-eg-mm", "ipr-eg"])
-@pytest.mark.parametrize(("power", "weights"), [(3, (1, 2)), (3, (-1, 0))])
+@pytest.mark.parametrize(("power", "weights"), [(3, (1, 2)), (3, (-1, 0)), (5, (2, -1))])
 def test_a_flat_map_on_a_disc_has_its_chord_for_equilibria(method, power, weights):
     x, y = cp.Variable(), cp.Variable()
     model = vc.VI({x: (x - y) ** power, y: -((x - y) ** power)}, [x**2 + y**2 <= 1])

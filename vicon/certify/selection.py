@@ -111,6 +111,7 @@ def _outer_miss(
     terms = np.maximum(domain.uniform(own + np.minimum(added + floor, level)), TINY)
     allowed = np.minimum(rounding * (added + floor), VERIFY_TOL * level)
     allowed += np.minimum(rounding * steep, DEFAULT_TOL * own)
+    allowed += np.minimum(_sway(inner, z, d), DEFAULT_TOL * level)
     slack = (domain.uniform(allowed) - EPS * domain.uniform(added)) / terms
 
     # The dual cone has r >= 0 where an entry is on its lower bound, and r = 0 where it is free.
@@ -123,6 +124,22 @@ def _outer_miss(
         misses[kernel] = np.abs(cone.domain.batch.project(-shares[kernel]))
     excess = (misses - slack)[cone.is_open & (cone.bending == 0)]
     return float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
+
+
+def _sway(inner: System, z: Array, d: Array) -> Array:
+    """What a change of x in its last digits does to J d, where the constraints are curved."""
+    sway = np.zeros(len(z))
+    if inner.operator.is_affine and not inner.domain.cones:
+        return sway
+    product = inner.operator.jacobian(z) @ d
+    for draw in np.random.default_rng(0).uniform(-ROUNDING, ROUNDING, (2, inner.size)):
+        other = np.r_[z[: inner.size] * (1 + draw), z[inner.size :]]
+        turned, at = d.copy(), inner.domain.coned
+        if len(at):
+            cone = critical_cone(inner, other)
+            turned[at] = cone.direction(cone.domain.project(cone.coordinates(d)))[at]
+        sway = np.fmax(sway, np.abs(inner.operator.jacobian(other) @ turned - product))
+    return sway
 
 
 def _terms_beside(inner: System, outer: Operator, z: Array) -> Array:

@@ -23,7 +23,7 @@ def first_equilibrium(job: Job) -> tuple[Selection, Array]:
     """Any solution of the inner level, and the problem augmented around it."""
     assert job.selection is not None
     solver = job.solver
-    z = solver.find(job.system, job.start, job.monotone)
+    z = solver.find(job.system, job.start, job.monotone, job.is_warm)
     exact = onto_solutions(job.system, z, job.quiet)
     job.run.hold(z := z if exact is None else exact)
     return job.selection.augmented(z), z

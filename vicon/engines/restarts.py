@@ -17,7 +17,7 @@ from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
 from vicon.engines.tangent import NEARBY, SOLVED, Selection, Tangent
-from vicon.numeric.critical import CLEAR, backward_error, critical_cone
+from vicon.numeric.critical import backward_error, critical_cone
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import blend, pull
 from vicon.tolerances import DEFAULT_TOL, ROUNDING
@@ -26,6 +26,7 @@ _ETAS = 10.0 ** -np.arange(2, 14)  # of the stages, relative to the weight at wh
 _NEWTON_ETA = 1e-6  # Newton steps gain this factor at best; a smaller one magnifies rounding more
 _ON_PATH = 1e-4  # the residual up to which a stage counts as solved
 _MOST_NEWTON_STEPS = 20
+_CLOSE = 1e-10  # what rounding leaves of the reduced gradient on a curved set near 1e6
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Candidate:
     @property
     def is_close(self) -> bool:
         """Whether the error may be all rounding, so that more work is tried only once or twice."""
-        return self.error <= CLEAR
+        return self.error <= _CLOSE
 
 
 def onto_solutions(system: System, z: Array, solver: Solver) -> Array | None:
@@ -75,7 +76,7 @@ def refine(
     best = tangent = Tangent(problem, z, solver.clock)
     last, misses = np.zeros(len(z)), 0
     for _ in range(_MOST_NEWTON_STEPS):
-        if not SOLVED < tangent.error < np.inf or misses > 2:
+        if not SOLVED < tangent.error < np.inf or misses > 1:
             break
         step, z = tangent.newton_step(eta), tangent.z
         # At a flat minimum, as of x**4, the steps form a geometric series. Take its sum (Aitken).
@@ -92,8 +93,8 @@ def refine(
             break
         tangent = Tangent(problem, moved, solver.clock)
         # Towards a flat minimum at zero the terms shrink with the gradient, so the error stays.
-        has_gained = tangent.error < (2 if is_geometric.any() else 1 / 2) * best.error
-        misses = 0 if has_gained else misses + 1 + 2 * (best.error <= CLEAR)
+        has_gained = tangent.error < (2 if is_geometric.any() else 0.9) * best.error
+        misses = 0 if has_gained else misses + 1
         best = tangent if has_gained or tangent.error < best.error else best
     return Candidate(best.z, best.error, eta, best)
 
