@@ -38,7 +38,6 @@ from vicon.symbolic.layout import entries
 from vicon.tolerances import VERIFY_TOL
 from vicon.verify.records import Verification
 from vicon.verify.report import verify
-from vicon.verify.responses import kinked_response
 
 
 def _paired(part: cp.Expression, value: Any) -> cp.Expression:
@@ -209,10 +208,9 @@ class VI(Solvable):
                     )
                 x[index] = np.where(np.isnan(x[index]), flat(value), x[index])
         with numerics():
-            respond = kinked_response if self._declaration.has_kinks else None
             instance = self._declaration.instance()
             instance.require_feasible()
-            report = verify(instance, x, respond)
+            report = verify(instance, x)
         written = trees.Evaluation([expression for expression, _ in self._declaration.sources])
         values, slack = layout.values(x) | dict(instance.values), VERIFY_TOL * largest(x)
         if report.is_equilibrium and outside(written, values, slack):

@@ -1,105 +1,75 @@
-"""The dual gap of a point x: the greatest F(y)'(x - y) over all feasible y."""
+"""The dual gap of a point x: the greatest F(y)'(x - y) over all feasible y.
+
+The function F(y)'(y - x) has the gradient F(y) + J(y)'(y - x). If F is affine and monotone, that is
+the monotone map F(x) + (J + J')(y - x), and one solve gives the gap. Otherwise a search gives a
+lower bound on it.
+"""
 
 from __future__ import annotations
 
 from typing import Literal
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 
 from vicon.arrays import Array
 from vicon.backends.conic import ProjectionFailed
+from vicon.errors import ModelError
 from vicon.numeric.instance import Instance
-from vicon.proofs.bounds.definite import Form, diagonal
-from vicon.proofs.proof import proof_of
-from vicon.proofs.refutation.descent import MOST_STEPS, Function, Slice, descend
-from vicon.proofs.refutation.sampling import sampler_of
-
-MOST_DENSE = 1500  # variables, for steps that write out a Hessian
-_SHARES = (0.5, 0.1, 0.01, 1e-3)  # of a diagonal Newton step
+from vicon.numeric.jacobian import assemble
+from vicon.numeric.kkt import kkt_of
+from vicon.numeric.operators import Affine
+from vicon.proofs.monotonicity import structure
+from vicon.solving.separable import Blocks, evaluated, minimise_convex, search
 
 
 def nearest_feasible(instance: Instance, x: Array) -> Array:
-    sampler = sampler_of(instance)
     try:
-        return x if sampler.contains(x) else sampler.settle(instance.feasible.project(x))
+        return instance.feasible.project(x)
     except ProjectionFailed:
-        return sampler.toward(sampler.centre, x)
+        return instance.anchor
 
 
 def dual_gap(
     instance: Instance, x: Array, inside: Array, passes: bool
 ) -> tuple[float, Literal["exact", "lower bound"]]:
-    """The greatest F(y)'(x - y): a concave program if F is affine and monotone."""
-    sampler, operator, size = sampler_of(instance), instance.operator, len(x)
+    """`inside` is a feasible point near x, and `passes` says that x is an equilibrium."""
+    operator, kkt, size = instance.operator, kkt_of(instance), len(x)
+    blocks = Blocks(
+        kkt, np.zeros(size, int), inside, kkt.domain.lower[:size], kkt.domain.upper[:size]
+    )
 
-    def value(y: Array) -> float:
+    def value(y: Array) -> Array:
         if np.array_equal(y, x):  # also at a kink, where F has many values
-            return 0.0
-        found = sampler.value(y)
-        return np.inf if found is None else float(found @ (y - x))
+            return np.zeros(1)
+        force = _force(instance, y)
+        return np.array([force @ (y - x) if np.isfinite(force).all() else np.inf])
 
     def gradient(y: Array) -> Array:
-        if (jacobian := sampler.jacobian(y)) is None:
-            return np.full(size, np.nan)
-        return operator(y) + jacobian.T @ (y - x)
+        force = _force(instance, y)
+        return force + operator.jacobian(y).T @ (y - x) if np.isfinite(force).all() else force
 
-    def hessian(y: Array) -> Array:
-        jacobian = sampler.jacobian(y)
-        return (
-            np.full((size, size), np.nan)
-            if jacobian is None
-            else jacobian.dense() + jacobian.dense().T
-        )
-
-    part = Slice(instance, np.arange(size), inside, set())
-    proof = proof_of(instance) if operator.is_affine else None
-    if (
-        proof is not None
-        and not proof.is_partial
-        and (size <= MOST_DENSE or proof.sharpest.is_skew)
-    ):
-        skew = proof.sharpest.is_skew and proof.sharpest.count == size
-        curvature = sparse.csr_array((size, size)) if skew else _curvature(proof.sharpest)
-        status, y = part.step(inside, gradient(inside), curvature)
-        if status == cp.OPTIMAL:
-            return -min(value(sampler.settle(y)), value(inside)) + 0.0, "exact"
+    least, hint = evaluated(value, inside).costs[0], None
+    is_monotone = structure(instance.smooth() if instance.smooth else instance).monotone
+    if operator.is_affine and is_monotone:
+        jacobian, every = operator.jacobian(x), np.arange(size)
+        hessian = assemble([(1.0, jacobian, every), (1.0, jacobian.T, every)], size)
+        found = minimise_convex(blocks, Affine(hessian, operator(x), x), value)
         # At a rounded equilibrium, a slope of -1e-9 along a ray is no news.
-        if status == cp.UNBOUNDED and not passes:
-            return np.inf, "exact"
-        found = [part.step(inside, gradient(inside), curvature, 1.0)[1]]
-    else:
-        found = [min(_trial_points(instance, inside), key=value, default=inside)]
-        if size <= MOST_DENSE // 3 and not passes:
-            function = Function(value, gradient, hessian, False)
-            steps = int(np.clip(1000 // size, 2, MOST_STEPS // 3))
-            found += [descend(function, part, y, False, steps)[1] for y in (inside, *found)]
-    return -min(map(value, (inside, *found))) + 0.0, "lower bound"
+        if found.is_solved and not (passes and found.costs[0] == -np.inf):
+            return float(-min(found.costs[0], least)) + 0.0, "exact"
+        hint = found.y
+    if not (passes and is_monotone):
+        least = min(least, value(search(blocks, gradient, value, hint).y)[0])
+    return float(-least) + 0.0, "lower bound"
 
 
-def _trial_points(instance: Instance, x: Array) -> list[Array]:
-    """Feasible points all over X, on the way to some of those, and against F from x."""
-    sampler = sampler_of(instance)
-    found = list(filter(sampler.contains, sampler.points(int(np.clip(2000 // len(x), 2, 30)), 1)))
-    found += [x + share * (y - x) for y in found[:3] for share in (0.5, 0.1, 1e-3)]
-    if (jacobian := sampler.jacobian(x)) is not None:
-        own = diagonal(jacobian)
-        move = np.nan_to_num(-instance.operator(x) / np.where(own > 0, own, np.inf))
-        found += filter(sampler.contains, (sampler.toward(x, x + t * move) for t in _SHARES))
-    return found
-
-
-def _curvature(form: Form) -> Array:
-    """J + J' along the directions of X, as a semidefinite matrix."""
-    matrix = np.zeros((form.size, form.size))
-    if form.count:
-        along = form.balanced - form.normals @ form.normals.T
-        values, vectors = np.linalg.eigh(along)
-        root = (
-            vectors
-            * np.sqrt(np.where(values > form.tolerance, 2 * values, 0))
-            / form.units[:, None]
-        )
-        matrix[np.ix_(form.free, form.free)] = root @ root.T
-    return matrix
+def _force(instance: Instance, y: Array) -> Array:
+    """F(y), or NaN outside the domain of F or of a cost."""
+    try:
+        if instance.costs is None or np.isfinite(instance.cost_values(y)).all():
+            return instance.operator(y)
+    except ModelError:
+        raise
+    except (ArithmeticError, ValueError):  # from a callable, such as math.exp(1e3)
+        pass
+    return np.full(len(y), np.nan)

@@ -1,45 +1,174 @@
-"""Best responses in a game with kinks, each solved as a game of one player."""
+"""Every player's best response to a point x, from one problem.
+
+Player i minimises f_i(y_i, x_-i). With the rivals held at x these problems share no variable, so
+they are the blocks of one separable problem. A shared constraint enters once for each player that
+it holds, and leaves that player the room that the rivals leave. In a game with kinks, a player's
+block also holds the hidden variables and prices of that player's kinks.
+"""
 
 from __future__ import annotations
 
-import cvxpy as cp
+from dataclasses import replace
+
 import numpy as np
+import scipy.sparse as sparse
 
-from vicon.arrays import Array
-from vicon.formulation.declaration import Declaration
-from vicon.interrupts import Clock
-from vicon.numeric.instance import Instance, Role
-from vicon.numeric.jacobian import selection
+from vicon.arrays import Array, Matrix, spans
+from vicon.numeric.instance import Instance
+from vicon.numeric.kkt import KKTForm, kkt_of, system_of
+from vicon.numeric.polyhedron import Polyhedron
 from vicon.numeric.program import Program
-from vicon.solving.options import Options
-from vicon.solving.solve import attempt
-from vicon.solving.task import Task
-from vicon.symbolic.layout import Layout
+from vicon.numeric.sets import ConvexSet
+from vicon.proofs.convexity import unproved_players
+from vicon.solving.separable import (
+    Blocks,
+    Minima,
+    evaluated,
+    minimise_convex,
+    pulled,
+    search,
+    stiffness,
+)
+from vicon.symbolic import trees
+from vicon.symbolic.atoms import inner_product
+from vicon.symbolic.constraints import SHARED, Requirement
+from vicon.symbolic.dependence import node_users, row_owners
+from vicon.symbolic.derive import gradient
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.reader import Space
+from vicon.symbolic.unilateral import Unilateral
+from vicon.tolerances import VERIFY_TOL
 
 
-def kinked_response(
-    instance: Instance, number: int, x: Array, inside: Array
-) -> tuple[float, Array | None]:
-    """A player's regret at x, and x with their best response. `inside` is x made feasible."""
-    role, feasible = instance.roles[number], instance.feasible
+def best_responses(instance: Instance, x: Array, inside: Array, witness: Array | None) -> Minima:
+    """The responses as one y, with each player's cost of deviating to their part of it.
+
+    `inside` is a feasible point near x. If x has passed the check of a point, `witness` is the
+    solution that showed so, with its hidden variables and multipliers.
+    """
+    smooth, size = instance.smooth() if instance.smooth else instance, len(x)
+    hidden = (smooth.start if witness is None else witness)[size : smooth.layout.size]
+    blocks = _blocks(smooth, _teams(smooth, len(instance.roles)), np.r_[inside, hidden])
+    costs, slopes = deviation_costs(instance, x)
+    forces = slopes
+    if smooth is not instance:
+        forces = deviation_costs(smooth, np.r_[x, hidden], blocks.owners)[1]
+    is_doubtful = np.zeros(len(instance.roles), bool)
+    is_doubtful[smooth.roles.reduce(np.maximum, blocks.owners)[unproved_players(smooth)]] = True
+
+    def whole_costs(y: Array) -> Array:
+        return costs(y[:size])
+
+    if witness is None:
+        found = minimise_convex(blocks, forces, whole_costs)
+    else:
+        # A player who is indifferent along a ray would gain without end from a slope of 1e-16.
+        weights = smooth.roles.weights[smooth.roles.owners(smooth.layout.size)]
+        springs = VERIFY_TOL * stiffness(system_of(smooth), witness) / weights
+        found = evaluated(whole_costs, *pulled(blocks, forces, springs))
+    found = replace(found, y=found.y[:size])
+    if found.is_solved and not is_doubtful.any():
+        return found
+    if smooth is not instance:
+        blocks = _blocks(instance, instance.roles.owners(size), inside)
+    searched = search(blocks, slopes, costs, found.y)
+    if not found.is_solved:
+        return searched
+    # Only the search can show that a cost which is not convex has no lower bound.
+    found = replace(found, costs=np.where(is_doubtful, costs(found.y), found.costs))
+    searched = replace(searched, costs=np.where(is_doubtful, searched.costs, np.inf))
+    return found.best(searched, blocks.owners)
+
+
+def deviation_costs(
+    instance: Instance, x: Array, teams: Array | None = None
+) -> tuple[Program, Program]:
+    """The costs f_i(y_i, x_-i) as a function of y, and their gradients in each y_i."""
     assert instance.costs is not None
-    cost = Program(instance.space, instance.costs.take(np.array([number])))
-    own, rivals = cp.Variable(len(role.index)), inside.copy()
-    rivals[role.index] = 0
-    whole = selection(role.index, len(x)).T @ own + rivals
-    others = {other.title for other in instance.roles} - {role.title}
-    binding = [r.constraint for r in feasible.requirements if r.owner not in others]
-    expression, *constraints = feasible.copies([role.expression, *binding], whole)
-    alone = Declaration(
-        Layout([(own, np.arange(own.size))]),
-        [(constraint, role.title, 1.0) for constraint in constraints],
-        [Role(role.title, np.arange(own.size), type(role.objective)(expression))],
-        inside=inside[role.index],
+    roles, space = instance.roles, Space(len(x))
+    owners = roles.owners(len(x))
+    teams = owners if teams is None else teams
+    rebuild = _unilateral(instance.space, instance.costs, teams, x, space)
+    costs = rebuild(instance.costs, np.arange(len(roles)), roles.reduce(np.maximum, teams))
+    return Program(space, costs), Program(space, gradient(space.graph, costs, space.inputs, owners))
+
+
+def _unilateral(space: Space, forms: Forms, teams: Array, x: Array, target: Space) -> Unilateral:
+    nodes, values = space.graph.reachable(forms.nodes), np.zeros(len(space.graph))
+    values[nodes] = Program(space, Forms.of(nodes))(x)
+    return Unilateral(space, teams, values, target)
+
+
+def _teams(game: Instance, count: int) -> Array:
+    """The player of each entry. A hidden price is with the one of the `count` who pays it."""
+    owners = game.roles.owners(game.layout.size)
+    if len(game.roles) == count:
+        return owners
+    assert game.costs is not None
+    payers = node_users(game.space.graph, game.costs.part(0, count)).high[game.space.inputs]
+    return np.where(owners < count, owners, game.roles.reduce(np.maximum, payers).clip(0)[owners])
+
+
+def _blocks(game: Instance, teams: Array, inside: Array) -> Blocks:
+    feasible, size = game.feasible, len(teams)
+    coupling = [r for r in feasible.requirements if _may_couple(game, r, teams)]
+    if any(r.kind == "conic" for r in coupling):
+        turns = [teams == team for team in np.unique(teams)]
+        return Blocks(kkt_of(game), teams, inside, feasible.lower, feasible.upper, turns=turns)
+    if not coupling:
+        return Blocks(kkt_of(game), teams, inside, feasible.lower, feasible.upper)
+    apart = set(map(id, coupling))
+    kkt = KKTForm(feasible.subset([r for r in feasible.requirements if id(r) not in apart]))
+    shared = feasible.subset(coupling)
+    linear = _split(shared.linear, teams, inside)
+    lower = np.minimum(np.maximum(feasible.lower, linear.lower), inside)
+    upper = np.maximum(np.minimum(feasible.upper, linear.upper), inside)
+    rows, players = _smooth_pairs(shared, teams)
+    if not (count := len(linear.rhs) + len(rows)):
+        return Blocks(kkt, teams, inside, lower, upper)
+
+    # The KKT map (c'(y)' nu, -c(y)) of the rows c(y) <= 0 that hold several of a player's entries.
+    space = Space(size + count)
+    graph, y, prices = space.graph, space.inputs[:size], Forms.of(space.inputs[size:])
+    c = Forms.of(y).combine(linear.rows) - Forms.constant(linear.rhs)
+    if len(rows):
+        own = _unilateral(shared.space, shared.smooth, teams, inside, space)
+        excess = Forms.constant(np.maximum(shared.smooth_rows(inside), 0)[rows])
+        c = Forms.stack([c, own(shared.smooth, rows, players) - excess])
+    operator = Program(
+        space, Forms.stack([gradient(graph, inner_product(graph, prices, c), y), -c])
     )
-    outcome = attempt(Task(alone.smooth.instance()), Options(check=False, verbose=False), Clock())
-    if outcome.x is None:
-        return np.inf, None
-    best = x.copy()
-    best[role.index] = outcome.x[: own.size]
-    regret = float(np.nan_to_num(cost(x)[0], nan=np.inf, posinf=np.inf) - cost(best)[0])
-    return (regret, best) if regret > 0 else (0.0, best if outcome.is_solved else x)
+    floors = np.r_[np.where(linear.equal, -np.inf, 0.0), np.zeros(len(rows))]
+    return Blocks(kkt, teams, inside, lower, upper, (operator, floors))
+
+
+def _may_couple(game: Instance, requirement: Requirement, teams: Array) -> bool:
+    """Whether a constraint is shared, or is a matrix's attribute that binds several players."""
+    if requirement.owner != SHARED and not requirement.implied:
+        return False
+    held = [game.layout.index[v.id] for v in trees.variables([requirement.constraint])]
+    if not held or np.ptp(teams[np.concatenate(held)]) == 0:
+        return False
+    if requirement.implied and requirement.kind == "linear":
+        return bool((requirement.rows.forms.without_offsets().counts > 1).any())
+    return True
+
+
+def _split(shared: Polyhedron, teams: Array, inside: Array) -> Polyhedron:
+    """A row for each player in each shared row, with all of that row's slack."""
+    entries, count = sparse.coo_array(shared.rows), int(teams.max()) + 1
+    pairs, rows = np.unique(
+        entries.row.astype(int) * count + teams[entries.col], return_inverse=True
+    )
+    matrix: Matrix = sparse.csr_array((entries.data, (rows, entries.col)), (len(pairs), len(teams)))
+    slack = np.maximum(shared.rhs - shared.rows @ inside, 0) * ~shared.equal
+    return Polyhedron(matrix, matrix @ inside + slack[pairs // count], shared.equal[pairs // count])
+
+
+def _smooth_pairs(shared: ConvexSet, teams: Array) -> tuple[Array, Array]:
+    """Each smooth row with each player whose variables it may hold."""
+    if not len(shared.smooth):
+        return np.zeros(0, int), np.zeros(0, int)
+    low, high = row_owners(shared.space.graph, shared.smooth, shared.space.inputs, teams)
+    counts = np.where(low <= high, high - low + 1, 0)
+    return np.arange(len(low)).repeat(counts), spans(np.where(counts > 0, low, 0), counts)
