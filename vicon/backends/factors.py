@@ -21,19 +21,21 @@ from scipy.sparse.linalg import splu
 
 from vicon.arrays import Array, Matrix
 from vicon.backends.elimination import Elimination, Pattern, independent_set, with_entries
-from vicon.backends.ordering import column_counts, minimum_degree
-from vicon.backends.threads import interruptible
+from vicon.backends.ordering import column_counts, minimum_degree, minor
+from vicon.backends.threads import Held, interruptible
 
 LinearSolver = Callable[[Array], Array]
 
 # Work is counted in multiplications at SuperLU's pace, which is about 1e9 a second.
 _LAPACK_SPEEDUP = 12
 _COLUMN_WORK = 200  # SuperLU's overhead for each column
+_ENTRY_WORK = 10  # and for each entry of the factors
+_SPLIT_WORK = 5e5  # of taking a dense tail out of SuperLU's factors
 _LONG_WORK = 3e8  # more is done in a thread, so that it can be abandoned
 _SMALL_CORE = 100  # unknowns, which LAPACK factorises in the time that SuperLU takes to start
 
 
-def _dense_work(size: int) -> float:
+def _dense_work(size: Any) -> Any:
     return size**3 / 3 / _LAPACK_SPEEDUP + size**2
 
 
@@ -52,20 +54,21 @@ def dense_factors(matrix: Array) -> LinearSolver:
     return no_solution if zero else lambda b: dgetrs(factors, pivots, b)[0]
 
 
-def _superlu(matrix: Matrix, work: float, **options: Any) -> LinearSolver:
+def _superlu(matrix: Matrix, work: float, **options: Any) -> Held[Any] | None:
+    """SuperLU's factors, or None if a column has no pivot."""
     try:
         if work < _LONG_WORK:
-            return splu(matrix, **options).solve
-        held = interruptible(lambda: splu(matrix, **options))
-    except RuntimeError:  # a column without a pivot
-        return no_solution
-    return lambda b: held.value.solve(b)
+            return Held([splu(matrix, **options)])
+        return interruptible(lambda: splu(matrix, **options))
+    except RuntimeError:
+        return None
 
 
 class _DenseCore:
     def __init__(self, pattern: Pattern) -> None:
         self.size = pattern.shape[0]
         self.work, self.entries = _dense_work(self.size), self.size**2
+        self.products = self.work
         self._places = pattern.columns * self.size + pattern.rows
 
     def factors(self, values: Array) -> LinearSolver:
@@ -75,24 +78,40 @@ class _DenseCore:
 
 
 class _SparseCore:
+    """SuperLU in the order of minimum degree. The last columns, if nearly full, go to LAPACK.
+
+    For a matrix [[A, B], [C, D]] with such a tail D, SuperLU gets [[A, B, 0], [0, I, 0], [C, D, I]].
+    Its factor L then holds the Schur complement D - C A^-1 B in the place of D, unfactorised.
+    """
+
     def __init__(self, pattern: Pattern) -> None:
-        size = pattern.shape[0]
+        self._size = size = pattern.shape[0]
         self._place = minimum_degree(pattern.rows, pattern.columns, size)
         self._order = np.empty(size, int)
         self._order[self._place] = np.arange(size)
         rows, columns = self._place[pattern.rows], self._place[pattern.columns]
         counts = column_counts(rows, columns, size).astype(float)
-        self.entries = 2 * counts.sum() + size
-        self.work = counts @ counts + 10 * self.entries + _COLUMN_WORK * size
-        places = rows.astype(np.int32), columns.astype(np.int32)
-        self._template = sparse.csc_array((np.arange(len(pattern)), places), pattern.shape)
+        self.entries, self.products = 2 * counts.sum() + size, counts @ counts
+        # The work for each length of the tail, from none to all.
+        tails, costs = np.arange(size + 1.0), counts**2 + 2 * _ENTRY_WORK * counts + _COLUMN_WORK
+        works = np.concatenate([costs.cumsum()[::-1], [0]]) + _dense_work(tails)
+        works[1:] += 3 * _ENTRY_WORK * tails[1:] ** 2 + _ENTRY_WORK * self.entries + _SPLIT_WORK
+        self._tail = tail = int(works[:-1].argmin())
+        self.work, head = works[tail], size - tail
+        ones = np.arange(head, size + tail)
+        rows = np.concatenate([np.where(rows < head, rows, rows + tail), ones]).astype(np.int32)
+        columns = np.concatenate([columns, ones]).astype(np.int32)
+        sources = np.minimum(np.arange(len(rows)), len(pattern))
+        self._template = sparse.csc_array((sources, (rows, columns)), (size + tail,) * 2)
         self._template.sum_duplicates()
-        # Panels and padded supernodes pay only where columns are long.
-        self._panel = 1 if counts @ counts < 30 * counts.sum() else 8
+        # Panels pay only where columns are long.
+        self._panel = 1 if counts[:head] @ counts[:head] < 30 * counts[:head].sum() else 8
 
     def factors(self, values: Array) -> LinearSolver:
-        solve = _superlu(
-            with_entries(self._template, values.take(self._template.data)),
+        size, tail = self._size, self._tail
+        entries = (np.append(values, 1.0) if tail else values).take(self._template.data)
+        held = _superlu(
+            with_entries(self._template, entries),
             self.work,
             permc_spec="NATURAL",
             diag_pivot_thresh=0.0,
@@ -100,7 +119,19 @@ class _SparseCore:
             panel_size=self._panel,
             options={"SymmetricMode": True},
         )
-        return lambda b: solve(b.take(self._order)).take(self._place)
+        if held is None:
+            return no_solution
+        if not tail:
+            return lambda b: held.value.solve(b.take(self._order)).take(self._place)
+        head, lu = size - tail, held.value
+        inner = dense_factors(lu.L[:, lu.perm_c[head:size]][lu.perm_r[size:]].toarray(order="F"))
+
+        def solve(b: Array) -> Array:
+            b, none = b.take(self._order), np.zeros(tail)
+            rest = inner(held.value.solve(np.concatenate([b[:head], none, b[head:]]))[size:])
+            return held.value.solve(np.concatenate([b[:head], rest, none])).take(self._place)
+
+        return solve
 
 
 class Analysis:
@@ -122,6 +153,7 @@ class Analysis:
         )
         self.entries = outer + self._core.entries  # that the factors hold
         self.work = 5 * outer + self._core.work
+        self.products = outer + self._core.products  # the arithmetic alone, without a dense tail
 
     def factors(self, values: Array) -> LinearSolver:
         """The factors with pivots on the diagonal, except in a dense core."""
@@ -150,7 +182,21 @@ class Analysis:
         worst = _dense_work(matrix.shape[0])
         if worst < 4 * self.work:
             return dense_factors(matrix.toarray(order="F"))
-        return _superlu(matrix, _LAPACK_SPEEDUP * worst)
+        held = _superlu(matrix, _LAPACK_SPEEDUP * worst)
+        return no_solution if held is None else lambda b: held.value.solve(b)
+
+
+def surely_exceeds(pattern: Pattern, products: float) -> bool:
+    """Whether a small minor of a large pattern already takes so many products to factorise."""
+    size, count = pattern.shape[0], int(4 * products ** (1 / 3))
+    if size < 3 * count:
+        return False
+    rows, columns = minor(pattern.rows, pattern.columns, size, count)
+    if len(rows) < 4 * count:
+        return False
+    place = minimum_degree(rows, columns, count)
+    counts = column_counts(place[rows], place[columns], count).astype(float)
+    return bool(counts @ counts > products)
 
 
 def fill(matrix: Matrix) -> float:

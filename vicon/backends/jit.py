@@ -11,6 +11,7 @@ from __future__ import annotations
 import hashlib
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -19,16 +20,33 @@ from vicon import interrupts
 with interrupts.deferred():
     import numba
     from numba.core import event
+    from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def kernel(function: F, cache: bool = True) -> F:
+class _ForgivingCache(FunctionCache):
+    """Numba's cache on disk, except that a damaged file or a full disk only costs a compilation."""
+
+    def load_overload(self, *key: Any) -> Any:
+        try:
+            return super().load_overload(*key)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with suppress(OSError):
+                self.flush()  # an empty index, which the new code then fills
+            return None
+
+    def save_overload(self, *entry: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*entry)
+
+
+def kernel(function: F) -> F:
     """Compile on first call, and keep the code on disk if any cache folder can be written."""
-    try:
-        return numba.njit(function, cache=cache, nogil=True, error_model="numpy")
-    except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError):  # no folder
+        compiled._cache = _ForgivingCache(function)  # as `cache=True` does with Numba's own class
+    return compiled
 
 
 def fingerprint(*modules: ModuleType) -> int:
@@ -63,18 +81,10 @@ def prepare(function: F, example: tuple[Any, ...], pause: Callable[[], None]) ->
     """
     if numba.config.DISABLE_JIT:
         return None
-    signature = tuple(map(numba.typeof, example))
-
-    def build(cache: bool) -> F:
-        compiled: Any = kernel(function, cache)
-        compiled.compile(signature)
-        return compiled
-
+    compiled: Any = kernel(function)
     try:
         with event.install_listener("numba:run_pass", _Pauses(pause)):
-            try:
-                return build(cache=True)
-            except Exception:  # a full disk or a damaged file; any other fault will recur
-                return build(cache=False)
+            compiled.compile(tuple(map(numba.typeof, example)))
     except _Abandon as abandoned:
         raise abandoned.args[0] from None
+    return compiled

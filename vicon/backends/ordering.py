@@ -17,6 +17,8 @@ from vicon.arrays import Array, Matrix
 from vicon.backends.threads import interruptible
 
 _QUICK_ENTRIES = 100_000  # fewer are ordered within a few tenths of a second, whatever the graph
+_GROWTH_ROUNDS = 6  # of the groups of a minor; in a graph that fills in, they grow geometrically
+_MINOR_EDGES = 10  # for each node: enough to fill over half of a random graph
 
 
 def minimum_degree(rows: Array, columns: Array, size: int) -> Array:
@@ -51,6 +53,27 @@ def column_counts(rows: Array, columns: Array, size: int) -> Array:
     marks = np.bincount(nodes.indices, minlength=size) - np.bincount(start[ends], minlength=size)
     totals = np.concatenate([[0], marks.cumsum()])
     return totals[start + extent] - totals[start]
+
+
+def minor(rows: Array, columns: Array, size: int, count: int) -> tuple[Array, Array]:
+    """Some edges of the graph that is left when connected groups are merged into `count` nodes.
+
+    Merging neighbours and dropping edges never widen the narrowest elimination. So if this small
+    graph fills in, then so does the given one, whose ordering alone would take seconds.
+    """
+    rng, group = np.random.default_rng(0), np.full(size, -1, np.int32)
+    group[rng.choice(size, count, replace=False)] = np.arange(count)
+    is_hub = np.bincount(rows, minlength=size) > 10 * np.sqrt(size)  # it would swallow all groups
+    for _ in range(_GROWTH_ROUNDS):
+        is_open = (group < 0) & ~is_hub
+        if is_open.sum() < size / 5:
+            break
+        (joins,) = (is_open.take(rows) & (group >= 0).take(columns)).nonzero()
+        group[rows[joins]] = group[columns[joins]]
+    sample = rng.integers(len(rows), size=min(len(rows), 4 * _MINOR_EDGES * count))
+    rows, columns = group[rows[sample]], group[columns[sample]]
+    kept = np.flatnonzero((rows >= 0) & (columns >= 0) & (rows != columns))[: _MINOR_EDGES * count]
+    return rows[kept], columns[kept]
 
 
 def _lower_triangle(rows: Array, columns: Array, size: int) -> Matrix:

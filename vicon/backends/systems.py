@@ -23,7 +23,7 @@ from scipy.linalg import solve_triangular
 
 from vicon.arrays import EPS, Array, Matrix, largest
 from vicon.backends.elimination import Pattern, with_entries
-from vicon.backends.factors import Analysis, LinearSolver, dense_factors
+from vicon.backends.factors import Analysis, LinearSolver, dense_factors, surely_exceeds
 from vicon.interrupts import checkpoint
 from vicon.tolerances import ROUNDING, TINY
 
@@ -59,9 +59,10 @@ class Structure:
     def analysis(self) -> Analysis:
         return Analysis(self.pattern)
 
-    @property
+    @cached_property
     def fills_in(self) -> bool:
-        return bool(self.analysis.work > max(_NOTICEABLE_WORK, _MOST_PRODUCTS * len(self.pattern)))
+        limit = max(_NOTICEABLE_WORK, _MOST_PRODUCTS * len(self.pattern))
+        return surely_exceeds(self.pattern, limit) or bool(self.analysis.products > limit)
 
     def gather(self, entries: Array) -> Array:
         """The entries in the pattern's order, with repeats added up."""
@@ -73,12 +74,15 @@ class Structure:
         return _Checked(matrix, with_entries(matrix, np.abs(values)), self._means(matrix))
 
     def _means(self, matrix: Matrix) -> Iterator[_Means]:
-        analysis, values, diagonal = self.analysis, matrix.data, self.pattern.diagonal
+        values, diagonal = matrix.data, self.pattern.diagonal
         if self.fills_in:
             sums = np.maximum(with_entries(matrix, np.abs(values)) @ np.ones(self.size), TINY)
-            yield _Means(_krylov(matrix, lambda b: b / sums), _KRYLOV_CYCLES, gain=1.0)
-            if analysis.entries > _MOST_ENTRIES:
+            yield _Means(_krylov(matrix, lambda b: b / sums), _KRYLOV_CYCLES, gain=0.5)
+            if surely_exceeds(self.pattern, _MOST_ENTRIES**1.5 / 3):
                 return
+            if self.analysis.entries > _MOST_ENTRIES:
+                return
+        analysis = self.analysis
         yield _Means(_plain(analysis.factors(values)))
         sizes = np.abs(values)
         sizes[diagonal] = 0

@@ -180,6 +180,10 @@ class _View(Jacobian):
     def __matmul__(self, x: Array) -> Array:
         return self.lifted @ x if self.is_sparse else self.base @ x
 
+    @cached_property
+    def absolute(self) -> Jacobian:
+        return (LiftedJacobian(self.lifted) if self.is_sparse else Jacobian(self.base)).absolute
+
     def plus(self, other: Matrix) -> Jacobian:
         if other.ndim == 2:
             return super().plus(other)
