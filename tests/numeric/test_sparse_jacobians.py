@@ -89,3 +89,13 @@ def test_a_dense_matrix_is_not_changed_by_its_solver():
     solve = Jacobian(matrix).plus(np.array([1.0, 0.0])).solver()
     np.testing.assert_allclose(solve(np.array([4.0, 2.0])), [1, 1])
     assert matrix.tolist() == [[2, 1], [-1, 3]]
+
+
+@pytest.mark.parametrize("length", [16, 17, 24, 150])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_long_scans_have_numpys_values(length, axis):
+    x = cp.Variable((length, 3) if axis == 0 else (3, length))
+    at = np.random.default_rng(0).uniform(0.9, 1.1, x.shape)
+    model = vc.VI({x: cp.cumsum(x - 1, axis) + cp.cumprod(x, axis)})
+    found = model._declaration.instance().operator(at.ravel("F"))
+    np.testing.assert_allclose(found, ((at - 1).cumsum(axis) + at.cumprod(axis)).ravel("F"))
