@@ -80,7 +80,7 @@ class _DenseCore:
 class _SparseCore:
     """SuperLU in the order of minimum degree. The last columns, if nearly full, go to LAPACK.
 
-    For a matrix [[A, B], [C, D]] with such a tail D, SuperLU gets [[A, B, 0], [0, I, 0], [C, D, I]].
+    For [[A, B], [C, D]] with such a tail D, SuperLU gets [[A, B, 0], [0, I, 0], [C, D, I]].
     Its factor L then holds the Schur complement D - C A^-1 B in the place of D, unfactorised.
     """
 

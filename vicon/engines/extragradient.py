@@ -1,6 +1,6 @@
 """Extragradient steps (Korpelevich, 1976), which need products with the Jacobian and no factors.
 
-`restarted` solves the systems whose factors would fill in. It works in rounds, and each round solves
+`restarted` solves the systems whose factors would fill in. It works in rounds, and each solves
 a smaller and better scaled problem for the *change* in z:
 
 - Entries that a clear force holds on a bound are left out. If that force fades, the round ends.
@@ -173,7 +173,7 @@ class _Run:
         """One round. False if no step can be taken."""
         z, force, jacobian, error = self.z, self.force, self.jacobian, self.error()
         part = _Round(self)
-        # Near rounding, a singular face may have no better point, and a long search would be wasted.
+        # Near rounding, a singular face may have no better point, so the search is short.
         moved = part.solve(max(_BLOCK, self.steps // (16 if self.is_near_rounding() else 2)))
         if moved is None:
             return False
@@ -203,7 +203,7 @@ class _Run:
         return True
 
     def _clear_residue(self) -> None:
-        """Put zero for what is left of entries that should vanish: their rows have no other terms."""
+        """Put zero for what is left of entries that should vanish, as whole rows may have to."""
         sizes = np.abs(self.z / self._gauge)
         is_tiny = (sizes > 0) & (sizes <= ROUNDING * sizes.max())
         if is_tiny.any():
