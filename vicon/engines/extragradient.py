@@ -162,7 +162,7 @@ class _Run:
         return float(np.linalg.norm(gap / self._gauge))
 
     def is_near_rounding(self) -> bool:
-        return self.error() <= ROUNDING * np.linalg.norm(self.terms * self._gauge)
+        return self.error() <= ROUNDING * float(np.linalg.norm(self.terms * self._gauge))
 
     def is_solved(self) -> bool:
         scale = self.domain.uniform(np.maximum(np.abs(self.z), TINY))
@@ -186,7 +186,8 @@ class _Run:
         if not self.system.operator.is_affine:
             missed = (self.value - force - jacobian @ (self.z - z))[part.index] * part.unit
             was_linear = self.is_linear
-            self.is_linear = self.is_near_rounding() or np.linalg.norm(missed) < part.first / 10
+            is_close = float(np.linalg.norm(missed)) < part.first / 10
+            self.is_linear = is_close or self.is_near_rounding()
             if not np.isfinite(self.value).all() or (was_linear and not self.error() < 2 * error):
                 self._arrive(z)
                 self.is_linear = False

@@ -17,7 +17,7 @@ from vicon.published.setting import Published
 
 def published(problem: Published, run: Run, step: float | None = None) -> Array:
     step = step or problem.safe_step()
-    problem.require(step * problem.lipschitz_F(), 1 - 1e-8, "step * L_F < 1")
+    problem.require(step * problem.lipschitz_F(), 1, "step * L_F < 1", strictly=True)
     return problem.iterate(Schedule(step), run, lambda state: state.x)
 
 

@@ -21,6 +21,7 @@ from vicon.published.recursion import Schedule
 from vicon.published.setting import Published
 
 _OUTER_STEPS = 100
+_ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve: the customary value
 
 
 def published(
@@ -31,7 +32,7 @@ def published(
     decay: float = 0.5,
     proximal: float | None = None,
     outer_step: float | None = None,
-    armijo: float = 1e-4,
+    armijo: float = _ARMIJO,
     backtrack: float = 0.5,
 ) -> Array:
     spring = proximal or isr_cvx.default_proximal(problem)

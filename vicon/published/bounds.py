@@ -12,6 +12,7 @@ from dataclasses import dataclass, fields
 
 from vicon.display.table import Table, Tabular
 from vicon.published.recursion import Schedule
+from vicon.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,7 +108,7 @@ def monotone(plan: Schedule, sharp: Sharpness, at: Facts) -> Guarantee:
     inner = at.inner(D**2 / (step * K) + math.sqrt(2) * eta * at.C * D / ((1 - b) * K**b), step)
     outer = max(D**2 / (step * eta * K ** (1 - b)), at.floor(step * eta / K**b, at.C))
     name, distance = "Theorem 2, case 1" if b else "Theorem 1", sharp.distance(inner)
-    if not b and (alpha := sharp.linear) and 2 * eta * at.C <= alpha * (1 + 1e-12):
+    if not b and (alpha := sharp.linear) and 2 * eta * at.C <= alpha * (1 + ROUNDING):
         name = "Theorem 2, case 2"
         distance = min(inner / alpha, _below_threshold(at, step, alpha, 1 / K))
     name += ", with Corollary 1" * at.has_objective

@@ -16,6 +16,9 @@ from vicon.published.bounds import Theorem
 from vicon.published.loop import Loop, State
 from vicon.published.recursion import Maps, Schedule
 
+# Proved constants are rounded up, so a step that meets a condition exactly may miss by this.
+_LEEWAY = 1e-9
+
 
 @dataclass(frozen=True)
 class Output:
@@ -54,9 +57,9 @@ class Published:
         assert self.maps.H is not None
         return self.maps.H(x)
 
-    def require(self, left: float, right: float, condition: str) -> None:
-        """Warn unless left <= right."""
-        if not left <= right * (1 + 1e-9):
+    def require(self, left: float, right: float, condition: str, strictly: bool = False) -> None:
+        """Warn unless left <= right, or `strictly` left < right."""
+        if not left <= right * (1 - _LEEWAY if strictly else 1 + _LEEWAY):
             self.unmet.append(f"the condition {condition} does not hold")
             warn(
                 f"The theorem's condition {condition} does not hold ({left:.4g} > {right:.4g}), "

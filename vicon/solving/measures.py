@@ -74,7 +74,7 @@ class Measures:
 
     def inner_gap(self, x: Array) -> float:
         inner = self.task.inner
-        passes = residual_at(inner, x) <= 1e-6
+        passes = residual_at(inner, x) <= VERIFY_TOL
         return dual_gap(inner, x, nearest_feasible(inner, x), passes)[0]
 
     def outer_gap(self, x: Array) -> float:

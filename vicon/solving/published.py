@@ -25,6 +25,9 @@ from vicon.solving.measures import Measures
 from vicon.solving.options import Options
 from vicon.solving.task import Task
 
+# Of `tol`: the last step of a slow recursion is far shorter than the distance that is left.
+_STILL = 1e-4
+
 
 class PlainRun:
     def __init__(
@@ -86,7 +89,7 @@ class PlainRun:
         return lambda x: largest(x - project(x - rate * operator(x))) / size
 
     def _is_settled(self, previous: Array, x: Array) -> bool:
-        margin = 1e-4 * self.options.tol
+        margin = _STILL * self.options.tol
         still = (np.abs(x - previous) <= margin * np.abs(x)).all()
         return bool(self.options.accelerate and still and self._residual(x) <= self.options.tol)
 
