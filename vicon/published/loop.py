@@ -30,7 +30,7 @@ _TRIAL = 0.05  # interpreted first, in case the run ends early
 _ROOM_TO_LOAD = 1.0  # of a time limit
 _ROOM_TO_COMPILE = 10.0
 # Measured seconds that compiling saves on each call of NumPy, and loses on each entry of an array.
-_BOX, _BALL, _SIMPLEX = 6e-6, 8e-6, 6e-5  # for a projection
+_BOX, _BALL, _SLAB = 6e-6, 8e-6, 6e-5  # for a projection
 _KERNEL_CALL, _KERNEL_ENTRY = 4e-6, 1e-8
 _PRODUCT_CALL, _PRODUCT_ENTRY = 2e-6, 2e-10
 
@@ -76,7 +76,7 @@ class Loop:
             return 0.0
         if not all(tape.can_record(program, product) for program in self._programs):
             return 0.0
-        saving = _BOX + sum(_BALL if isinstance(p, Ball) else _SIMPLEX for p in product.pieces)
+        saving = _BOX + sum(_BALL if isinstance(p, Ball) else _SLAB for p in product.pieces)
         for step in (step for program in self._programs for step in program.steps):
             if isinstance(step, KernelStep):
                 saving += _KERNEL_CALL - _KERNEL_ENTRY * (step.stop - step.start)
