@@ -6,10 +6,13 @@ derive, check monotonicity and solve. `check` raises unless their answer is righ
 
 from __future__ import annotations
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 from scipy.optimize import linprog
+from scipy.sparse.linalg import svds
 
 import vicon as vc
 
@@ -157,3 +160,51 @@ class SparseLcp(Planted):
     def with_vicon(self) -> np.ndarray:
         x = cp.Variable(len(self.answer))
         return solved(vc.VI({x: self.matrix @ x + self.offset}, [x >= 0]), x)
+
+
+class CournotPopulation(Cournot):
+    """The same market with `Players`. A power takes one exponent, so costs differ in scale."""
+
+    def __init__(self, firms: int, seed: int = 0) -> None:
+        super().__init__(firms, seed)
+        q, self.scales = self.answer, self.exponents - 1
+        self.unit_costs = 50 * (1 - q / (1.1 * q.sum())) - self.scales * q**0.8
+
+    def with_vicon(self) -> np.ndarray:
+        q = cp.Variable(len(self.answer), nonneg=True)
+        price = self.demand * cp.sum(q) ** (-1 / 1.1)
+        costs = cp.multiply(self.unit_costs - price, q) + cp.multiply(self.scales / 1.8, q**1.8)
+        return solved(vc.Game([vc.Players(q, minimize=costs)]), q)
+
+
+class RandomNetwork:
+    """A nearly skew complementarity problem on a random graph, whose factors fill in."""
+
+    def __init__(self, size: int, seed: int = 0) -> None:
+        rng = np.random.default_rng(seed)
+        ends = rng.integers(size, size=(2, 3 * size))
+        links = sparse.csr_array((rng.uniform(0.5, 1.5, 3 * size), tuple(ends)), (size, size))
+        both = links + links.T
+        laplacian = sparse.diags_array(both.sum(axis=1)) - both
+        self.matrix = sparse.csr_array(0.02 * laplacian + links - links.T)
+        x = np.maximum(rng.standard_normal(size), 0)
+        self.offset = (x == 0) * rng.uniform(0.1, 1, size) - self.matrix @ x
+
+    def with_vicon(self) -> np.ndarray:
+        x = cp.Variable(len(self.offset), nonneg=True)
+        return solved(vc.VI({x: self.matrix @ x + self.offset}), x)
+
+    def with_peer(self) -> np.ndarray:
+        """Plain extragradient steps of length 0.9 / |M|, to a natural residual of 1e-9."""
+        matrix, offset, x = self.matrix, self.offset, np.zeros(len(self.offset))
+        step = 0.9 / svds(matrix, 1, tol=0.01, return_singular_vectors=False, random_state=0)[0]
+        for count in itertools.count():
+            force = matrix @ x + offset
+            if count % 50 == 0 and np.abs(np.minimum(x, force)).max() <= 1e-9:
+                break
+            ahead = np.maximum(x - step * force, 0)
+            x = np.maximum(x - step * (matrix @ ahead + offset), 0)
+        return x
+
+    def check(self, x: np.ndarray) -> None:
+        assert np.abs(np.minimum(x, self.matrix @ x + self.offset)).max() <= 1e-9

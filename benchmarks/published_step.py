@@ -65,9 +65,9 @@ def timings() -> tuple[float, float, float]:
     for _ in range(ROUNDS):
         times = []
         for solve, steps in ((with_vicon, LONG), (by_hand, SHORT)):
-            began = time.perf_counter()
+            began = time.process_time()
             solve(steps)
-            times.append(1e6 * (time.perf_counter() - began) / steps)
+            times.append(1e6 * (time.process_time() - began) / steps)
         rounds.append((*times, times[1] / times[0]))
     ours, theirs, ratio = map(statistics.median, zip(*rounds, strict=True))
     return ours, theirs, ratio

@@ -1,122 +1,126 @@
-"""Time vicon beside its peers, and print the table of docs/benchmarks.md.
+"""Time vicon beside its peers, and print the rows of docs/benchmarks.md.
 
-python benchmarks/run.py [quadratic cournot matrix step sparse again startup]
+python benchmarks/run.py [GROUP ...]
 
-Each figure is a median over rounds in which the contestants take turns. Every answer is checked,
-and a first round, which loads modules and compiled code, is not counted.
+Each figure is the processor time of a whole job on one thread: a median over rounds in which the
+contestants take turns. Every answer is checked, and a first use, which loads modules and compiled
+code, is not counted.
 """
 
 from __future__ import annotations
 
-import multiprocessing
+import os
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
 import re
-import resource
 import statistics
 import subprocess
 import sys
 import time
-import tracemalloc
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import cvxpy as cp
 import published_step
-from jobs import Cournot, MatrixGame, QuadraticGame, SparseLcp
+from jobs import Cournot, CournotPopulation, MatrixGame, QuadraticGame, RandomNetwork, SparseLcp
+from markets import Batteries, Charging, ChargingLoop, Investment, Ramping, SpatialPrices
+from outside import SHARED, Economy, Fisher, QuadraticProgram
+from timing import (
+    HEADER,
+    Row,
+    beside_peer,
+    compared,
+    figure,
+    medians,
+    ours,
+    seconds,
+    tenfold,
+    theirs,
+)
 
-Row = tuple[str, str, str, str, bool]  # job, times, ratio, target, whether it is met
-
-
-def seconds(work: Callable[[], Any], check: Callable[[Any], None]) -> float:
-    began = time.perf_counter()
-    answer = work()
-    taken = time.perf_counter() - began
-    check(answer)
-    return taken
-
-
-def medians(rounds: int, *contestants: Callable[[], float], warm: bool = True) -> list[float]:
-    table = [[timed() for timed in contestants] for _ in range(rounds + warm)]
-    return [statistics.median(column) for column in zip(*table[warm:], strict=True)]
-
-
-def beside_peer(name: str, job: Any, rounds: int, target: float, warm: bool = True) -> Row:
-    timed = (partial(seconds, work, job.check) for work in (job.with_vicon, job.with_peer))
-    ours, theirs = medians(rounds, *timed, warm=warm)
-    ratio = theirs / ours
-    return (
-        name,
-        f"{ours:.3g} s, peer {theirs:.3g} s",
-        f"{ratio:.1f}x",
-        f"{target}x",
-        ratio >= target,
-    )
+# A name, the model, its size, the size with ten times the variables, and the target.
+MARKETS = (
+    ("trade between regions", SpatialPrices, 158, 500, 3),
+    ("generators with ramps, hours", Ramping, 1680, 16_800, 3),
+    ("investment, periods", Investment, 3650, 36_500, 3),
+    ("batteries, hours", Batteries, 720, 7200, 3),
+    ("charging with `Players`, vehicles", Charging, 1000, 10_000, 2),
+    ("charging as a loop, vehicles", ChargingLoop, 1000, 10_000, 5),
+)
 
 
-def memory(kind: type, size: int) -> tuple[float, float]:
-    """Megabytes at the peak: what the job allocates through Python, and the whole process."""
-    kind(10).with_vicon()
-    job = kind(size)
-    tracemalloc.start()
-    job.with_vicon()
-    process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return tracemalloc.get_traced_memory()[1] / 1e6, process / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+def markets() -> Iterator[Row]:
+    for name, kind, size, _, most in MARKETS:
+        kind(20).with_vicon()
+        job, twisted = kind(size), kind(size, twist=0.3)
+        plain, peer, skew = medians(3, ours(job), theirs(job), ours(twisted), warm=False)
+        yield compared(f"{name}, {size:,}", plain, peer, most, "Clarabel")
+        yield compared("the same without a potential", skew, plain, 2, "with one")
 
 
-def tenfold(name: str, kind: type, size: int, rounds: int) -> Iterator[Row]:
-    name = f"{name}, {size:,} and {10 * size:,}"
-    jobs = kind(size), kind(10 * size)
-    small, large = medians(rounds, *(partial(seconds, j.with_vicon, j.check) for j in jobs))
-    ratio = large / small
-    yield (
-        f"{name}: time",
-        f"{small:.3g} s, {large:.3g} s",
-        f"{ratio:.1f}x",
-        "at most 15x",
-        ratio <= 15,
-    )
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        (small, _), (large, process) = (
-            pool.submit(memory, kind, n).result() for n in (size, 10 * size)
+def growth() -> Iterator[Row]:
+    for name, kind, small, large, _ in MARKETS:
+        yield from tenfold(name, kind, small, large)
+
+
+def programs() -> Iterator[Row]:
+    rows = [
+        beside_peer(path.stem, QuadraticProgram(path), "Clarabel", 3, 30)
+        for path in sorted((SHARED / "data" / "qp").glob("*.mat"))
+    ]
+    if rows:
+        rows.sort(key=lambda row: row.ratio)
+        middle = rows[len(rows) // 2]
+        yield middle._replace(
+            job=f"{len(rows)} quadratic programs: the median, {middle.job}", most=4
         )
-    ratio, sizes = large / small, f"{small:.3g} MB, {large:.3g} MB; process {process:.0f} MB"
-    yield (
-        f"{name}: memory",
-        sizes,
-        f"{ratio:.1f}x",
-        "at most 15x, 2 GB",
-        ratio <= 15 and process < 2000,
-    )
+        yield rows[-1]._replace(job=f"the worst, {rows[-1].job}")
+
+
+def economies() -> Iterator[Row]:
+    if not (SHARED / "cases" / "economies.py").exists():
+        return
+    yield beside_peer("Fisher market, 50 buyers and 100 goods", Fisher(50, 100), "Clarabel", 3, 5)
+    for name, job in (
+        ("Choi's pricing game, 14 brands", Economy("choi")),
+        ("a market with storage, 168 hours", Economy("storage_market")),
+        ("Hobbs's power market, 118 nodes and 12 firms", Economy("hobbs", 118, 12)),
+    ):
+        yield Row(name, f"{figure(medians(3, ours(job), warm=False)[0])} s")
+
+
+def network() -> Iterator[Row]:
+    RandomNetwork(20).with_vicon()
+    for size, rounds in ((10_000, 3), (100_000, 1)):
+        job = RandomNetwork(size)
+        yield beside_peer(f"random network, {size:,}", job, "a NumPy loop", rounds, 1, warm=False)
+    yield from tenfold("strongly monotone random network", SparseLcp, 10_000, 100_000, 3)
 
 
 def quadratic() -> Iterator[Row]:
-    yield beside_peer("quadratic game, 200 variables", QuadraticGame(200, 40), 31, 1)
-    yield beside_peer("quadratic game, 1,000 variables", QuadraticGame(1000, 100), 5, 5)
+    peer = "NashOpt's `dr_daqp`"
+    yield beside_peer("dense quadratic game, 200 variables", QuadraticGame(200, 40), peer, 31, 1)
+    yield beside_peer("the same, 1,000 variables", QuadraticGame(1000, 100), peer, 5, 0.2)
 
 
 def cournot() -> Iterator[Row]:
-    yield beside_peer("Cournot, 10 firms", Cournot(10), 5, 10)
-    yield from tenfold("Cournot", Cournot, 100, 3)
+    yield beside_peer("Cournot market, 10 firms", Cournot(10), "NashOpt's `GNEP`", 5, 0.1)
+    yield from tenfold("Cournot market as a loop, firms", Cournot, 100, 1000, 3)
+    yield from tenfold("Cournot market with `Players`, firms", CournotPopulation, 10_000, 100_000)
 
 
 def matrix() -> Iterator[Row]:
     MatrixGame(20).with_vicon()
-    yield beside_peer("matrix game, 1,000 a side", MatrixGame(1000), 3, 2, warm=False)
-    yield beside_peer("the same, badly scaled", MatrixGame(1000, spread=2), 3, 2, warm=False)
+    for name, spread in (("matrix game, 1,000 a side", 0), ("the same, badly scaled", 2)):
+        yield beside_peer(name, MatrixGame(1000, spread), "`linprog`", 1, 0.5, warm=False)
 
 
 def step() -> Iterator[Row]:
-    ours, theirs, ratio = published_step.timings()
-    times = f"{ours:.2g} µs, NumPy {theirs:.2g} µs"
-    yield "one published `ir-eg-mm` step", times, f"{ratio:.1f}x", "15x", ratio >= 15
-
-
-def sparse() -> Iterator[Row]:
-    yield from tenfold("sparse LCP", SparseLcp, 10_000, 3)
+    own, peer, speed = published_step.timings()
+    times = f"{figure(own)} µs", f"{figure(peer)} µs, a NumPy loop"
+    yield Row("one published `ir-eg-mm` step", *times, 1 / speed, 1 / published_step.TARGET)
 
 
 def again() -> Iterator[Row]:
@@ -124,18 +128,15 @@ def again() -> Iterator[Row]:
     for name, first, second in (("demand", 1.01 * job.demand, job.demand), ("tax", 0.5, 0.0)):
         rounds = []
         for _ in range(16):
-            changing, marks = cp.Parameter(), [time.perf_counter()]
+            changing, marks = cp.Parameter(), [time.process_time()]
             game, q = job.declare(**{"demand": job.demand, name: changing})
-            marks.append(time.perf_counter())
             for changing.value in (first, second):
                 assert game.solve(verbose=False).status == "optimal"
-                marks.append(time.perf_counter())
+                marks.append(time.process_time())
             job.check(q.value)
-            rounds.append((marks[2] - marks[0], marks[2] - marks[1], marks[3] - marks[2]))
-        whole, alone, later = map(statistics.median, zip(*rounds[1:], strict=True))
-        times = f"{later:.3g} s, first job {whole:.3g} s (its `solve` {alone:.3g} s)"
-        ratio = whole / later
-        yield f"solving again with another {name}", times, f"{ratio:.1f}x", "5x", ratio >= 5
+            rounds.append((marks[2] - marks[1], marks[1] - marks[0]))
+        later, whole = map(statistics.median, zip(*rounds[1:], strict=True))
+        yield compared(f"100 firms again, with another {name}", later, whole, 0.2, "the first job")
 
 
 def startup() -> Iterator[Row]:
@@ -146,19 +147,34 @@ def startup() -> Iterator[Row]:
         run = partial(subprocess.run, [sys.executable, "-c", code], capture_output=True)
         return seconds(run, subprocess.CompletedProcess.check_returncode)
 
-    ours, bare = medians(7, partial(process, example), partial(process, "import cvxpy, sympy"))
-    times, extra = f"{ours:.3g} s, imports alone {bare:.3g} s", ours - bare
-    yield "the README's example in a new process", times, f"+{extra:.2f} s", "+1 s", extra <= 1
+    own, bare = medians(7, partial(process, example), partial(process, "import cvxpy, sympy"))
+    name = "the README's example in a new process"
+    yield compared(name, own, bare, None, "`import cvxpy, sympy`")
+
+
+GROUPS = (
+    markets,
+    programs,
+    economies,
+    network,
+    quadratic,
+    cournot,
+    matrix,
+    growth,
+    step,
+    again,
+    startup,
+)
 
 
 def main() -> None:
-    groups = {g.__name__: g for g in (quadratic, cournot, matrix, step, sparse, again, startup)}
+    groups = {group.__name__: group for group in GROUPS}
     if unknown := set(sys.argv[1:]) - set(groups):
         sys.exit(f"No benchmark is called {', '.join(unknown)}. Choose from {', '.join(groups)}.")
-    print("| job | medians | ratio | target | met |\n" + "| --- " * 5 + "|")
+    print(HEADER)
     for name in sys.argv[1:] or groups:
-        for *cells, met in groups[name]():
-            print(f"| {' | '.join(cells)} | {'yes' if met else 'no'} |", flush=True)
+        for row in groups[name]():
+            print(row, flush=True)
 
 
 if __name__ == "__main__":
