@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import Array, largest
-from vicon.engines.extragradient import Projection, extragradient
+from vicon.engines.extragradient import Projection, extragradient, restarted
 from vicon.engines.interior import central_path
 from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling, residual
@@ -75,7 +75,11 @@ class Solver:
         """Ever better candidates from one start."""
         if self.project is not None:
             z = extragradient(system, z, self.clock, _PROJECTED_STEPS, self.project)
-        if is_warm or (system.operator.is_affine and len(z) <= ALWAYS_DENSE):
+        if system.operator.jacobian(z).fills_in:
+            for point in restarted(system, z, self.clock):
+                error = residual(system, z := point)
+                yield (z, error) if error <= self.tol else polish(system, z, self.clock, self.tol)
+        elif is_warm or (system.operator.is_affine and len(z) <= ALWAYS_DENSE):
             yield polish(system, z, self.clock, self.tol)
         for point in central_path(system, z, self.clock):
             yield polish(system, point, self.clock, self.tol)
