@@ -10,6 +10,8 @@ a smaller and better scaled problem for the *change* in z:
 - The steps restart from the best of three points: the last one, the average of the midpoints, which
   cancels rotation, and Anderson's extrapolation (1965), which shortens a slow drift.
 - A nonlinear G is replaced by its tangent for as long as that predicts well.
+- The smaller problem has far smaller factors. Once the steps have cost as much as those would, as
+  on a nearly singular face, the interior-point method gets a turn at it.
 
 Each round starts from a fresh value of G, as iterative refinement does. So the rounds go on until
 each row is right to the rounding of its own terms, with entries exactly on their bounds.
@@ -25,13 +27,16 @@ from functools import cached_property
 import numpy as np
 
 from vicon.arrays import EPS, Array, largest
+from vicon.engines.interior import central_path
+from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling
 from vicon.engines.steps import Iterate, Steps, compiled, interpreted
 from vicon.interrupts import Clock
 from vicon.numeric.cones import Domain
 from vicon.numeric.jacobian import Jacobian, LiftedJacobian
 from vicon.numeric.kkt import System
-from vicon.tolerances import ROUNDING, TINY
+from vicon.numeric.operators import Affine
+from vicon.tolerances import DEFAULT_TOL, ROUNDING, TINY
 
 Projection = Callable[[Array], Array]
 
@@ -43,6 +48,7 @@ _ROUND_GAIN = 1e-3  # of the residual, after which the face and the scales are w
 _MOST_GROWTH = 10  # of a unit when its neighbours are left out; they may yet come back
 _PATIENCE = 2000  # steps before a first point is offered; each later offer waits twice as long
 _SETTLED = 8 * EPS  # of a row's terms: a residual that is rounding alone
+_PATH_STEPS = 15  # factorisations that the central path takes, about
 _WORTH_COMPILING = 2e9  # products of entries, about as long as Numba takes to load and compile
 
 
@@ -86,7 +92,7 @@ def restarted(system: System, z: Array, clock: Clock) -> Iterator[Array]:
 
     The points end at rounding level, or when doubling the steps has not halved the residual.
     """
-    run = _Run(system, system.domain.project(z))
+    run = _Run(system, system.domain.project(z), clock.inner())
     best, least, offered, patience = run.z, run.error(), np.inf, _PATIENCE
     first, idle = least, 0
     while np.isfinite(least) and not run.is_solved() and run.advance():
@@ -125,8 +131,8 @@ def _gap(domain: Domain, z: Array, push: Array) -> Array:
 class _Run:
     """The state between rounds."""
 
-    def __init__(self, system: System, z: Array) -> None:
-        self.system, self.domain = system, system.domain
+    def __init__(self, system: System, z: Array, clock: Clock) -> None:
+        self.system, self.domain, self.clock = system, system.domain, clock
         self._arrive(z)
         self._counted: tuple[Jacobian, Array] | None = None
         self._balance(np.ones(len(z)), 10)
@@ -134,6 +140,7 @@ class _Run:
         self.margin, self.caution = np.full(len(z), np.inf), 2.0
         self.steps, self.work, self.length = 0, 0.0, 1.0
         self.is_linear = system.operator.is_affine
+        self.path_work = 0.0  # wasted on the central path; it stays below the steps' work
 
     def _arrive(self, z: Array) -> None:
         operator = self.system.operator
@@ -173,9 +180,10 @@ class _Run:
         """One round. False if no step can be taken."""
         z, force, jacobian, error = self.z, self.force, self.jacobian, self.error()
         part = _Round(self)
+        moved = part.follow_path() if 2 * self.steps >= _PATIENCE else None
         # Near rounding, a singular face may have no better point, so the search is short.
-        moved = part.solve(max(_BLOCK, self.steps // (16 if self.is_near_rounding() else 2)))
-        if moved is None:
+        steps = max(_BLOCK, self.steps // (16 if self.is_near_rounding() else 2))
+        if moved is None and (moved := part.solve(steps)) is None:
             return False
         self._arrive(part.point(moved))
         self.caution = 2 * self.caution if part.is_cut_short else max(self.caution / 1.2, 2.0)
@@ -281,6 +289,26 @@ class _Round:
         if can_compile and run.work > _WORTH_COMPILING and self._compiled is not None:
             return self._compiled(iterate, _BLOCK)
         return interpreted(self.field, self.project, iterate, _BLOCK)
+
+    def follow_path(self) -> Array | None:
+        """The solution by the interior-point method, if that is now worth its cost and succeeds."""
+        run, size = self.run, len(self.index)
+        if not run.is_linear or run.domain.cones or run.is_near_rounding():
+            return None
+        work = _PATH_STEPS * self.matrix.lifted.structure.analysis.work
+        if run.path_work + work > run.work:
+            return None
+        run.path_work += work
+        # Of many solutions, the path would end at a central one, and not at the nearest.
+        operator = Affine(self.matrix.plus(np.full(size, DEFAULT_TOL)), self.offset)
+        system = System(operator, Domain(self.lower, self.upper), size)
+        for x in central_path(system, np.zeros(size), run.clock):
+            x = polish(system, x, run.clock, DEFAULT_TOL)[0]
+            if (error := self.residual(x, self.field(x))) < _ROUND_GAIN * self.first:
+                self.is_cut_short = self._released(x) > 3 * error
+                run.path_work -= 0 if self.is_cut_short else work
+                return x
+        return None
 
     def solve(self, steps: int) -> Array | None:
         """The best point of at most about so many steps, or None if none could be taken."""
