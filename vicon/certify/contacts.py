@@ -28,7 +28,8 @@ class Contacts:
     margin: float  # the relative size from which a force or a distance is clear
     low: Array  # on the lower bound, or not clearly off it
     high: Array
-    force: Array  # G(z) where it clearly presses on a bound, and zero elsewhere
+    force: Array  # G(z), with zero where it is rounding or points away from a bound
+    is_held: Array  # whether the force clearly presses on a bound
     terms: Array  # the magnitude of the terms of G(z)
     sizes: Array  # each entry's own, or that at which it begins to matter
     doubtful_force: Array
@@ -67,7 +68,8 @@ def contacts(system: System, z: Array, residual: float) -> Contacts:
         margin=margin,
         low=low,
         high=high,
-        force=np.where(is_held, value, 0.0),
+        force=np.where(~is_tie & np.where(value > 0, low, high), value, 0.0),
+        is_held=is_held,
         terms=terms,
         sizes=sizes,
         doubtful_force=~is_tie & ~is_held,

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import Array, dense
+from vicon.certify.branching import Tree
 from vicon.certify.inexact import Inexact, image
 from vicon.certify.linear import is_feasible
 from vicon.certify.polytope import Polytope
@@ -111,14 +112,17 @@ def allowed_gap(goal: Instance, x: Array, terms: Sequence[float], tol: float) ->
     return float(max(tol * min(abs(cost), sum(terms)), floor) + 2 * ROUNDING * size)
 
 
-def of_tree(goal: Instance, polytope: Polytope, t: Array, bound: float, allowed: float) -> Minimum:
-    """`bound` is a tree's bound on how the cost can change from the origin."""
+def bound_from(goal: Instance, polytope: Polytope, tree: Tree) -> float:
+    """The tree bounds how far the cost can fall from the origin."""
+    return at_point(goal, polytope.origin).bound + tree.bound
+
+
+def of_bound(goal: Instance, polytope: Polytope, t: Array, bound: float, allowed: float) -> Minimum:
     x = polytope.at(t)
-    cost, level = float(goal.cost_values(x)[0]), at_point(goal, polytope.origin).bound
-    # A minimum exists and is a KKT point, so a tree that leaves none is wrong.
-    if not (polytope.holds(t) and level + bound <= cost + allowed):
+    cost = float(goal.cost_values(x)[0])
+    if not (polytope.holds(t) and bound <= cost + allowed):  # no true bound exceeds a point's cost
         return Minimum(x, cost)
-    return Minimum(x, cost, min(level + bound, cost), cost - (level + bound) <= allowed)
+    return Minimum(x, cost, min(bound, cost), bool(cost - bound <= allowed))
 
 
 def of_pieces(minima: Sequence[Minimum]) -> Minimum | None:

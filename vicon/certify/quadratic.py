@@ -78,7 +78,7 @@ def is_stationary(f: Quadratic, polytope: Polytope, t: Array, found: Solution, t
     return bool(gradient @ (t - least.t) <= (tol * np.abs(gradient) + dense(slope.error)[0]) @ size)
 
 
-def kkt_problem(f: Quadratic, polytope: Polytope) -> Complementarity:
+def kkt_problem(f: Quadratic, polytope: Polytope, has_products: bool) -> Complementarity:
     """The KKT conditions as a program in (t, mu, X), with a pair for each finite limit.
 
     A coordinate along which f is concave, and which only its two bounds limit, may be taken to lie
@@ -100,7 +100,8 @@ def kkt_problem(f: Quadratic, polytope: Polytope) -> Complementarity:
     entries = hessian.tocoo()
     places = group[entries.row], _position(entries.row + 1, entries.col + 1, size) - size - 1
     bending = sparse.csr_array((entries.data, places), (sums.shape[0], size * (size + 1) // 2))
-    products = _products(sparse.hstack([limits[:, None], -rows], "csr"), base.rounding)
+    slacks = sparse.hstack([limits[:, None], -rows], "csr")
+    products = _products(slacks[: count * has_products], base.rounding)
     matrix = sparse.block_array(
         [
             [base.matrix, None, None],

@@ -30,6 +30,7 @@ from vicon.numeric.jacobian import Jacobian, selection
 from vicon.numeric.kkt import KKTForm, System
 from vicon.tolerances import ROUNDING
 
+_MOST_DENSE = 4000  # rows of a matrix whose eigenvalues are found
 _SIGNIFICANT = 64  # a weighted row must exceed the error of the whole sum so many times
 
 
@@ -59,13 +60,14 @@ class _Moves:
     rows: Inexact
     slack: Inexact  # one column
     entries: Array  # for each row, the entry of z that it bounds
+    unclear: Array  # for each row, whether its slack may be zero
     inward: Array  # after `tightened`, a t that leaves all the tight rows
 
     @staticmethod
     def of(entries: Array) -> _Moves:
         at = np.flatnonzero(entries)
         rows, slack = (Inexact.exact(np.zeros((0, n))) for n in (len(at), 1))
-        return _Moves(Inexact.exact(selection(at, len(entries)).T), at, rows, slack, at[:0], 0 * at)
+        return _Moves(Inexact.exact(selection(at, len(entries)).T), at, rows, slack, at[:0], at[:0] > 0, 0 * at)
 
     def meeting(self, equations: Inexact, adviser: Adviser) -> _Moves:
         if not equations.counts.any():
@@ -74,7 +76,7 @@ class _Moves:
         basis, coordinates = self.basis @ step, self.coordinates[free]
         return replace(self, basis=basis, coordinates=coordinates, rows=self.rows @ step)
 
-    def cut(self, rows: Inexact, slack: Array, terms: Array, entries: Array | int) -> _Moves:
+    def cut(self, rows: Inexact, slack: Array, terms: Array, is_unclear: Array, entries: Array | int) -> _Moves:
         """`terms` is the magnitude of what each slack was computed from."""
         keep = np.isfinite(slack) & (rows.counts > 0)
         added = Inexact(slack[:, None], ROUNDING * (terms * (slack > 0))[:, None])
@@ -82,6 +84,7 @@ class _Moves:
             self,
             rows=Inexact.stack([self.rows, rows[keep]]),
             slack=Inexact.stack([self.slack, added[keep]]),
+            unclear=np.r_[self.unclear, is_unclear[keep]],
             entries=np.r_[self.entries, np.broadcast_to(entries, len(keep))[keep]],
         )
 
@@ -126,17 +129,14 @@ def solution_set(
     """The equilibria. The first `size` entries of x are the user's. Raises `Unproved`."""
     z, domain, jacobian = at.z, system.domain, system.operator.jacobian(at.z)
     is_primal, is_off = np.arange(len(z)) < kkt.primal, ~(at.low | at.high)
-    can_move = (at.force == 0) & (domain.lower < domain.upper)
+    can_move = ~at.is_held & (domain.lower < domain.upper)
 
     def bounded(moves: _Moves, entries: Array) -> _Moves:
         index = np.flatnonzero(entries)
-        below, above = (z - domain.lower) * ~at.low, (domain.upper - z) * ~at.high
-        for rows, slack in (
-            (-moves.basis[index], below[index]),
-            (moves.basis[index], above[index]),
-        ):
-            moves = moves.cut(rows, slack, np.abs(z[index]) + slack, index)
-        return moves
+        below, above = np.maximum(z - domain.lower, 0), np.maximum(domain.upper - z, 0)
+        rows, size = moves.basis[index], np.abs(z[index])
+        moves = moves.cut(-rows, below[index], size + below[index], at.low[index], index)
+        return moves.cut(rows, above[index], size + above[index], at.high[index], index)
 
     def balanced(moves: _Moves, entries: Array) -> _Moves:
         """These rows of G stay zero where z is off its bounds, and keep their signs elsewhere."""
@@ -144,7 +144,7 @@ def solution_set(
         for side, sign in ((at.low & ~at.high, -1), (at.high & ~at.low, 1)):
             rows, index = _change(jacobian, entries & side, moves), entries & side
             slack = np.abs(at.force[index])
-            moves = moves.cut(rows if sign > 0 else -rows, slack, at.terms[index], NO_ENTRY)
+            moves = moves.cut(rows if sign > 0 else -rows, slack, at.terms[index], ~at.is_held[index], NO_ENTRY)
         return moves
 
     def finished(moves: _Moves) -> Polytope:
@@ -190,11 +190,15 @@ def solution_set(
         moves = bounded(moves, ~is_primal & can_move).tightened(adviser)
         change = image(jacobian, moves.basis)
     found = finished(moves)
-    matters = (
-        moves.basis.counts[at.doubtful_force].any() or change.counts[at.doubtful_distance].any()
-    )
-    if found.dimension and matters:
-        raise Unproved("rounding hides which constraints bind at the equilibrium found")
+    if found.dimension and not at.is_clear:
+        # The set must come out the same whether each doubtful contact is zero or not.
+        closed = replace(moves, slack=Inexact.exact(dense(moves.slack.value) * ~moves.unclear[:, None]))
+        if (
+            (Inexact(at.force[None], ROUNDING * at.terms[None]) @ moves.basis).counts.any()
+            or change.counts[at.doubtful_distance].any()
+            or len(closed.tightened(adviser).coordinates) < found.size
+        ):
+            raise Unproved("rounding hides which constraints bind at the equilibrium found")
     return found
 
 
@@ -205,6 +209,8 @@ def _change(jacobian: Jacobian, rows: Array, moves: _Moves) -> Inexact:
 
 def _is_definite(square: Inexact, at: Contacts, coordinates: Array) -> bool:
     """Whether e' J e > 0 for every candidate e. The way to another solution would have 0."""
+    if not ((square.value.diagonal() > 0).all() and len(coordinates) <= _MOST_DENSE):
+        return False
     units = np.where(at.sizes > 0, at.sizes, 1.0)
     scaled = units[coordinates, None] * dense(square.value) * units[coordinates]
     scale = max(largest(scaled), largest((units * at.terms)[coordinates]))

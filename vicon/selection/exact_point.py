@@ -9,14 +9,15 @@ and `certify/contacts.py` says whether one has worked.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-import scipy.sparse as sparse
 
 from vicon.arrays import Array, dense
 from vicon.certify.contacts import CLEAR, Contacts, contacts
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import checkpoint
-from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, assemble, selection
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, LiftedJacobian, assemble
 from vicon.numeric.kkt import System
 from vicon.tolerances import ROUNDING
 
@@ -90,7 +91,8 @@ def _least_squares(matrix: Jacobian, right: Array) -> Array:
             np.linalg.lstsq(whole, right, CLEAR)[0] if np.isfinite(whole).all() else right * np.nan
         )
     # [[a, J], [-J', a]] (r, x) = (b, 0) gives (J' J + a^2) x = J' b, without forming J' J.
-    first, second = (selection(np.arange(size) + shift, 2 * size) for shift in (0, size))
-    corner, every = matrix.between(sparse.csr_array(first.T), second), np.arange(2 * size)
+    own, every = matrix.lifted, np.arange(2 * size)
+    rows, columns = own.rows + size * (own.rows >= size), own.columns + size
+    corner = LiftedJacobian(replace(own, rows=rows, columns=columns, shape=(2 * size, 2 * size)))
     both = assemble([(1.0, corner, every), (-1.0, corner.T, every)], 2 * size)
     return both.plus(np.full(2 * size, _DAMPING)).solver()(np.r_[right, 0 * right])[size:]

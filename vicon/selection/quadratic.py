@@ -19,13 +19,14 @@ from vicon.certify.optimum import Minimum
 from vicon.certify.polytope import Polytope
 from vicon.certify.quadratic import Quadratic, is_stationary, kkt_problem
 from vicon.interrupts import Clock, Stop, checkpoint, limited
+from vicon.linear_program import equilibrate
 from vicon.numeric.instance import Instance
 from vicon.selection.branching import branch_and_bound
 from vicon.tolerances import ROUNDING
 
 _LOCAL_STEPS = 100
 _STARTS = 5  # of the local search, before the branching
-_CENTRES = 3  # how often the problem may be restated around a better point
+_TOUCHING = 1e-9  # a slack below this share of the point's size is taken as zero in local steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,40 +49,39 @@ def widths(polytope: Polytope) -> Array:
 
 
 class QuadraticSearch:
-    """The cost must be bounded below on the set."""
+    """The cost must be bounded below on the set. `lengths` are the set's `widths`."""
 
     def __init__(self, goal: Instance, polytope: Polytope, lengths: Array, tol: float) -> None:
         self.goal, self.tol, self.lengths = goal, tol, lengths
-        self._restate(polytope)
-        terms = np.r_[
-            np.abs(self.slope) * lengths, (np.abs(self.matrix) * np.outer(lengths, lengths)).ravel()
-        ]
+        self.units = equilibrate(polytope.program)[1]
+        self.bound = -np.inf  # the best that any tree has proved
+        self._centre_on(polytope)
+        bends = np.abs(self.matrix) * np.outer(lengths, lengths)
+        terms = np.r_[np.abs(self.slope) * lengths, bends.ravel()]
         self.terms = terms[terms > 0].tolist()
 
-    def _restate(self, polytope: Polytope) -> None:
+    def _centre_on(self, polytope: Polytope) -> None:
         """Around the best point, the rounding of a bound is relative to that point's own terms."""
-        f = optimum.expansion(self.goal, polytope)
+        f, simplex = optimum.expansion(self.goal, polytope), Simplex(polytope.program)
         assert f is not None
-        self.polytope, self.simplex = polytope, Simplex(polytope.program)
+        self.polytope, self.simplex, self.best = polytope, simplex, np.zeros(polytope.size)
         self.f: Quadratic = f
         self.matrix, self.slope = dense(f.matrix.value), dense(f.slope.value)[0]
-        self.best, self.least = np.zeros(polytope.size), 0.0
-        self.tree: Tree | None = None
-        self.allowed = np.nan
+        self.noise = ROUNDING * self.goal.cost_values.magnitude(polytope.origin)[0]
 
     def run(self) -> Branched:
-        ending = None
+        ending, rng = None, np.random.default_rng(0)
         try:
-            rng = np.random.default_rng(0)
-            for start in range(_STARTS):
-                corner = self._corner(
-                    rng.standard_normal(len(self.best)) / np.minimum(self.lengths, 1 / ROUNDING)
-                )
-                self._improve(self.polytope.interior if corner is None or not start else corner)
-            for _ in range(_CENTRES):
-                self._restate(self.polytope.around(self.best))
-                self._branch()
-                if self._minimum().is_proved or not self.best.any():
+            self._improve(self.polytope.interior)
+            for cost in rng.standard_normal((_STARTS, self.polytope.size)):
+                if (corner := self._corner(cost / self.units)) is not None:
+                    self._improve(corner)
+            # Products of loose bounds can defeat the solver. The last tree does without them.
+            for has_products in (True, True, False):
+                if self.best.any():
+                    self._centre_on(self.polytope.around(self.best))
+                self._branch(has_products)
+                if self._minimum().is_proved:
                     break
         except Stop as stop:
             ending = stop.status
@@ -90,30 +90,35 @@ class QuadraticSearch:
         with limited(Clock()):
             return Branched(self._minimum(), self._is_stationary(), ending)
 
-    def _branch(self) -> None:
-        problem, size = kkt_problem(self.f, self.polytope), self.polytope.size
-        self.tree = Tree(problem)
+    def _branch(self, has_products: bool) -> None:
+        problem, size = kkt_problem(self.f, self.polytope, has_products), self.polytope.size
         # A pair of bounds is weighed by the curvature that the distances from them can meet.
         lengths = np.where(np.isfinite(self.lengths), self.lengths, 0.0)
-        bends = np.abs(self.matrix) @ lengths / self.lengths
-        ends = problem.places[:, 0] == problem.places[:, 1]
-        weights = np.where(ends, bends[np.where(ends, problem.places[:, 0], 0)], 1.0)
-        self.allowed = self._allowed()
+        is_ends = problem.places[:, 0] == problem.places[:, 1]
+        weights = np.ones(len(is_ends))
+        weights[is_ends] = (np.abs(self.matrix) @ lengths / self.lengths)[problem.places[is_ends, 0]]
+        tree, cutoff = Tree(problem), self._cutoff()
 
         def offer(relaxed: Array) -> float:
-            if self.f(relaxed[:size]) < self.least - self.allowed / 4:
+            nonlocal cutoff
+            if self.f(relaxed[:size]) < cutoff:
                 self._improve(relaxed[:size])
-                self.allowed = self._allowed()
-            return self.least - self.allowed / 4
+                cutoff = self._cutoff()
+            return cutoff
 
-        branch_and_bound(self.tree, offer, weights)
+        try:
+            branch_and_bound(tree, offer, weights)
+        finally:
+            self.bound = max(self.bound, optimum.bound_from(self.goal, self.polytope, tree))
 
     def _allowed(self) -> float:
         return optimum.allowed_gap(self.goal, self.polytope.at(self.best), self.terms, self.tol)
 
+    def _cutoff(self) -> float:
+        return self.f(self.best) - self._allowed() / 4
+
     def _minimum(self) -> Minimum:
-        bound = -np.inf if self.tree is None else self.tree.bound
-        return optimum.of_tree(self.goal, self.polytope, self.best, bound, self._allowed())
+        return optimum.of_bound(self.goal, self.polytope, self.best, self.bound, self._allowed())
 
     def _is_stationary(self) -> bool:
         slope = self.f.gradient(self.best, self.tol)
@@ -128,8 +133,8 @@ class QuadraticSearch:
         """Frank-Wolfe steps, each after a move to the stationary point of the present face."""
         for _ in range(_LOCAL_STEPS):
             t = self._on_face(t)
-            if self.f(t) < self.least and self.polytope.holds(t):
-                self.best, self.least = t, self.f(t)
+            if self.f(t) < self.f(self.best) - self.noise / 16 and self.polytope.holds(t):
+                self.best = t
             checkpoint()
             gradient = dense(self.f.gradient(t).value)[0]
             if (corner := self._corner(gradient)) is None:
@@ -142,29 +147,31 @@ class QuadraticSearch:
 
     def _on_face(self, t: Array) -> Array:
         """Towards the stationary point of t's face, as far as the set allows and the cost falls."""
-        program, rows, room = (
-            self.polytope.program,
-            dense(self.polytope.rows.value),
-            self.polytope.room,
-        )
+        polytope, units = self.polytope, self.units
+        rows, matrix = dense(polytope.rows.value) * units, units[:, None] * self.matrix * units
+        lengths, scale = np.abs(rows).max(axis=1, initial=0.0), largest(matrix) or 1.0
         for _ in range(len(t) + 1):
-            left = room - rows @ t
-            tight = left <= np.sqrt(ROUNDING) * np.abs(rows) @ np.abs(t)
-            face, scale = rows[tight], largest(self.matrix) or 1.0
-            system = np.block([[self.matrix / scale, face.T], [face, np.zeros((len(face),) * 2)]])
-            wanted = np.r_[-(self.matrix @ t + self.slope) / scale, left[tight]]
+            left = (polytope.room - rows @ (t / units)) / lengths
+            tight = left <= _TOUCHING * largest(t / units)
+            face = rows[tight] / lengths[tight, None]
+            system = np.block([[matrix / scale, face.T], [face, np.zeros((len(face),) * 2)]])
+            wanted = np.r_[-units * (self.matrix @ t + self.slope) / scale, left[tight]]
             step = np.linalg.lstsq(system, wanted)[0][: len(t)]
-            rates = rows @ step
+            rates = rows @ step / lengths
             blocks = ~tight & (rates > 0)
             length = np.min(left[blocks] / rates[blocks], initial=1.0)
-            moved = t + length * step
-            moved = np.clip(
-                moved * (np.abs(moved) > ROUNDING * largest(step)), program.lower, program.upper
-            )
-            is_better = self.f(moved) <= self.f(t) and self.polytope.holds(moved)
-            if not is_better and self.polytope.holds(t):
+            moved = self._snapped(t + length * units * step)
+            rise = self.f(moved) - self.f(t) - self.noise - ROUNDING * abs(self.f(t))
+            if polytope.holds(t) and not (rise <= 0 and polytope.holds(moved)):
                 break
             t = moved
             if length == 1:
                 break
-        return t
+        return snapped if polytope.holds(snapped := self._snapped(t)) else t
+
+    def _snapped(self, t: Array) -> Array:
+        """With each entry that is zero or on a bound but for rounding made exactly so."""
+        program, near = self.polytope.program, ROUNDING * self.units * largest(t / self.units)
+        for level in (0.0, program.lower, program.upper):
+            t = np.where(np.abs(t - level) <= near, level, t)
+        return np.clip(t, program.lower, program.upper)
