@@ -32,6 +32,7 @@ class Family:
     """What the instances of one declaration share, whatever the parameters' values."""
 
     solution: Array | None = None  # the last one found, with its multipliers
+    given: Array | None = None  # one that came with the model, as a road network's flows do
 
 
 @dataclass(frozen=True, eq=False)

@@ -261,6 +261,9 @@ class _Solve:
             return
         form = slack_form(task.inner)
         system, extend = (task.system, np.copy) if form is None else (form.system, form.extend)
+        given = task.inner.family.given
+        if given is not None and not is_warm and self.options.method == "auto":
+            yield polish(system, extend(given), solver.clock.inner(), solver.tol)
         # The last solution serves only if there is just one, so that no answer depends on the past.
         is_fresh = guess is None or is_warm or self.options.method != "auto"
         if not is_fresh and guess is not None and len(guess) == len(first) and is_unique(task):
