@@ -113,7 +113,9 @@ def restate(model, changes, rng):
     weights = scales(len(b), 3)
     held = [x >= 0]
     held += [noisy(weights[:, None] * A) @ x <= noisy(weights * b)] if len(b) else []
-    held += [noisy(model.E) @ x == 1 for _ in range(1 + ("repeated row" in changes)) if len(model.E)]
+    held += [
+        noisy(model.E) @ x == 1 for _ in range(1 + ("repeated row" in changes)) if len(model.E)
+    ]
     held += [x <= 10.0 ** rng.integers(3, 9)] * ("loose bound" in changes)
     held = [held[i] for i in rng.permutation(len(held))]
     return vc.VI({u: F[np.argsort(order)]}, held), u, x
@@ -152,7 +154,9 @@ def trial(seed, changes=None):
         return abs(result.value - ends[side]) <= 1e-5 * max(1, abs(ends[side] - constant))
 
     questions = {
-        "dimension": lambda: vi.equilibria().dimension == np.linalg.matrix_rank(truth - truth[0], 1e-9),
+        "dimension": lambda: (
+            vi.equilibria().dimension == np.linalg.matrix_rank(truth - truth[0], 1e-9)
+        ),
         "vertices": vertices,
         "range": lambda: is_close(vi.equilibria().range(x), [truth.min(axis=0), truth.max(axis=0)]),
         "best": lambda: selected(0),
@@ -177,5 +181,7 @@ if __name__ == "__main__":
         verdicts = {answer.split(":")[0] for answer in answers.values()}
         totals[max(verdicts, key=["right", "refused", "wrong"].index)] += 1
         if verdicts != {"right"}:
-            print(seed, changes, {k: v[:130] for k, v in answers.items() if v != "right"}, flush=True)
+            print(
+                seed, changes, {k: v[:130] for k, v in answers.items() if v != "right"}, flush=True
+            )
     print(dict(totals))

@@ -67,7 +67,15 @@ class _Moves:
     def of(entries: Array) -> _Moves:
         at = np.flatnonzero(entries)
         rows, slack = (Inexact.exact(np.zeros((0, n))) for n in (len(at), 1))
-        return _Moves(Inexact.exact(selection(at, len(entries)).T), at, rows, slack, at[:0], at[:0] > 0, 0 * at)
+        return _Moves(
+            Inexact.exact(selection(at, len(entries)).T),
+            at,
+            rows,
+            slack,
+            at[:0],
+            at[:0] > 0,
+            0 * at,
+        )
 
     def meeting(self, equations: Inexact, adviser: Adviser) -> _Moves:
         if not equations.counts.any():
@@ -76,7 +84,9 @@ class _Moves:
         basis, coordinates = self.basis @ step, self.coordinates[free]
         return replace(self, basis=basis, coordinates=coordinates, rows=self.rows @ step)
 
-    def cut(self, rows: Inexact, slack: Array, terms: Array, is_unclear: Array, entries: Array | int) -> _Moves:
+    def cut(
+        self, rows: Inexact, slack: Array, terms: Array, is_unclear: Array, entries: Array | int
+    ) -> _Moves:
         """`terms` is the magnitude of what each slack was computed from."""
         keep = np.isfinite(slack) & (rows.counts > 0)
         added = Inexact(slack[:, None], ROUNDING * (terms * (slack > 0))[:, None])
@@ -144,7 +154,9 @@ def solution_set(
         for side, sign in ((at.low & ~at.high, -1), (at.high & ~at.low, 1)):
             rows, index = _change(jacobian, entries & side, moves), entries & side
             slack = np.abs(at.force[index])
-            moves = moves.cut(rows if sign > 0 else -rows, slack, at.terms[index], ~at.is_held[index], NO_ENTRY)
+            moves = moves.cut(
+                rows if sign > 0 else -rows, slack, at.terms[index], ~at.is_held[index], NO_ENTRY
+            )
         return moves
 
     def finished(moves: _Moves) -> Polytope:
@@ -192,7 +204,9 @@ def solution_set(
     found = finished(moves)
     if found.dimension and not at.is_clear:
         # The set must come out the same whether each doubtful contact is zero or not.
-        closed = replace(moves, slack=Inexact.exact(dense(moves.slack.value) * ~moves.unclear[:, None]))
+        closed = replace(
+            moves, slack=Inexact.exact(dense(moves.slack.value) * ~moves.unclear[:, None])
+        )
         if (
             (Inexact(at.force[None], ROUNDING * at.terms[None]) @ moves.basis).counts.any()
             or change.counts[at.doubtful_distance].any()

@@ -96,7 +96,9 @@ class QuadraticSearch:
         lengths = np.where(np.isfinite(self.lengths), self.lengths, 0.0)
         is_ends = problem.places[:, 0] == problem.places[:, 1]
         weights = np.ones(len(is_ends))
-        weights[is_ends] = (np.abs(self.matrix) @ lengths / self.lengths)[problem.places[is_ends, 0]]
+        weights[is_ends] = (np.abs(self.matrix) @ lengths / self.lengths)[
+            problem.places[is_ends, 0]
+        ]
         tree, cutoff = Tree(problem), self._cutoff()
 
         def offer(relaxed: Array) -> float:
