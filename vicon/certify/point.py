@@ -24,9 +24,11 @@ from vicon.arrays import EPS, Array, largest
 from vicon.numeric.cones import Domain
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import System, system_of
+from vicon.numeric.poles import pole_orders
 from vicon.numeric.slacks import slack_form
 from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING, TINY, VERIFY_TOL
 
+_ROW_ROUNDING = 16 * EPS  # of the data, and of a short row. Long sums add to it.
 _STEP_ASIDE = 1e-3  # a relative move that leaves a pole, and changes smooth terms little
 _FINEST_SHARE = 1e-3  # of an entry's magnitude; narrow bounds shrink its size no further than this
 _CONE_ROUNDING = 8  # a projection on a cone rounds this much more than a sum does
@@ -39,6 +41,7 @@ class Evidence:
 
     z: Array  # the witness
     slacks: Array | None = None  # its value of each sum inside a steep term, as in `SlackForm`
+    depths: Array | None = None  # by how much log(s) lies below that of a slack that underflows
     flat: Array | None = None  # a direction from z in which G seems not to change
 
 
@@ -46,12 +49,24 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
     """The least `tol` at which the evidence shows x to be an equilibrium."""
     system, z = system_of(instance), evidence.z
     if evidence.slacks is not None and (form := slack_form(instance)) is not None:
-        system, z = form.system, np.concatenate([z, evidence.slacks])
+        system, z = form.system, np.concatenate([z, evidence.slacks, 0 * evidence.slacks])
     value, terms = system.operator(z), system.domain.uniform(system.operator.magnitude(z))
+    if evidence.depths is not None and evidence.slacks is not None:
+        # Beside a pole G grows without end, along its derivative in log(s).
+        step = np.zeros(len(z))
+        step[len(evidence.z) :][: len(evidence.depths)] = -np.maximum(evidence.depths, 0)
+        step *= z * (z <= NEAREST_TO_POLE) * (pole_orders(system) >= 0)
+        jacobian = system.operator.jacobian(z)
+        value, terms = value + jacobian @ step, terms + jacobian.absolute @ np.abs(step)
     if not (np.isfinite(value).all() and np.isfinite(z).all() and np.isfinite(x).all()):
         return np.inf
+    if (
+        instance.costs is not None
+        and not (instance.cost_values(evidence.z[: len(x)]) < np.inf).all()
+    ):
+        return np.inf  # log(s) has a derivative where s < 0, but no value
     misses = _misses(system, z, value, terms, len(evidence.z))
-    error, rounding = largest(misses), EPS * (16 + np.sqrt(len(z)))
+    error, rounding = largest(misses), _ROW_ROUNDING + EPS * np.sqrt(len(z))
     if system.is_black_box:
         # Its terms are hidden and its values may be noisy, so it gets a share of `tol` itself.
         error *= 100
@@ -69,8 +84,8 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
 
 
 def _misses(system: System, z: Array, value: Array, terms: Array, count: int) -> Array:
-    """By what share of its terms each row misses. The rows from `count` on define slacks."""
-    misses = _row_misses(system.domain, z, value, terms, count)
+    """By what share of its terms each row misses. The entries from `count` on are slacks."""
+    misses = _row_misses(system.domain, z, value, terms)
     # A row in which everything is zero has no terms to measure by. So an entry that is below the
     # rounding of the largest of its kind may be read as zero, if that leaves nothing in the row;
     # and so may a constraint's constant that is as small, such as 0.3 - 0.1 - 0.2.
@@ -90,12 +105,11 @@ def _misses(system: System, z: Array, value: Array, terms: Array, count: int) ->
     return misses
 
 
-def _row_misses(domain: Domain, z: Array, value: Array, terms: Array, count: int) -> Array:
+def _row_misses(domain: Domain, z: Array, value: Array, terms: Array) -> Array:
     force = value / np.maximum(terms, TINY)
-    can_press = np.arange(len(z)) < count
-    reach = 2 * EPS * np.abs(z) + NEAREST_TO_POLE
+    reach = _ROW_ROUNDING * np.abs(z) + NEAREST_TO_POLE
     on_lower, on_upper = z - domain.lower <= reach, domain.upper - z <= reach
-    misses = np.where(can_press & np.where(force > 0, on_lower, on_upper), 0.0, np.abs(force))
+    misses = np.where(np.where(force > 0, on_lower, on_upper), 0.0, np.abs(force))
     misses[(z < domain.lower) | (z > domain.upper)] = 1.0
     if domain.cones:
         # By Moreau's theorem, u and g lie in the cone with u'g = 0 exactly if u = project(u - g).

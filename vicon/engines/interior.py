@@ -26,7 +26,7 @@ from vicon.interrupts import Clock
 from vicon.numeric.cones import Domain
 from vicon.numeric.jacobian import Jacobian, assemble
 from vicon.numeric.kkt import System
-from vicon.numeric.slacks import poles
+from vicon.numeric.poles import pole_orders
 from vicon.tolerances import ROUNDING
 
 _MOST_STEPS = 200
@@ -132,7 +132,7 @@ class _Linearised:
 
 class _Path:
     def __init__(self, system: System, z: Array) -> None:
-        self.system, self.poles = system, poles(system)
+        self.system, self.poles = system, pole_orders(system) >= 0
         self.scaling = scaling = Scaling.balanced(system, z, system.operator(z))
         # The rounding error of a scaled value of G. A base level makes it larger.
         self.noise = _NOISE * max(1.0, largest(system.operator.magnitude(z) / scaling.force) / 100)

@@ -4,8 +4,8 @@ Each step guesses which bounds hold, and solves the linearised equations for the
 Singular Jacobians are the normal case, so a small multiple of the identity is added, as in a
 proximal method. It shrinks when it is what slows progress.
 
-Where G has a pole at zero, as log(x) has, the entry moves by a factor and not by a difference. That
-is Newton's method in the logarithm of the entry, and reaches 1e-100 in a step or two.
+Where G has a pole at zero, as log(x) and x**-p have, the step is Newton's in that function of the
+entry and not in the entry itself. It stays positive, and reaches 1e-100 in a step or two.
 
 The steps go on until every row is right to the rounding of its own terms. The best point met is
 returned, so a call never makes things worse.
@@ -21,7 +21,7 @@ from vicon.arrays import EPS, Array, largest
 from vicon.engines.scaling import Scaling, residual
 from vicon.interrupts import Clock
 from vicon.numeric.kkt import System
-from vicon.numeric.slacks import poles
+from vicon.numeric.poles import pole_orders
 from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING
 
 _MOST_SCALINGS = 8  # times that the scales are taken anew, while steps make good progress
@@ -62,7 +62,8 @@ class _Newton:
     """A series of steps in the scales of its first point."""
 
     def __init__(self, system: System, z: Array) -> None:
-        self.system, self.poles = system, poles(system) & (z > 0)
+        self.system, self.orders = system, pole_orders(system)
+        self.poles = (self.orders >= 0) & (z > 0)
         self.scaling = Scaling.balanced(system, z, system.operator(z), self.poles)
         self.start = self._at(z)
 
@@ -144,9 +145,11 @@ class _Newton:
         domain = self.system.domain
         target = z + step * self._local(z).unit
         if self.poles.any():
+            order = np.maximum(self.orders, EPS)
+            factor = np.exp(-np.log1p(-np.minimum(order * step, 1)) / order)
             # An entry that has grown out of the pole's reach goes on by differences.
-            ceiling = np.maximum(target, DEFAULT_TOL * largest(z))
-            factored = np.maximum(np.minimum(z * np.exp(step), ceiling), NEAREST_TO_POLE)
+            ceiling = np.maximum(target, DEFAULT_TOL * largest(z[: self.system.size]))
+            factored = np.maximum(np.minimum(z * factor, ceiling), NEAREST_TO_POLE)
             target = np.where(self.poles, factored, target)
         target = domain.project(target)
         for bound in (domain.lower, domain.upper):

@@ -138,6 +138,7 @@ class Scaling:
         if own is not None and own.any():
             unit, energy = balance(system, z, value, own)
             unit, terms = system.domain.uniform(unit), system.operator.magnitude(z)
+            terms = terms + system.operator.jacobian(z).absolute @ unit
             force = np.where(own & _usable(terms), terms, energy / unit)
             return Scaling(system.domain, np.where(own, z, unit), force)
         what = "settled" if value is None else "moving"

@@ -2,51 +2,63 @@
 
 A logarithm, or a power below 1, is steep where its argument nears zero. If that argument is a sum
 such as s = capacity - x[0] - x[1], a solution may need s = 1e-36, which no floating-point x can
-express. So each such sum becomes an unknown, with a row that defines it:
+express. So each such sum a(x) becomes an unknown s >= 0, with a defining row and its multiplier nu:
 
-    F(x) = F~(x, s),    s - sum(x) = 0.
+    F~(x, s) - a'(x)' nu,    nu >= 0 where s = 0,    a(x) - s = 0.
 
 The row need only hold to the rounding of the sum, and F~ reads one value of s in all its rows.
 Sums that are multiples of each other, such as c - q and 1 - q / c, share one unknown.
+
+While it is solved, this is the model with the constraints a(x) >= 0 added, which keeps F defined.
+A solution with nu = 0 is one of the model itself. If the model declares a(x) >= 0 too, that
+constraint is left out of the solve, and nu is its multiplier.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sparse
 
-from vicon.arrays import Array
+from vicon.arrays import Array, Matrix
 from vicon.numeric.cones import Domain
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import Enclosure
 from vicon.numeric.kkt import System, kkt_of
-from vicon.numeric.operators import Operator, Sum
+from vicon.numeric.operators import Sum
 from vicon.numeric.program import Program
+from vicon.symbolic.atoms import inner_product
+from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import ONE, Forms
-from vicon.symbolic.graph import KIND, LINEAR, VARIABLE, Graph
+from vicon.symbolic.graph import KIND, LINEAR, Graph
 from vicon.symbolic.reader import Space
-from vicon.tolerances import ROUNDING
-
-_KNOWN_POLES: WeakKeyDictionary[Program, Array] = WeakKeyDictionary()
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
 class SlackForm:
-    """An instance's system over (z, s), where z is the unknown of its plain system."""
+    """An instance's system over w = (z, s, nu), where z is the unknown of its plain system."""
 
-    system: System
-    sums: Program  # from x to the sums that s stands for, each signed to be positive
-
-    @property
-    def count(self) -> int:
-        return len(self.sums.forms)
+    system: System  # with all the declared constraints
+    relaxed: System  # without those that say a(x) >= 0
+    sums: Program  # a(x)
+    repeats: Matrix  # entry (i, k) is c if the multiplier z[i] belongs to the row c a_k(x) >= 0
 
     def extend(self, z: Array) -> Array:
-        """(z, s), where s is each sum's value, or its rounding error if that is greater."""
-        x = z[: self.system.size]
-        return np.concatenate([z, np.fmax(self.sums(x), ROUNDING * self.sums.magnitude(x))])
+        """A w for z. Each s is its sum's value, or the rounding of that sum if it is greater."""
+        x, domain = z[: self.system.size], self.relaxed.domain
+        s = np.fmax(self.sums(x), ROUNDING * self.sums.magnitude(x))
+        return domain.project(np.concatenate([z, s, self.repeats.T @ z]))
+
+    def split(self, w: Array) -> tuple[Array, Array]:
+        """z and s, with each nu handed back to the declared constraints that it stood for."""
+        size, count = self.repeats.shape
+        z, s, nu = np.split(w, [size, size + count])
+        totals = self.repeats.sum(axis=0)
+        prices = np.maximum(nu, 0) / np.where(totals > 0, totals, np.inf)
+        z = z + (self.repeats != 0) @ prices
+        return np.clip(z, self.system.domain.lower[:size], self.system.domain.upper[:size]), s
 
 
 @Derived
@@ -75,23 +87,52 @@ def slack_form(instance: Instance) -> SlackForm | None:
         at_anchor = Program(operator.space, Forms.of(sums))(instance.anchor)
         sign = np.where(sign != 0, sign, np.where(at_anchor < 0, -1.0, 1.0))
 
-    space = Space(size + len(sums))
-    x, slacks = space.inputs[:size], space.inputs[size:]
+    count, kkt = len(sums), kkt_of(instance)
+    space = Space(size + 2 * count)
+    x, slacks, prices = np.split(space.inputs, [size, size + count])
     images = Forms.of(slacks[group], ratio * sign[group])
     is_lifted = np.isin(shifted, members)
     logs = space.graph.apply("log", images.take(members.searchsorted(shifted[is_lifted])))
     given = np.concatenate([operator.space.inputs, members, shifted_logs[is_lifted]])
-    rows = Forms.stack([operator.forms, graph.definitions(sums).scale(-sign)])
+    rows = Forms.stack([operator.forms, graph.definitions(sums).scale(sign)])
     rows = graph.replay(rows, space.graph, given, Forms.stack([Forms.of(x), images, logs]))
-    rows += Forms.stack([Forms.constant(np.zeros(size)), Forms.of(slacks)])
+    gaps = rows.take(size + np.arange(count)) - Forms.of(slacks)
+    lagrangian = -inner_product(space.graph, Forms.of(prices), gaps)
+    forces = gradient(space.graph, lagrangian, space.inputs[: size + count])
+    forces += rows.take(np.arange(size)).group(np.arange(size), size + count)
+    program = Program(space, Forms.stack([forces, gaps]))
 
-    kkt, count = kkt_of(instance), len(sums)
-    part = (1.0, Program(space, rows), np.r_[:size, kkt.size : kkt.size + count])
-    lower = np.concatenate([kkt.domain.lower, np.zeros(count)])
-    upper = np.concatenate([kkt.domain.upper, np.full(count, np.inf)])
-    total = Sum([part, *kkt.parts], kkt.size + count)
-    system = System(total, Domain(lower, upper, kkt.domain.cones), size)
-    return SlackForm(system, Program(operator.space, Forms.of(sums, sign)))
+    total = kkt.size + 2 * count
+    whole = Sum([(1.0, program, np.r_[:size, kkt.size : total]), *kkt.parts], total)
+    lower = np.concatenate([kkt.domain.lower, np.zeros(count), np.full(count, -np.inf)])
+    upper = np.concatenate([kkt.domain.upper, np.full(2 * count, np.inf)])
+    system = System(whole, Domain(lower, upper, kkt.domain.cones), size)
+    return _relaxed(instance, system, Program(operator.space, Forms.of(sums, sign)))
+
+
+def _relaxed(instance: Instance, system: System, sums: Program) -> SlackForm:
+    """Find the bounds and rows that repeat a(x) >= 0, by their values at a few random points."""
+    kkt, size, domain = kkt_of(instance), system.size, system.domain
+    rng, rows = np.random.default_rng(0), Sum(kkt.parts, kkt.size)
+    is_row = (np.arange(kkt.size) >= kkt.primal) & (kkt.domain.lower == 0)
+    declared, own = [], []
+    for _ in range(3):
+        z = kkt.extend(instance.start)
+        x = z[:size] = instance.start + rng.uniform(-1, 1, size) * (np.abs(instance.start) + 1)
+        room = np.where(is_row, rows(z), np.nan)
+        declared.append(np.concatenate([room, x - domain.lower[:size], domain.upper[:size] - x]))
+        own.append(sums(x))
+    shapes, known = (np.array(values[1:]) / values[0] for values in (declared, own))
+    order = np.argsort(known[0])
+    nearest = order[np.searchsorted((known[0, order][1:] + known[0, order][:-1]) / 2, shapes[0])]
+    factors = declared[0] / own[0][nearest]
+    is_repeat = np.isclose(shapes, known[:, nearest], rtol=DEFAULT_TOL, atol=0).all(axis=0)
+    in_rows, below, above = np.split(is_repeat & (factors > 0), [kkt.size, kkt.size + size])
+    at, lower, upper = np.flatnonzero(in_rows), domain.lower.copy(), domain.upper.copy()
+    lower[:size][below], upper[:size][above], upper[at] = -np.inf, np.inf, 0
+    repeats = sparse.csr_array((factors[at], (at, nearest[at])), (kkt.size, len(order)))
+    relaxed = System(system.operator, Domain(lower, upper, domain.cones), size)
+    return SlackForm(system, relaxed, sums, repeats)
 
 
 def _steep_arguments(graph: Graph, nodes: Array) -> tuple[Array, Array]:
@@ -139,36 +180,3 @@ def _multiples(graph: Graph, roots: Array) -> tuple[Array, Array, Array]:
     first = np.minimum.reduceat(nodes, starts).repeat(np.diff(starts, append=len(nodes)))
     order = np.argsort(nodes)
     return nodes[order], first[order], (values[nodes, 0] / values[first, 0])[order]
-
-
-def poles(system: System) -> Array:
-    """Marks the unknowns with the lower bound 0 at which G is infinite, as log(x) and 1 / x are."""
-    marked = np.zeros(len(system.domain.lower), bool)
-    marked[_poles(system.operator)] = True
-    return marked & (system.domain.lower == 0) & (system.domain.upper > 0)
-
-
-def _poles(operator: Operator) -> Array:
-    if isinstance(operator, Sum) and not operator.is_affine:
-        return np.concatenate([index[_poles(part)] for _, part, index in operator.parts])
-    if isinstance(operator, Program) and not operator.is_affine:
-        if operator not in _KNOWN_POLES:
-            _KNOWN_POLES[operator] = _program_poles(operator)
-        return _KNOWN_POLES[operator]
-    return np.zeros(0, int)
-
-
-def _program_poles(program: Program) -> Array:
-    """The inputs that are factors of a logarithm's argument or of a divisor."""
-    graph = program.space.graph
-    nodes = graph.reachable(program.forms.nodes)
-    kind, exponent = graph["kind"][nodes], graph["value"][graph["v"][nodes]]
-    front = graph["u"][nodes[(kind == KIND["log"]) | ((kind == KIND["pow"]) & (exponent < 0))]]
-    found = [np.zeros(0, int)]
-    while len(front := np.unique(front)):
-        kind = graph["kind"][front]
-        found.append(graph["u"][front[kind == VARIABLE]])
-        multiples = graph.definitions(front[(kind == LINEAR) & (graph["terms"][front] == 1)])
-        products = front[kind == KIND["mul"]]
-        front = np.concatenate([multiples.nodes, graph["u"][products], graph["v"][products]])
-    return np.concatenate(found)

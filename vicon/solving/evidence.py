@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array
 from vicon.certify import point
@@ -19,10 +20,11 @@ from vicon.engines.scaling import Scaling, flat_direction, inward, residual
 from vicon.interrupts import Clock
 from vicon.numeric.cones import Domain
 from vicon.numeric.instance import Instance
+from vicon.numeric.jacobian import selection
 from vicon.numeric.kkt import System, kkt_of, system_of
 from vicon.numeric.operators import Affine, pull
 from vicon.numeric.slacks import SlackForm, slack_form
-from vicon.tolerances import DEFAULT_TOL, ROUNDING
+from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING
 
 _MOST_NUDGES = 5
 
@@ -37,21 +39,45 @@ def check(instance: Instance, z: Array, clock: Clock, x: Array | None = None) ->
     """The checker's word on x, by default z's own, given a guess z with multipliers."""
     x = z[: instance.layout.size] if x is None else x
     plain, form, found = system_of(instance), slack_form(instance), []
-    systems = [(plain, z)] if form is None else [(form.system, form.extend(z)), (plain, z)]
+    systems = [(plain, z)] if form is None else [(form.relaxed, form.extend(z)), (plain, z)]
     for system, guess in systems:
         witness, error = guess, residual(system, guess)
         if error > ROUNDING + EPS * np.sqrt(len(z)):
             witness, error = polish(system, guess, clock, DEFAULT_TOL)
         is_solved = error <= DEFAULT_TOL
-        flat = _flat(instance, system, witness) if is_solved else None
-        own, slacks = np.split(witness, [len(z)])
-        evidence = Evidence(own, slacks if len(slacks) else None, flat)
-        if form is not None and is_solved:
-            own = off_the_edge(form, own)
-        found.append(Checked(own, point.residual(instance, x, evidence)))
-        if is_solved:
+        evidence = Evidence(witness, flat=_flat(instance, system, witness) if is_solved else None)
+        if form is not None and system is not plain:
+            own, slacks = form.split(witness)
+            evidence = Evidence(
+                off_the_edge(form, own), slacks, _depths(form, witness), evidence.flat
+            )
+        found.append(Checked(evidence.z, point.residual(instance, x, evidence)))
+        if is_solved and found[-1].residual < 1:
             break
     return min(found, key=lambda checked: checked.residual)
+
+
+def _depths(form: SlackForm, w: Array) -> Array | None:
+    """How far below the smallest number each slack must lie, for F alone to do the work of nu."""
+    size, count = form.repeats.shape
+    s, nu = np.split(w[size:], [count])
+    if not len(
+        at := np.flatnonzero((s <= NEAREST_TO_POLE) & (nu > 0) & (form.repeats.sum(axis=0) == 0))
+    ):
+        return None
+    jacobian, rows = (
+        form.system.operator.jacobian(w),
+        selection(np.arange(form.system.size), len(w)),
+    )
+    by_slack, by_price = (
+        sparse.csr_array(jacobian.between(rows, selection(size + first + at, len(w)).T).whole())
+        for first in (0, count)
+    )
+    depths = np.zeros(count)
+    depths[at] = (
+        -nu[at] * (by_price * by_price).sum(axis=0) / (s[at] * (by_price * by_slack).sum(axis=0))
+    )
+    return depths
 
 
 def _flat(instance: Instance, system: System, z: Array) -> Array | None:
@@ -73,7 +99,7 @@ def off_the_edge(form: SlackForm, z: Array) -> Array:
     z, size, domain = z.copy(), form.system.size, form.system.domain
     for _ in range(_MOST_NUDGES):
         x = z[:size]
-        margin = 4 * EPS * form.sums.magnitude(x)
+        margin = 3 * EPS * form.sums.magnitude(x)
         if not (lack := np.where(form.sums(x) < margin / 2, margin - form.sums(x), 0.0)).any():
             break
         slopes = form.sums.jacobian(x)

@@ -10,7 +10,7 @@ import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.backends.conic import ProjectionFailed
-from vicon.engines.equilibrium import Candidate, Diverged, Solver
+from vicon.engines.equilibrium import Diverged, Solver
 from vicon.engines.job import Job
 from vicon.engines.newton import polish
 from vicon.engines.run import COLUMNS, Gauges, Run
@@ -229,8 +229,8 @@ class _Solve:
         project = task.inner.feasible.through_cvxpy if forced else None
         solver = Solver(run, DEFAULT_TOL, project, self._accepts, partial(advice, task))
         is_warm = self.options.start is not None
-        for z, error in self._shortcuts(solver, first, is_warm):
-            if error <= solver.tol and self._accepts(z):
+        for z in self._shortcuts(solver, first, is_warm):
+            if self._accepts(z):
                 assert self._accepted is not None
                 return self._accepted.z
         job = Job(
@@ -254,13 +254,13 @@ class _Solve:
         self._accepted = checked if checked.residual <= DEFAULT_TOL else None
         return self._accepted is not None
 
-    def _shortcuts(self, solver: Solver, first: Array, is_warm: bool) -> Iterator[Candidate]:
+    def _shortcuts(self, solver: Solver, first: Array, is_warm: bool) -> Iterator[Array]:
         """Candidates for a single level that are worth trying before the method's own."""
         task, guess = self.task, self.declared.inner.guess
         if task.outer is not None:
             return
         form = slack_form(task.inner)
-        system, extend = (task.system, np.copy) if form is None else (form.system, form.extend)
+        system, extend = (task.system, np.copy) if form is None else (form.relaxed, form.extend)
         given = task.inner.family.given
         if given is not None and not is_warm and self.options.method == "auto":
             yield polish(system, extend(given), solver.clock.inner(), solver.tol)
@@ -272,11 +272,13 @@ class _Solve:
             found = polish(system, near, solver.clock.inner(), solver.tol)
             if found[1] <= solver.tol:
                 solver.clock.step(found[0])
-                yield found
+                yield found[0] if form is None else form.split(found[0])[0]
         if form is not None:
             if not (form.sums(first[: task.size]) > 0).all():
                 first = task.extend(task.inner.anchor)
-            yield solver.solve(system, extend(first), is_warm)
+            w, error = solver.solve(system, extend(first), is_warm)
+            if error <= solver.tol:
+                yield form.split(w)[0]
 
     def _checked(self, run: Run, point: Array, stop: Stop | None) -> Outcome:
         task, options = self.task, self.options
