@@ -18,7 +18,7 @@ from vicon.arrays import Array, largest
 from vicon.backends import conic, highs
 from vicon.linear_program import LinearProgram
 from vicon.numeric.conic_form import ConicForm
-from vicon.numeric.presolve import natural_scales, propagated
+from vicon.numeric.presolve import natural_scales, tightened
 from vicon.numeric.scaled_form import Rotated, ScaledForm, with_bounds_as_rows
 from vicon.tolerances import ROUNDING
 
@@ -47,15 +47,16 @@ class ConicPrograms:
         self._rows = Rotated(whole)
         linear = slice(form.linear_count)
         equal = np.arange(form.linear_count) < form.zeros
-        self._box = propagated(form.matrix[linear], form.rhs[linear], equal, form.lower, form.upper)
+        rows = form.matrix[linear], form.rhs[linear], equal
+        self._lower, self._upper, self._width = tightened(*rows, form.lower, form.upper)
 
     def _scales(self, centre: Array) -> Array:
         """The scales of the presolve. Bounds enter them only through the widths."""
-        rows, own, (lower, upper) = self._rows, self._own_rows, self._box
+        rows, own = self._rows, self._own_rows
         slack = (rows.rhs - rows.matrix @ centre)[own]
         terms = (np.abs(rows.rhs) + rows.absolute @ np.abs(centre))[own]
         fails = self.form.fails(self.form.rhs - self.form.matrix @ centre)
-        return natural_scales(rows.matrix[own], slack, terms, fails, centre, upper - lower)[0]
+        return natural_scales(rows.matrix[own], slack, terms, fails, centre, self._width)[0]
 
     def _around(self, y: Array, origin: Array, last: Array) -> ScaledForm:
         """The form at a solver's point, in the scales that its way from the origin suggests."""
@@ -102,7 +103,9 @@ class ConicPrograms:
     def _first_form(self, p: Array) -> tuple[ScaledForm, Array]:
         """The form around the point of the tightened box that is nearest to p, and p as a y."""
         origin = np.concatenate([p, np.zeros(len(self.form.lower) - len(p))])
-        centre = np.clip(np.clip(origin, *self._box), self.form.lower, self.form.upper)
+        centre = np.clip(
+            np.clip(origin, self._lower, self._upper), self.form.lower, self.form.upper
+        )
         return ScaledForm(self._rows, centre, self._scales(centre)), origin
 
     def nearest(self, p: Array) -> Array:

@@ -78,16 +78,20 @@ class _Entries:
 
 
 def propagated(
-    matrix: Matrix, rhs: Array, equal: Array, lower: Array, upper: Array
+    matrix: Matrix, rhs: Array, equal: Array, lower: Array, upper: Array, outwards: bool = True
 ) -> tuple[Array, Array]:
-    """Tighter bounds, rounded outwards, for the points of a box that meet the rows."""
+    """Tighter bounds for the points of a box that meet the rows.
+
+    Rounded outwards, they are sure to hold. Rounded inwards, they leave no width to a variable that
+    the rows fix.
+    """
     lower, upper, both = lower.copy(), upper.copy(), np.flatnonzero(equal)
     if not len(rhs):
         return lower, upper
     entries = _Entries(sparse.vstack([matrix, -matrix[both]]) if len(both) else matrix)
     row, column, a = entries.row, entries.column, entries.value
     limit, rises = np.concatenate([rhs, -rhs[both]])[row], a > 0
-    error = EPS * (entries.row_total(np.ones(len(a)))[row] + 2)
+    error = (EPS if outwards else -EPS) * (entries.row_total(np.ones(len(a)))[row] + 2)
     for _ in range(_PASSES):
         least = a * np.where(rises, lower[column], upper[column])
         is_open = ~np.isfinite(least)
@@ -103,11 +107,6 @@ def propagated(
     return lower, upper
 
 
-def nearest_to_zero(lower: Array, upper: Array) -> Array:
-    """The centre of a tightened box. It is finite even if the bounds cross."""
-    return np.minimum(np.maximum(lower, 0.0), np.maximum(upper, np.minimum(lower, 0.0)))
-
-
 def natural_scales(
     matrix: Matrix, slack: Array, terms: Array, fails: Array, centre: Array, width: Array
 ) -> tuple[Array, Array]:
@@ -116,24 +115,31 @@ def natural_scales(
     `terms` is the size of the numbers that each slack was computed from.
     """
     entries = _Entries(matrix)
-    sizes = np.where(np.abs(slack) > ROUNDING * terms, np.abs(slack), np.nan)
+    sizes = np.where(np.abs(slack) > _NOISE_SHARE * terms, np.abs(slack), np.nan)
     needed = entries.reach(np.where(fails, sizes, np.nan))
-    width = np.where(width > ROUNDING * np.abs(centre), width, np.nan)
-    is_fixed = np.isnan(width)
+    width = np.where(width > _NOISE_SHARE * np.abs(centre), width, np.nan)
     # What is forced on a neighbour tells more than a limit, which may be loose.
-    forced = entries.spread(np.where(is_fixed, np.nan, np.minimum(needed, width)))
+    forced = entries.spread(np.minimum(needed, width))
     allowed = np.where(np.isnan(needed), np.fmin(forced, entries.reach(sizes)), needed)
-    scale = entries.spread(np.where(is_fixed, np.nan, np.minimum(allowed, width)))
+    scale = entries.spread(np.minimum(allowed, width))
     is_sized = np.isfinite(scale) & (scale > 0)
     scale = np.where(is_sized, scale, np.maximum(np.abs(centre), 1.0))
     return np.fmin(scale, width), is_sized
 
 
+def tightened(
+    matrix: Matrix, rhs: Array, equal: Array, lower: Array, upper: Array
+) -> tuple[Array, Array, Array]:
+    """The propagated bounds, and widths that are not positive for the variables that they fix."""
+    low, high = propagated(matrix, rhs, equal, lower, upper, outwards=False)
+    return *propagated(matrix, rhs, equal, lower, upper), high - low
+
+
 def presolve(matrix: Matrix, rhs: Array, equal: Array, lower: Array, upper: Array) -> Presolved:
-    lower, upper = propagated(matrix, rhs, equal, lower, upper)
-    centre = nearest_to_zero(lower, upper)
+    lower, upper, width = tightened(matrix, rhs, equal, lower, upper)
+    centre = np.minimum(np.maximum(lower, 0.0), upper)
     slack, terms = rhs - matrix @ centre, np.abs(rhs) + abs(matrix) @ np.abs(centre)
-    found = natural_scales(matrix, slack, terms, equal | (slack < 0), centre, upper - lower)
+    found = natural_scales(matrix, slack, terms, equal | (slack < 0), centre, width)
     return Presolved(lower, upper, centre, *found)
 
 

@@ -53,7 +53,7 @@ class Rotated:
     def __init__(self, form: ConicForm) -> None:
         self.form, self.rhs = form, form.rotation @ form.rhs
         self.matrix = sparse.csr_array(form.rotation @ form.matrix)
-        self.absolute = abs(self.matrix)
+        self.absolute, self.squares = abs(self.matrix), self.matrix.power(2)
 
 
 class ScaledForm:
@@ -62,7 +62,9 @@ class ScaledForm:
     def __init__(self, rows: Rotated, centre: Array, scale: Array) -> None:
         self._rows, self.centre, self.scale = rows, centre, scale
         slack = rows.rhs - rows.matrix @ centre
-        self._weights = _weights(rows.form, np.maximum(np.abs(slack), rows.absolute @ scale))
+        self._weights = _weights(
+            rows.form, np.maximum(np.abs(slack), np.sqrt(rows.squares @ scale**2))
+        )
         self.rhs = rows.form.rotation @ (self._weights @ slack)
 
     @cached_property

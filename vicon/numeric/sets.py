@@ -6,6 +6,7 @@ when it is first asked for, so a solve that succeeds never pays for it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -30,6 +31,7 @@ from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
+from vicon.symbolic.piecewise import Pieces
 from vicon.symbolic.reader import Reader, Space
 from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
@@ -77,14 +79,16 @@ class ConvexSet:
         return self.reader.bind(Forms.stack(forms), self.space, self.layout, self.values)
 
     def _polyhedron(self) -> Polyhedron:
+        """The linear constraints, and then the domains of the smooth ones."""
         held = self.of_kind("linear")
-        rows = [requirement.rows for requirement in held]
+        domains = [r.domain for r in self.requirements if r.domain is not None]
+        rows = [r.rows for r in held] + [Pieces.single(own, (len(own),)) for own in domains]
         matrix, offset = linear_map(self.space, self._bound([own.forms for own in rows]))
         counts = [len(own.entries) for own in rows]
-        firsts = boundaries(np.array([r.constraint.size for r in held], int))[:-1].repeat(counts)
-        entries = firsts + np.concatenate([np.zeros(0, int), *(own.entries for own in rows)])
-        equal = np.array([r.is_equality for r in held], bool).repeat(counts)
-        return Polyhedron(matrix, -offset, equal, entries)
+        firsts = boundaries(np.array([math.prod(own.shape) for own in rows], int))[:-1]
+        entries = np.concatenate([np.zeros(0, int), *(own.entries for own in rows)])
+        equal = np.array([r.is_equality for r in held] + [False] * len(domains), bool)
+        return Polyhedron(matrix, -offset, equal.repeat(counts), firsts.repeat(counts) + entries)
 
     @property
     def presolved(self) -> Presolved:

@@ -14,6 +14,7 @@ from vicon.symbolic import trees
 from vicon.symbolic.atoms import inner_product
 from vicon.symbolic.epigraphs import can_lift
 from vicon.symbolic.forms import Forms
+from vicon.symbolic.graph import VARIABLE
 from vicon.symbolic.piecewise import Pieces, pieces
 from vicon.symbolic.reader import Reader, UnsupportedAtom, require_numbers
 
@@ -40,6 +41,7 @@ class Requirement:
     weight: float | Array = 1.0
     implied: bool = False  # by a variable's attributes
     pieces: Pieces | None = None
+    domain: Forms | None = None  # bounds g <= 0 that a smooth one implies, and that never bind
     is_lifted: bool = False  # a conic one that an `EpigraphReader` reads, in place of CVXPY
 
     @property
@@ -89,9 +91,12 @@ def classify(
     try:
         linear = expression is not None and expression.is_affine()
         convex = linear or (constraint.is_dcp() and not isinstance(constraint, cp.FiniteSet))
-        # An atom with a domain implies constraints of its own, which only CVXPY's cones carry.
-        smooth = expression is not None and (linear or not _has_domain(expression))
+        # An atom with a domain implies constraints of its own. Cones carry them, unless they are
+        # bounds at which the atom is infinite.
+        restricted = [] if expression is None or linear else _restricted(expression)
+        smooth = expression is not None and all(_is_barrier(reader, n, where) for n in restricted)
     except RecursionError:
+        restricted = []
         convex = linear = smooth = expression is not None and _is_linear(reader, expression, where)
         if not linear:
             raise ModelError(f"{where} is nested too deeply for CVXPY. Vectorise it.") from None
@@ -113,7 +118,9 @@ def classify(
             pass
         else:
             kind: Literal["linear", "smooth"] = "linear" if linear else "smooth"
-            return Requirement(constraint, owner, kind, forms, is_equality, weight, implied)
+            edges = [-reader.read(node.args[0], where) for node in restricted]
+            domain = Forms.stack(edges) if edges else None
+            return replace(conic, kind=kind, forms=forms, is_equality=is_equality, domain=domain)
     if not can_lift(constraint):
         return conic
     with np.errstate(all="ignore"):
@@ -169,7 +176,27 @@ def _is_linear(reader: Reader, expression: cp.Expression, where: str) -> bool:
     return bool((reader.graph.degrees(reader.read(expression, where, infinite=True)) <= 1).all())
 
 
-def _has_domain(expression: cp.Expression) -> bool:
+def _is_barrier(reader: Reader, node: cp.Expression, where: str) -> bool:
+    """Whether it is a logarithm or a negative power, with a single variable in each entry.
+
+    As a smooth row, 1 / x <= 1e-7 is exact to rounding. Its cone would hold x + 1 / x, which is
+    not.
+    """
+    is_pole = isinstance(node, cp.Power) and isinstance(node.p, cp.Constant) and node.p.value < 0
+    if not (is_pole or type(node) is cp.log) or not node.args[0].is_affine():
+        return False
+    try:
+        graph, inside = reader.graph, reader.graph.inline(reader.read(node.args[0], where))
+    except UnsupportedAtom:
+        return False
+    varies = graph["varies"][inside.nodes]
+    is_single = (np.bincount(inside.rows[varies], minlength=len(inside)) == 1).all()
+    return bool(is_single and (graph["kind"][inside.nodes[varies]] == VARIABLE).all())
+
+
+def _restricted(expression: cp.Expression) -> list[cp.Expression]:
+    """The atoms in it that have a domain or a kink."""
+
     def restricted(node: cp.Expression) -> bool:
         if isinstance(node, cp.Power):
             return not (isinstance(node.p, cp.Constant) and node.p.value in (1, 2, 4, 8))
@@ -177,7 +204,7 @@ def _has_domain(expression: cp.Expression) -> bool:
             return not node.args[1].is_constant()
         return not (node.is_atom_affine() or type(node) in _EVERYWHERE_SMOOTH)
 
-    return any(n.args and restricted(n) and not n.is_constant() for n in trees.walk([expression]))
+    return [n for n in trees.walk([expression]) if n.args and restricted(n) and not n.is_constant()]
 
 
 _EVERYWHERE_SMOOTH = (
