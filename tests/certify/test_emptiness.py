@@ -135,7 +135,7 @@ def test_no_vector_separates_a_point_of_a_cone_from_that_cone(dims):
 
 
 def restated(rng, is_empty):
-    """A random set with a known point or a known Farkas vector, in other units and at a base level."""
+    """A random set with a known point or Farkas vector, in other units and at a base level."""
     n, m = rng.integers(2, 6), rng.integers(2, 6)
     rows, inside = rng.integers(-3, 4, (m, n)) * 1.0, rng.uniform(0, 2, n)
     rows[:, 0] += rows[:, 0] == 0

@@ -51,7 +51,7 @@ def random_model(rng):
 
 
 def exact_vertices(model):
-    """From every basic solution of the KKT conditions. Cramer's rule makes each a known fraction."""
+    """From each basic solution of the KKT conditions, which Cramer's rule makes a fraction."""
     n, k = len(model.q), len(model.E)
     G, h = np.vstack([-np.eye(n), model.A]), np.r_[np.zeros(n), model.b]
     m = len(G)

@@ -263,7 +263,8 @@ class _Solve:
         system, extend = (task.system, np.copy) if form is None else (form.relaxed, form.extend)
         given = task.inner.family.given
         if given is not None and not is_warm and self.options.method == "auto":
-            yield polish(system, extend(given), solver.clock.inner(), solver.tol)
+            near = polish(system, extend(given), solver.clock.inner(), solver.tol)[0]
+            yield near if form is None else form.split(near)[0]
         # The last solution serves only if there is just one, so that no answer depends on the past.
         is_fresh = guess is None or is_warm or self.options.method != "auto"
         if not is_fresh and guess is not None and len(guess) == len(first) and is_unique(task):
