@@ -40,6 +40,7 @@ class Efficiency(Tabular):
     price_of_stability: float | None
     price_of_anarchy: float | None
     certified: bool
+    _reason: str | None = None  # why it is not certified, if its own three values do not tell
 
     def _table(self) -> Table:
         ends = {"best": self.best, "worst": self.worst}
@@ -57,7 +58,7 @@ class Efficiency(Tabular):
         remark = "all three values are" if self.certified else "not all three values are"
         return Table(
             "certified" if self.certified else "not certified",
-            f"{remark} proved to be global optima.",
+            self._reason or f"{remark} proved to be global optima.",
             facts,
             [points("variable", found)] if found else [],
         )

@@ -11,6 +11,7 @@ from vicon.arrays import largest
 from vicon.certify.inexact import Unproved
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
+from vicon.formulation.faults import require_points
 from vicon.interrupts import Clock, Stop, limited
 from vicon.selection.explicit import constraints_on, equilibrium_set
 from vicon.solving.options import Options
@@ -50,7 +51,7 @@ def _excludes_all(task: Task, options: Options, clock: Clock) -> bool:
     zero = [(cp.Constant(np.zeros(layout.size)), np.arange(layout.size))]
     owned = [(constraint, "both levels", 1.0) for constraint in held]
     try:
-        Declaration(layout, owned, parts=zero).instance().require_feasible()
+        require_points(Declaration(layout, owned, parts=zero).feasible({}, layout))
     except ModelError:  # raised only on a checked certificate of emptiness
         return True
     return False

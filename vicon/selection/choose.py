@@ -126,7 +126,11 @@ class Selector:
             grace = Clock(max(clock.remaining, _GRACE_SECONDS))
             with limited(grace):
                 x = completed(task.inner, least.x[: self.inner.layout.size], grace)
-                verdict = judge(task, x, options.tol, grace, first.x, bare=True)
+                # The multipliers are often the same at all equilibria.
+                z = np.r_[x, first.z[len(x) :]] if first.z is not None else task.extend(x)
+                verdict = judge(task, z, options.tol, grace, first.x, bare=False)
+                if verdict.status is None:
+                    verdict = judge(task, x, options.tol, grace, first.x, bare=True)
             if verdict.status is None:
                 clock.check_time()
                 return None

@@ -9,28 +9,26 @@ and `certify/contacts.py` says whether one has worked.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from vicon.arrays import Array, dense
+from vicon.arrays import Array
 from vicon.certify.contacts import CLEAR, Contacts, contacts
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import checkpoint
-from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, LiftedJacobian, assemble
+from vicon.numeric.jacobian import ALWAYS_DENSE, selection
 from vicon.numeric.kkt import System
 from vicon.tolerances import ROUNDING
 
 # The relative sizes up to which a distance from a bound, and a force, are guessed to be zero.
 _GUESSES = ((1e-6, 1e-7), (1e-6, 1e-11), (1e-9, 1e-11), (1e-9, 0.0), (CLEAR, 0.0), (0.0, 0.0))
 _STEPS = 8
-_DAMPING = 1e-9  # singular values below this hardly move a sparse step
+_MOST_DENSE = 800  # unknowns, for which steps are taken
 
 
 def exact_point(system: System, z: Array, residual: float) -> Contacts:
     """The contacts at an exact solution near z, or if none is found, at z itself."""
     best = contacts(system, z, residual)
-    if system.domain.cones:
+    if system.domain.cones or (best.is_clear and len(z) > ALWAYS_DENSE):
         return best
     for _ in range(2):  # the first round's steps can bring new entries near zero
         tried: set[bytes] = set()
@@ -74,25 +72,15 @@ def _solved(system: System, z: Array, rows: Array) -> Array:
         before, error = error, np.abs(weights * value)[rows].max(initial=0.0)
         if not ROUNDING / 16 < error < np.inf or (step > 1 and error > before / 2):
             break
-        units = np.abs(z) * ((lower < z) & (z < upper))
-        matrix = system.operator.jacobian(z).scaled(weights, units)
-        moved = z - units * _least_squares(matrix, np.where(rows, weights * value, 0.0))
-        if not np.isfinite(moved).all():
+        free, at = np.flatnonzero((lower < z) & (z < upper) & (z != 0)), np.flatnonzero(weights)
+        if not 0 < len(free) <= _MOST_DENSE or len(at) > 2 * _MOST_DENSE:
             break
-        z = np.clip(np.where(np.abs(moved) <= np.sqrt(ROUNDING) * units, 0.0, moved), lower, upper)
+        units, pick = np.abs(z[free]), (selection(at, len(z)), selection(free, len(z)).T)
+        matrix = weights[at, None] * system.operator.jacobian(z).between(*pick).dense() * units
+        if not np.isfinite(matrix).all():
+            break
+        moved = z[free] - units * np.linalg.lstsq(matrix, (weights * value)[at], CLEAR)[0]
+        z = z.copy()
+        z[free] = np.where(np.abs(moved) <= np.sqrt(ROUNDING) * units, 0.0, moved)
+        z = np.clip(z, lower, upper)
     return z
-
-
-def _least_squares(matrix: Jacobian, right: Array) -> Array:
-    size = len(right)
-    if size <= ALWAYS_DENSE or not matrix.is_sparse:
-        whole = dense(matrix.whole())
-        return (
-            np.linalg.lstsq(whole, right, CLEAR)[0] if np.isfinite(whole).all() else right * np.nan
-        )
-    # [[a, J], [-J', a]] (r, x) = (b, 0) gives (J' J + a^2) x = J' b, without forming J' J.
-    own, every = matrix.lifted, np.arange(2 * size)
-    rows, columns = own.rows + size * (own.rows >= size), own.columns + size
-    corner = LiftedJacobian(replace(own, rows=rows, columns=columns, shape=(2 * size, 2 * size)))
-    both = assemble([(1.0, corner, every), (-1.0, corner.T, every)], 2 * size)
-    return both.plus(np.full(2 * size, _DAMPING)).solver()(np.r_[right, 0 * right])[size:]

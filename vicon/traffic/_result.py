@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from html import escape
 from numbers import Integral, Real
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +14,7 @@ from vicon.model.vi import VI
 from vicon.traffic._costs import Costs
 from vicon.traffic._network import Network
 from vicon.traffic._route_set import RouteSet, find_route_set
+from vicon.traffic._route_vi import Roads, RouteVI
 from vicon.traffic._routes import Route, Routes
 
 
@@ -72,8 +74,12 @@ class Assignment:
     @cached_property
     def vi(self) -> VI:
         """The variational inequality in `route_flow` whose solutions are the equilibria."""
-        served = self.route_set.pair_incidence @ self.route_flow == self.network.trips
-        return VI({self.route_flow: self._route_costs()}, [served])
+        roads = Roads(self.network, self._costs, self.route_set)
+        return RouteVI(self.route_flow, self._route_costs(), roads)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle holds a plain `VI`, which is built again when it is next read."""
+        vars(self).update({name: value for name, value in state.items() if type(value) is not VI})
 
     def _route_costs(self) -> cp.Expression:
         """A'c(Ah), with one term for each distinct power."""

@@ -93,7 +93,7 @@ def _settle(graph: Graph, costs: Costs, start: Routes) -> tuple[Iterate, float]:
 
     A small gap is not enough: it says little about routes with few trips.
     """
-    from vicon.traffic._solver import iterates
+    from vicon.traffic._solver import iterates, polished
 
     run = islice(iterates(graph, costs, start, thorough=True), _MAX_ITERATIONS)
     for iteration, current in enumerate(run):
@@ -102,7 +102,7 @@ def _settle(graph: Graph, costs: Costs, start: Routes) -> tuple[Iterate, float]:
         excess = route_costs - current.shortest[used.pair_of_route()]
         share = _SETTLED if iteration < _PATIENCE else _STALLED
         if (excess <= share * route_costs).all():
-            return current._replace(routes=used), share
+            return current._replace(routes=_without_traces(polished(used, costs), graph)), share
     raise ModelError(
         f"the routes that equilibria use cannot be told from the rest: after {_MAX_ITERATIONS} "
         f"more iterations a used route is still {excess.max():.1e} dearer than the shortest."
@@ -110,7 +110,23 @@ def _settle(graph: Graph, costs: Costs, start: Routes) -> tuple[Iterate, float]:
 
 
 def _without_traces(routes: Routes, graph: Graph) -> Routes:
-    return routes.select(routes.flow > _TRACE * graph.trips[routes.pair_of_route()])
+    """The other routes of a pair take over its traces, so that all its trips are still served."""
+    kept = routes.select(routes.flow > _TRACE * graph.trips[routes.pair_of_route()])
+    served = np.add.reduceat(kept.flow, kept.pair_start[:-1])
+    return kept._replace(flow=kept.flow * (graph.trips / served)[kept.pair_of_route()])
+
+
+def holds_every_route(network: Network, found: RouteSet) -> bool:
+    from vicon.traffic._ties import tied_routes  # imports Numba
+
+    graph, none = build_graph(network), np.zeros(0, np.int64)
+    known = Routes.from_sizes(np.zeros(len(graph.trips), np.int64), none, none, np.zeros(0))
+    try:
+        # At no cost, all routes tie.
+        tied_routes(graph, np.zeros(len(network.links)), ~network.closed, 1.0, known, len(found))
+    except ModelError:
+        return False
+    return True
 
 
 def _free_links(costs: Costs, flows: np.ndarray, resolution: float) -> np.ndarray:

@@ -23,6 +23,7 @@ _BALANCE_TO = 0.01
 _ROUNDS = 5
 _SWEEPS = 6
 _NEWTON_STEPS = 200
+_POLISHING_STEPS = 10
 
 
 class Iterate(NamedTuple):
@@ -60,6 +61,17 @@ def iterates(
         yield Iterate(routes, flows, shortest, excess / total if total else 0.0)
         routes = renewed
         _balance(routes, costs, loads, 0.0 if thorough else _BALANCE_TO * excess, tick)
+
+
+def polished(routes: Routes, costs: Costs) -> Routes:
+    """After Newton steps alone, which tie the used routes' costs and put no flow on others."""
+    routes = routes._replace(flow=routes.flow.copy())
+    for _ in range(_POLISHING_STEPS):
+        flows = _link_flows(routes, len(costs.fixed))
+        loads = Loads(flows, np.empty_like(flows), np.empty_like(flows))
+        update_costs(costs, loads)
+        _move_jointly(routes, costs, loads)
+    return routes
 
 
 @cache
