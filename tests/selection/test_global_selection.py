@@ -9,6 +9,8 @@ import pytest
 from best_and_worst import traffic, zero_sum
 
 import vicon as vc
+from vicon.interrupts import Clock
+from vicon.selection import branching
 
 
 def certified(objective, model, **options):
@@ -67,13 +69,16 @@ def test_a_concave_quadratic_with_too_many_vertices_is_branched_on():
     assert value == pytest.approx((np.maximum(target, 1 - target) ** 2).sum())
 
 
-def test_branch_and_bound_reports_its_gap_when_time_runs_out():
-    x, Q = cp.Variable(90, bounds=[0, 1]), np.random.default_rng(0).normal(size=(90, 90))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("vicon.selection.search.BRANCHING_SECONDS", 1.0)
-        result = vc.Problem(cp.Minimize(x @ (Q @ x)), vc.VI({x: 0})).solve()
+def test_branch_and_bound_reports_its_gap_when_time_runs_out(monkeypatch):
+    """The time runs out at the third node, however fast the machine is."""
+    clocks = iter([Clock(), Clock()])
+    monkeypatch.setattr("vicon.selection.search.BRANCHING_SECONDS", np.inf)
+    monkeypatch.setattr(branching, "checkpoint", lambda: next(clocks, Clock(0)).check_time())
+    x, Q = cp.Variable(30, bounds=[0, 1]), np.random.default_rng(0).normal(size=(30, 30))
+    result = vc.Problem(cp.Minimize(x @ (Q @ x)), vc.VI({x: 0})).solve()
     assert result.status == "stationary"
-    assert "gap of" in result.message
+    assert f"ran out of time with a gap of {result.value - result.bound:.6g}" in result.message
+    assert np.minimum(Q, 0).sum() <= result.bound < result.value
 
 
 @pytest.mark.parametrize(

@@ -201,6 +201,7 @@ def test_ctrl_c_in_the_middle_of_a_sweep_keeps_the_best_flows(monkeypatch):
 @pytest.mark.parametrize("verbose", [None, True, False])
 def test_a_long_run_shows_a_bar_or_a_log_or_nothing(verbose, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr(progress, "_on_terminal", lambda: True)
     drawn, show, build = threading.Event(), progress._Terminal.show, _assign.build_graph
     monkeypatch.setattr(progress._Terminal, "show", lambda *line: (show(*line), drawn.set()))
     patience = 60 if verbose is None else 0.2
