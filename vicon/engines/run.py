@@ -98,7 +98,7 @@ class Run(Clock):
             self.rows[-1] = (last[0], self.seconds, residual, self.gauges.value(z), *last[4:])
             self.points[-1:] = [z[: self.gauges.size].copy() for _ in self.points[-1:]]
         else:
-            self._record(z, self._previous if z is self.last else self.last, residual)
+            self._record(z, self._previous if np.array_equal(z, self.last) else self.last, residual)
 
     def history(self) -> dict[str, Array]:
         names = (*COLUMNS, *self.gauges.extra)

@@ -208,6 +208,7 @@ class Declaration:
             feasible=feasible,
             operator=operator,
             find_anchor=cache(partial(self._anchor, feasible, values, operator, costs)),
+            require_points=cache(partial(self._require_points, feasible)),
             roles=self.roles.placed(place),
             costs=costs,
             parts=parts,
@@ -218,6 +219,10 @@ class Declaration:
             foreign=np.flatnonzero(np.bincount(place, minlength=layout.size) == 0),
         )
 
+    def _require_points(self, feasible: ConvexSet) -> None:
+        if self.inside is None:
+            faults.require_points(feasible)
+
     def _anchor(
         self,
         feasible: ConvexSet,
@@ -226,8 +231,6 @@ class Declaration:
         costs: Forms | None,
     ) -> Array:
         """A feasible point at which F and the costs are finite."""
-        if self.inside is None:
-            faults.require_points(feasible)
         # log(x) has the derivative 1 / x, which is finite where the cost is not.
         needed = [operator] if costs is None else [operator, Program(feasible.space, costs)]
         near = None

@@ -26,7 +26,6 @@ _ROUNDS = 6
 _ZOOM = 1e-3  # the most that a scale shrinks in one round, so that the last error stays in reach
 _INSIDE = 1e-9  # the violation of a scaled row that a solver may leave
 _NEARLY_INSIDE = 1e-6  # and what is accepted when no round does better
-_SURELY_INSIDE = 1e-12  # above this, a set at a high base level may be empty after all
 _COARSE = 0.03  # an answer below this share of the scales has lost digits to them
 
 
@@ -70,7 +69,7 @@ class ConicPrograms:
     ) -> Iterator[ScaledForm]:
         """The form around each answer to min slope @ x + curvature |x - origin|² / 2.
 
-        An answer that is far smaller than the scales in which it was found is sought again.
+        An answer that is far smaller or larger than the scales of its search is sought again.
         """
         size, scaled, coarse = self.size, first, None
         for _ in range(_ROUNDS):
@@ -84,7 +83,8 @@ class ConicPrograms:
                 break
             y = np.clip(scaled.point(answer.x), self.form.lower, self.form.upper)
             scaled = self._around(y, origin, scaled.scale)
-            if answer.status == "optimal" and 0 < largest(y[:size]) < _COARSE * largest(scale):
+            is_small = 0 < largest(y[:size]) < _COARSE * largest(scale)
+            if answer.status == "optimal" and (is_small or _ZOOM * largest(answer.x) > 1):
                 coarse = scaled
             elif answer.status == "optimal":
                 yield scaled
@@ -120,11 +120,6 @@ class ConicPrograms:
         if x is None:
             raise conic.ProjectionFailed("The conic solver found no projection on the feasible set")
         return x
-
-    def surely_nearest(self, p: Array) -> Array | None:
-        """The projection of p, if the first answer leaves no doubt that the set has points."""
-        scaled = next(self._minimise(*self._first_form(p), 0 * p, 1.0), None)
-        return scaled.centre[: self.size] if scaled and scaled.holds(_SURELY_INSIDE) else None
 
     def lowest(self, direction: Array) -> Array | None:
         """A point at which direction @ x is least; None if it is unbounded or none was found."""

@@ -43,6 +43,7 @@ class Instance:
     feasible: ConvexSet
     operator: Operator  # F, with the weights; a Program unless F is a callable or has kinks
     find_anchor: Callable[[], Array]  # raises a ModelError if there is none
+    require_points: Callable[[], None]  # raises a ModelError if the set is proved empty
     roles: Roles = field(default_factory=Roles)  # none for a plain VI
     costs: Forms | None = None  # a row for each role, to be minimised, without the weights
     # For a plain VI: the user's expression for each part of F, and its place in x.
@@ -72,11 +73,15 @@ class Instance:
     def anchor(self) -> Array:
         """A feasible point at which F is finite. The first use may take a conic solve."""
         with np.errstate(all="ignore"):
+            self.require_points()
             return self.find_anchor()
 
     def require_feasible(self) -> None:
         """Raise a ModelError if the set is empty, or if F is finite nowhere on it."""
-        _ = self.anchor
+        with np.errstate(all="ignore"):
+            self.require_points()
+            if not self.operator.is_affine:
+                self.find_anchor()
 
     @cached_property
     def start(self) -> Array:

@@ -231,17 +231,14 @@ class ConvexSet:
 
     @cached_property
     def likely_point(self) -> Array | None:
-        """A point of the set near the centre of its bounds, if one comes at the first try."""
+        """A point of the set near the centre of its bounds, if one comes without a solver."""
         x = centre(self.lower, self.upper)
         if self.closed_form is not None:
             return None if self.closed_form.seems_empty else self.closed_form(x)
         if self.size > _MANY and len(self.smooth) and not self.of_kind("conic"):
             found = behind_tangents(self.linear, self.smooth_rows, x)
             x = x if found is None else found
-        if (found := self._nearest_without_solver(x)) is not None:
-            return found
-        found = self.programs.surely_nearest(x)
-        return None if found is None else self._cleaned(x, found)
+        return self._nearest_without_solver(x)
 
     @cached_property
     def middle(self) -> Array:

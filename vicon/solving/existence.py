@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from vicon.backends import highs
 from vicon.certify import linear
 from vicon.certify.existence import runs_away, sign_conditions
@@ -28,6 +30,11 @@ def _is_solvable(task: Task) -> bool:
     One exists if the set is bounded, if F is strongly monotone, and if F is affine and monotone
     and can have the signs that a solution needs.
     """
+    if task.structure.monotone and verdict_of(task.inner).verdict == "strongly_monotone":
+        return True
+    feasible = task.inner.feasible
+    if np.isfinite([feasible.presolved.lower, feasible.presolved.upper]).all():
+        return True
     if (program := sign_conditions(task.system)) is not None:
         found = highs.solve(program)
         if linear.proves_empty(program, found.farkas):
@@ -38,10 +45,7 @@ def _is_solvable(task: Task) -> bool:
             )
         if linear.is_feasible(program, found.x) and task.structure.monotone:
             return True
-    if task.structure.monotone and verdict_of(task.inner).verdict == "strongly_monotone":
-        return True
-    inner = task.inner
-    return extent(inner.feasible, inner.anchor, task.size <= _MOST_MEASURED).diameter < float("inf")
+    return extent(feasible, task.inner.anchor, task.size <= _MOST_MEASURED).diameter < np.inf
 
 
 def after_divergence(task: Task, evidence: Diverged) -> Stop:

@@ -151,6 +151,8 @@ class _Solve:
     def __init__(self, declared: Task, options: Options, clock: Clock) -> None:
         self.declared, self.options, self.clock = declared, options, clock
         self._accepted: Checked | None = None  # the checker's word on the last point that it passed
+        if options.callback is not None:
+            declared.require_feasible()  # so that it is shown no step of a model that is refused
         self.start = declared.first_point(options.start)
         self.task = monotone_form(declared, options.check)
         self.report = postponed(lambda: verdict_of(declared.inner))
