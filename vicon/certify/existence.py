@@ -16,11 +16,12 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array
 from vicon.linear_program import LinearProgram
+from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import System
-from vicon.numeric.operators import Operator
 from vicon.tolerances import VERIFY_TOL
 
 _LENGTHS = 10.0 ** np.r_[0:20:2, 20:101:10]  # multiples of the way at which a ray is sampled
+_ASTRAY = 1e-2  # of a row's terms; iterates give their direction to about two digits
 
 
 def sign_conditions(system: System) -> LinearProgram | None:
@@ -43,8 +44,8 @@ def sign_conditions(system: System) -> LinearProgram | None:
     )
 
 
-def runs_away(system: System, F: Operator, z: Array, way: Array) -> bool:
-    """Whether nothing stops a point that goes on from z in this direction: no bound, F or G.
+def runs_away(instance: Instance, system: System, z: Array, way: Array) -> bool:
+    """Whether nothing stops a point that goes on from z in this direction: no row, F or G.
 
     The direction comes from iterates, so a force below `VERIFY_TOL` of its terms is taken as none.
     """
@@ -54,7 +55,9 @@ def runs_away(system: System, F: Operator, z: Array, way: Array) -> bool:
         return False
     for length in _LENGTHS:
         far = domain.project(z + length * way)
-        for operator, count in ((F, size), (system.operator, len(z))):
+        if (instance.feasible.linear.violation(far[:size]) > _ASTRAY).any():
+            return False
+        for operator, count in ((instance.operator, size), (system.operator, len(z))):
             point, moving = far[:count], np.flatnonzero(way[:count])
             against = way[moving] @ operator(point)[moving]
             terms = np.abs(way[moving]) @ operator.magnitude(point)[moving]

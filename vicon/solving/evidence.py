@@ -136,11 +136,9 @@ def _with_multipliers(instance: Instance, x: Array, clock: Clock) -> Array:
         return z
     system, force = system_of(instance), instance.operator(x)
     # A steep term's slope says nothing of how long a step should be, so F counts as constant.
-    scaling = (
-        Scaling.balanced(kkt.system(Affine(pull(x, 0 * x).matrix, force)), z)
-        if slack_form(instance)
-        else Scaling.balanced(system, z)
-    )
+    if slack_form(instance):
+        system = kkt.system(Affine(pull(x, 0 * x).matrix, force))
+    scaling = Scaling.balanced(system, z, system.operator(z))
     spring = pull(x, (scaling.force / scaling.unit)[:size])
     step = kkt.system(Affine(spring.matrix, force, x))
     return np.concatenate([x, Solver(clock).solve(step, z, is_warm=False)[0][size:]])

@@ -50,6 +50,9 @@ def _is_solvable(task: Task) -> bool:
 
 def after_divergence(task: Task, evidence: Diverged) -> Stop:
     """How a run ends whose iterates ran away."""
-    if runs_away(task.system, task.inner.operator, evidence.z, evidence.way):
-        return Stop("no_equilibrium", "The iterates diverge, so no equilibrium is in reach.")
+    try:
+        if runs_away(task.inner, task.system, evidence.z, evidence.way) and not _is_solvable(task):
+            return Stop("no_equilibrium", "The iterates diverge, so no equilibrium is in reach.")
+    except Stop as stop:
+        return stop
     return evidence
