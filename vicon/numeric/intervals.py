@@ -1,22 +1,34 @@
-"""Interval arithmetic over a graph. Each column of the arrays is one box.
+"""Interval arithmetic over a graph, rounded outwards. Each column of the arrays is one box.
 
-Bounds are not rounded outwards: like the eigenvalue tests, they hold up to rounding. A kernel is
-bounded over the part of its arguments' ranges where it is defined.
+Every operation returns an interval that holds the exact result for all arguments in the given
+intervals (Moore, Interval Analysis, 1966). A kernel is bounded over the part of its arguments'
+ranges where it is defined.
+
+NumPy rounds to nearest, so each end is moved outwards by a bound on its error. An end that is known
+to be exact stays, and no end is moved across zero if its sign is certain. Proofs depend on that:
+1 - x is not negative on [0, 1].
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, Matrix
+from vicon.interrupts import checkpoint
 from vicon.symbolic.graph import KERNEL_OF, LINEAR
 from vicon.symbolic.kernels import KERNELS
 from vicon.symbolic.reader import Space
+from vicon.tolerances import HUGE
 
 Interval = tuple[Array, Array]
+
+_LIBRARY_ERROR = 8 * EPS  # relative; NumPy tests its elementary functions to 4 units or better
+_NORMAL = float(np.finfo(float).tiny)  # a smaller result may have lost its digits
+_LARGEST = float(np.finfo(float).max)
 
 # The closed domain of each kernel's first argument, where it is not the whole line.
 DOMAINS = {
@@ -26,42 +38,142 @@ DOMAINS = {
     "rel_entr": (0.0, np.inf),
     "atanh": (-1.0, 1.0),
 }
-INCREASING = {"exp", "log", "log1p", "sinh", "tanh", "asinh", "atanh", "normcdf", "logaddexp"}
+
+
+class _Rising(NamedTuple):
+    """An increasing kernel: where it is computed exactly, and the limits of its values."""
+
+    exact_at: float = 0.0
+    least: float = -np.inf
+    most: float = np.inf
+
+
+_RISING = {
+    "exp": _Rising(least=0.0),
+    "log": _Rising(exact_at=1.0),
+    "log1p": _Rising(),
+    "sinh": _Rising(),
+    "tanh": _Rising(least=-1.0, most=1.0),
+    "asinh": _Rising(),
+    "atanh": _Rising(),
+    "normcdf": _Rising(least=0.0, most=1.0),
+}
 
 
 def _settled(low: Array, high: Array) -> Interval:
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
-class Sums:
-    """Bounds on matrix @ values. An end that cancels to rounding is zero."""
+def _around(value: Array, is_exact: Array, error: Array | float = 0.0) -> Interval:
+    """An interval around a library function's value, which may have a further absolute error."""
+    finite = np.clip(value, -_LARGEST, _LARGEST)
+    margin = _LIBRARY_ERROR * np.abs(finite) + (_NORMAL + error)
+    low, high = (
+        np.where(is_exact, value, finite - margin),
+        np.where(is_exact, value, value + margin),
+    )
+    high = np.where(np.isneginf(value) & ~is_exact, finite + margin, high)
+    keeps_sign = np.abs(value) > error
+    return (
+        np.where(keeps_sign & (value > 0), np.maximum(low, 0), low),
+        np.where(keeps_sign & (value < 0), np.minimum(high, 0), high),
+    )
 
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix = sparse.csr_array(matrix)
-        self.filled = np.flatnonzero(np.diff(self.matrix.indptr))
 
-    def _total(self, terms: Array) -> Array:
-        total = np.zeros((self.matrix.shape[0], *terms.shape[1:]))
-        if len(self.filled):
-            starts = self.matrix.indptr[self.filled]
-            sums, sizes = np.add.reduceat(terms, starts), np.add.reduceat(np.abs(terms), starts)
-            total[self.filled] = np.where(np.abs(sums) < 8 * EPS * sizes, 0.0, sums)
-        return total
+def _hull(a: Interval, b: Interval) -> Interval:
+    return np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
 
-    def __call__(self, low: Array, high: Array) -> Interval:
-        coefs = self.matrix.data.reshape((-1,) + (1,) * (low.ndim - 1))
-        a, b = coefs * low[self.matrix.indices], coefs * high[self.matrix.indices]
-        return _settled(self._total(np.minimum(a, b)), self._total(np.maximum(a, b)))
+
+def _is_short(a: Array) -> Array:
+    """Whether it has single precision, in which a product of two is exact."""
+    return a.astype(np.float32) == a
+
+
+def _product_down(a: Array, b: Array) -> Array:
+    """The product, rounded down. Zero times an end that is never reached is zero."""
+    value = a * b
+    is_exact = (_is_short(a) & _is_short(b)) | (np.abs(a) == 1) | (np.abs(b) == 1)
+    lowered = np.minimum(value, _LARGEST)
+    lowered = lowered - (EPS * np.abs(lowered) + _NORMAL)
+    lowered = np.where((a > 0) == (b > 0), np.maximum(lowered, 0), lowered)
+    return np.where((a == 0) | (b == 0), 0.0, np.where(is_exact, value, lowered))
+
+
+def _sum_down(a: Array, b: Array) -> Array:
+    """The sum, rounded down by the sign of its error, which Knuth's two-sum gives exactly."""
+    value = a + b
+    share = value - a
+    error = (a - (value - share)) + (b - share)
+    return np.where(error >= 0, value, np.nextafter(value, -np.inf))
+
+
+def add(u: Interval, v: Interval) -> Interval:
+    return _settled(_sum_down(u[0], v[0]), 0.0 - _sum_down(-u[1], -v[1]))
 
 
 def multiply(u: Interval, v: Interval) -> Interval:
-    corners = np.array([a * b for a in u for b in v])
-    corners[np.isnan(corners)] = 0  # zero times an end that is never reached
-    return corners.min(axis=0), corners.max(axis=0)
+    a, b = np.array([u[0], u[0], u[1], u[1]]), np.array([v[0], v[1], v[0], v[1]])
+    return _product_down(a, b).min(axis=0), 0.0 - _product_down(-a, b).min(axis=0)
+
+
+def divide(u: Interval, by: Array) -> Interval:
+    """By numbers that are not zero."""
+    ends = np.array(u) / by
+    is_exact = (np.array(u) == 0) | np.isinf(u) | (np.abs(by) == 1)
+    is_exact |= _is_short(ends) & _is_short(by) & (ends * by == np.array(u))
+    low, high = (np.where(is_exact, ends, np.nextafter(ends, side)) for side in (-np.inf, np.inf))
+    return low.min(axis=0), high.max(axis=0)
+
+
+class Sums:
+    """Bounds on matrix @ values."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix = sparse.csr_array(matrix)
+        counts = np.diff(matrix.indptr)
+        self._single, self._several = np.flatnonzero(counts == 1), np.flatnonzero(counts > 1)
+        self._counts, self._in_several = counts[self._several], (counts > 1).repeat(counts)
+
+    def __call__(self, low: Array, high: Array) -> Interval:
+        coefs = self.matrix.data.reshape((-1,) + (1,) * (low.ndim - 1))
+        low, high, rises = low[self.matrix.indices], high[self.matrix.indices], coefs > 0
+        least = self._total_down(_product_down(coefs, np.where(rises, low, high)))
+        most = 0.0 - self._total_down(_product_down(-coefs, np.where(rises, high, low)))
+        return _settled(least, most)
+
+    def _total_down(self, terms: Array) -> Array:
+        """Each row's sum, rounded down, to full accuracy however long the row is.
+
+        Adding and subtracting a large number cuts each term into a head and a tiny tail. The
+        heads lie on one grid, and add up without error (Rump, Ogita and Oishi, 2008).
+        """
+        total = np.zeros((self.matrix.shape[0], *terms.shape[1:]))
+        total[self._single] = terms[self.matrix.indptr[self._single]]
+        if not len(self._several):
+            return total
+        terms, starts = terms[self._in_several], np.cumsum(self._counts) - self._counts
+        terms = np.minimum(terms, HUGE)
+        sizes = np.add.reduceat(np.abs(terms), starts)
+        grid = np.ldexp(3.0, np.frexp(sizes)[1]).repeat(self._counts, axis=0)
+        heads = (grid + terms) - grid
+        tails = terms - heads
+        rest, count = np.add.reduceat(tails, starts), np.add.reduceat(1.0 * (tails != 0), starts)
+        error = EPS * count * np.add.reduceat(np.abs(tails), starts)
+        rest -= np.where((count <= 1) | ((count == 2) & (rest == 0)), 0.0, error)
+        found = _sum_down(np.add.reduceat(heads, starts), rest)
+        total[self._several] = np.where(np.isfinite(sizes) & ~np.isnan(found), found, -np.inf)
+        return total
 
 
 def _magnitudes(low: Array, high: Array) -> Interval:
     return np.maximum(np.maximum(low, -high), 0.0) + 0.0, np.maximum(np.abs(low), np.abs(high))
+
+
+def _raised(base: Array, p: Array) -> Interval:
+    is_square = (p == 2) & _is_short(base)
+    value = np.where(p == 1, base, np.where(is_square, base * base, base**p))
+    is_plain = (base == 0) | (np.abs(base) == 1) | np.isinf(base)
+    return _around(value, is_square | is_plain | (p == 0) | (p == 1))
 
 
 def power(u: Interval, p: Array) -> Interval:
@@ -71,26 +183,65 @@ def power(u: Interval, p: Array) -> Interval:
     low = np.where(even, near, np.where(odd, low, np.maximum(low, 0))) + 0.0
     high = np.where(even, far, np.where(odd, high, np.maximum(high, 0)))
     high = np.where(high == 0, np.where(low < 0, -0.0, 0.0), high)
-    a, b = low**p, high**p
+    least, most = _hull(_raised(low, p), _raised(high, p))
+    least = np.where(low >= 0, np.maximum(least, 0), least)
+    most = np.where((low < 0) & (high <= 0), np.minimum(most, 0), most)
     unknown = (odd & (p < 0) & (low < 0) & (high > 0)) | np.isnan(p)
-    return np.where(unknown, -np.inf, np.minimum(a, b)), np.where(unknown, np.inf, np.maximum(a, b))
+    return np.where(unknown, -np.inf, least), np.where(unknown, np.inf, most)
 
 
-def _meets(u: Interval, phase: float, period: float) -> Array:
-    return ~(np.floor((u[1] - phase) / period) < np.ceil((u[0] - phase) / period))
+def _is_within_half_a_turn(u: Interval) -> Array:
+    """Whether the interval is shorter than pi, which the float np.pi is."""
+    return -_sum_down(-u[1], u[0]) <= np.pi
 
 
-def _wave(function: Callable[[Array], Array], peak: float, u: Interval) -> Interval:
-    a, b = function(u[0]), function(u[1])
-    low = np.where(_meets(u, peak + np.pi, 2 * np.pi), -1.0, np.minimum(a, b))
-    high = np.where(_meets(u, peak, 2 * np.pi), 1.0, np.maximum(a, b))
-    # sin(pi) is 1e-16, for the pi that a model can state.
-    noise = 2 * EPS * np.minimum(_magnitudes(*u)[1], 100)
-    return np.where(np.abs(low) < noise, 0.0, low), np.where(np.abs(high) < noise, 0.0, high)
+def _wave(name: str, u: Interval) -> Interval:
+    """Within half a turn, a peak or a trough shows as a change of sign of the slope."""
+    function = KERNELS[name].numeric
+    slope = np.cos if name == "sin" else lambda t: -np.sin(t)
+
+    def half(a: Array, b: Array) -> Interval:
+        low, high = _hull(_around(function(a), a == 0), _around(function(b), b == 0))
+        is_long = ~_is_within_half_a_turn((a, b))
+        return (
+            np.where(is_long | ((slope(a) < 0) & (slope(b) > 0)), -1.0, np.maximum(low, -1)),
+            np.where(is_long | ((slope(a) > 0) & (slope(b) < 0)), 1.0, np.minimum(high, 1)),
+        )
+
+    middle = np.where(_is_within_half_a_turn(u), u[0], u[0] / 2 + u[1] / 2)
+    return _hull(half(u[0], middle), half(middle, u[1]))
 
 
 def has_tangent_pole(u: Interval) -> Array:
-    return _meets((u[0] + 4 * EPS, u[1] - 4 * EPS), np.pi / 2, np.pi)
+    return ~(_is_within_half_a_turn(u) & (np.cos(u[0]) * np.cos(u[1]) > 0))
+
+
+def _rising(name: str, u: Interval) -> Interval:
+    ends, facts = np.array(u), _RISING[name]
+    value = KERNELS[name].numeric(ends)
+    # Far out in the normal distribution's tail, the argument's own rounding is magnified.
+    error = _LIBRARY_ERROR * (4 + np.clip(ends, -40, 0) ** 2) * value if name == "normcdf" else 0.0
+    at_edge = np.isin(ends, DOMAINS.get(name, ())) | np.isinf(ends)
+    low, high = _around(value, (ends == facts.exact_at) | at_edge, error)
+    return np.maximum(low[0], facts.least), np.minimum(high[1], facts.most)
+
+
+def _soft_maximum(u: Array, v: Array) -> Interval:
+    gap = np.fmin(np.abs(u - v), 1000)
+    error = _LIBRARY_ERROR * (1 + gap) * np.exp(-gap)
+    low, high = _around(np.logaddexp(u, v), np.isinf(u) | np.isinf(v), error)
+    return np.maximum(low, np.maximum(u, v)), high
+
+
+def _entropy(u: Array) -> Interval:
+    return _around(KERNELS["entr"].numeric(u), (u == 0) | (u == 1) | np.isinf(u))
+
+
+def _relative_entropy(u: Array, v: Array) -> Interval:
+    """u (log u - log v), since the quotient u / v may overflow."""
+    logs = _rising("log", (u, u)), _rising("log", (v, v))
+    low, high = multiply((u, u), add(logs[0], (-logs[1][1], -logs[1][0])))
+    return np.where(u >= v, np.maximum(low, 0), low), np.where(u <= v, np.minimum(high, 0), high)
 
 
 def kernel(name: str, u: Interval, v: Interval) -> Interval:
@@ -100,23 +251,25 @@ def kernel(name: str, u: Interval, v: Interval) -> Interval:
         u = np.clip(u[0], *DOMAINS[name]), np.clip(u[1], *DOMAINS[name])
     if name == "mul":
         return multiply(u, v)
-    if name in INCREASING:
-        args = (u, v)[: KERNELS[name].arity]
-        return function(*(arg[0] for arg in args)), function(*(arg[1] for arg in args))
+    if name in _RISING:
+        return _rising(name, u)
+    if name == "logaddexp":
+        return _soft_maximum(u[0], v[0])[0], _soft_maximum(u[1], v[1])[1]
     if name == "cosh":
-        near, far = _magnitudes(*u)
-        return function(near), function(far)
+        near, far = (_around(function(end), end == 0) for end in _magnitudes(*u))
+        return np.maximum(near[0], 1), far[1]
     if name in ("sin", "cos"):
-        return _wave(function, np.pi / 2 if name == "sin" else 0.0, u)
+        return _wave(name, u)
     if name == "tan":
-        pole = _meets(u, np.pi / 2, np.pi)
-        return np.where(pole, -np.inf, function(u[0])), np.where(pole, np.inf, function(u[1]))
+        pole, (low, high) = has_tangent_pole(u), (_around(function(end), end == 0) for end in u)
+        return np.where(pole, -np.inf, low[0]), np.where(pole, np.inf, high[1])
+    # At the extremum of either entropy, the rounding of 1 / e changes only the second order.
     if name == "entr":
-        return np.minimum(function(u[0]), function(u[1])), function(np.clip(1 / np.e, *u))
+        return _hull(_entropy(u[0]), _entropy(u[1]))[0], _entropy(np.clip(1 / np.e, *u))[1]
     if name == "rel_entr":  # convex in u, and falling in v
         near, far = np.maximum(v[0], 0), np.maximum(v[1], 0)
-        high = np.maximum(function(u[0], near), function(u[1], near))
-        return _settled(function(np.clip(far / np.e, *u), far), high)
+        high = _hull(_relative_entropy(u[0], near), _relative_entropy(u[1], near))[1]
+        return _settled(_relative_entropy(np.clip(far / np.e, *u), far)[0], high)
     return np.full_like(u[0], -np.inf), np.full_like(u[0], np.inf)
 
 
@@ -148,11 +301,12 @@ class Enclosure:
         lows[0] = highs[0] = 1.0
         lows[self.inputs], highs[self.inputs] = low, high
         for nodes, step in self.steps:
+            checkpoint()
             a, b = _settled(*step(lows, highs))
             least, most = self.limits[0][nodes], self.limits[1][nodes]
             # A lower end that overflowed is still a finite number.
-            lows[nodes] = np.minimum(np.clip(a, least, most), 1e300)
-            highs[nodes] = np.maximum(np.clip(b, least, most), -1e300)
+            lows[nodes] = np.minimum(np.clip(a, least, most), HUGE)
+            highs[nodes] = np.maximum(np.clip(b, least, most), -HUGE)
         return lows, highs
 
 

@@ -48,9 +48,7 @@ class Subspace:
             self.axes.eliminate_zeros()
             self.axis, self.factor = parallel(self.axes)
         # The entries of x stay axes even when they are pinned, since all of F's rows are on them.
-        pinned = (decomposition.low == decomposition.high) & (
-            np.arange(count) >= decomposition.size
-        )
+        pinned = decomposition.pinned & (np.arange(count) >= decomposition.size)
         self.axis[(np.diff(self.axes.indptr) == 0) | pinned] = NONE
 
     def restricted(self, forms: Forms) -> Forms:

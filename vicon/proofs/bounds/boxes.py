@@ -1,4 +1,9 @@
-"""Subdivision: cover the features' ranges with boxes on each of which a bound holds."""
+"""Subdivision: cover the features' ranges with boxes on each of which a bound holds.
+
+Interval arithmetic overestimates a range by an amount that shrinks with the box. So a function that
+is positive on X is shown to be by cutting in two every box whose lower bound is still negative. A
+negative value at a box's centre ends the attempt, and tells the search for a witness where to look.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +12,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.interrupts import checkpoint
 from vicon.numeric.intervals import Enclosure, Interval, Sums
 from vicon.proofs.bounds.algebra import Algebra, Poly, Table
 from vicon.proofs.bounds.features import features_of
+from vicon.tolerances import HUGE
 
 MOST_DIMENSIONS = 6
 _MOST_BOXES = 20_000
@@ -63,6 +70,7 @@ class Cover:
         budget = min(_MOST_BOXES, _MOST_ENTRIES / each, decomposition.effort / each)
         depth = np.where(low < high, 0.0, np.inf)
         for number in range(_MOST_ROUNDS * min(len(cut), 2)):
+            checkpoint()
             values = self._scores(score, low, high)
             # A few rounds more than needed make the bound a useful one.
             open_ = ~(values >= 0) | ((number < 4) & (values < np.inf))
@@ -107,10 +115,8 @@ class Cover:
             )
             if 0 < region.rows.nnz * count <= _MOST_ENTRIES:
                 a, b = Sums(region.rows)(*x)
-                rhs, slack = region.rhs[:, None], 1e-9 * (np.abs(a) + np.abs(b))
-                outside = ((a > rhs + slack) | (region.equal[:, None] & (b < rhs - slack))).any(
-                    axis=0
-                )
+                rhs = region.rhs[:, None]
+                outside = ((a > rhs) | (region.equal[:, None] & (b < rhs))).any(axis=0)
         lows, highs = self._enclosure(lows, highs)
         values = score(*self.table(lows[self.table.atoms], highs[self.table.atoms]))
-        return np.where(outside, np.inf, np.minimum(values, 1e300))
+        return np.where(outside, np.inf, np.minimum(values, HUGE))

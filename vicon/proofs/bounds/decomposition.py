@@ -12,13 +12,23 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, distinct
+from vicon.interrupts import Clock, checkpoint, deferred, limited
 from vicon.numeric import intervals
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import DOMAINS, Enclosure, Interval
 from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.composition import Composition
-from vicon.proofs.bounds.features import features_of, over_features, select, separate
+from vicon.proofs.bounds.features import (
+    CLEARLY,
+    NONE,
+    SAME,
+    features_of,
+    match,
+    over_features,
+    select,
+    separate,
+)
 from vicon.proofs.bounds.region import MOST_PROGRAMS, region_of
 from vicon.symbolic.forms import ONE, Forms
 from vicon.symbolic.graph import KERNEL_OF, KIND, LINEAR, VARIABLE
@@ -73,13 +83,17 @@ class Decomposition:
         """Narrow the features' ranges by optimisation, once. Whether any became narrower."""
         if self.is_affine or self._is_sharp:
             return False
-        self._is_sharp, before = True, np.concatenate([self.low, self.high])
+        low, high = self.low.copy(), self.high.copy()
         for feature in self.features[::-1][:MOST_PROGRAMS].tolist():
-            low, high = self.region.extremes(self.directions[[feature]].toarray()[0])
-            self.low[feature] = min(max(self.low[feature], low), self.high[feature])
-            self.high[feature] = max(min(self.high[feature], high), self.low[feature])
-        self._restrict()
-        return not np.allclose(before, np.concatenate([self.low, self.high]), rtol=1e-9, atol=0)
+            checkpoint()
+            least, most = self.region.extremes(self.directions[[feature]].toarray()[0])
+            low[feature] = min(max(low[feature], least), high[feature])
+            high[feature] = max(min(high[feature], most), low[feature])
+        is_narrower = not np.allclose([low, high], [self.low, self.high], rtol=CLEARLY, atol=0)
+        with deferred(), limited(Clock()):  # all that follows from the ranges changes with them
+            self.low, self.high, self._is_sharp = low, high, True
+            self._restrict()
+        return is_narrower
 
     def _restrict(self) -> None:
         """Record what the kernels' domains say about their arguments, and bound every node."""
@@ -97,10 +111,16 @@ class Decomposition:
         most[self._below_a_soft_maximum()] = 0
         self.known = least, most
         nodes, feature, slope, offset = self.affine_nodes
-        ends = np.sort([(least[nodes] - offset) / slope, (most[nodes] - offset) / slope], axis=0)
+        ends = intervals.divide(intervals.add((least[nodes], most[nodes]), (-offset,) * 2), slope)
         np.maximum.at(self.low, feature, ends[0])
         np.minimum.at(self.high, feature, ends[1])
         self.high = np.maximum(self.low, self.high)
+        # On paper 1 - x / 10 is not negative up to x = 10, though the float 1 / 10 makes it so.
+        sizes = intervals.multiply((self.low[feature], self.high[feature]), (slope, slope))
+        low, high = intervals.add(sizes, (offset, offset))
+        noise = SAME * np.abs(offset)
+        least[nodes[(low < 0) & (low >= -noise) & (high > noise)]] = 0
+        most[nodes[(high > 0) & (high <= noise) & (low < -noise)]] = 0
         self.node_bounds = self.bounds(self.roots)
         for stale in ("_regularity", "inner_point"):
             vars(self).pop(stale, None)
@@ -159,6 +179,14 @@ class Decomposition:
         lengths = np.exp(np.bincount(features[scaled], logs, len(self.low)) / np.maximum(counts, 1))
         width = self.high - self.low
         return np.where((counts == 0) & np.isfinite(width) & (width > 0), width, lengths)
+
+    @property
+    def pinned(self) -> Array:
+        """Which features are constant on X."""
+        is_pinned = self.low == self.high
+        if self.region.equal.any():
+            is_pinned |= match(self.directions, self.region.equalities)[0] != NONE
+        return is_pinned
 
     @cached_property
     def inner_point(self) -> Array:
@@ -221,7 +249,7 @@ class Decomposition:
                     for s in composition.shapes(edge)
                 )
             elif name == "tan":
-                regular &= not intervals.has_tangent_pole((low[u], high[u])).any()
+                regular &= not intervals.has_tangent_pole((low[u] + SAME, high[u] - SAME)).any()
             if name in ("entr", "rel_entr"):
                 analytic &= settle(u)
 

@@ -1,31 +1,37 @@
-"""What the proofs know about the feasible set: its directions, and linear functions' ranges.
+"""What the proofs know about the feasible set X: its directions, and linear functions' ranges.
 
-A linear program's answer counts only through its dual certificate, which is checked here: a
-solver's tolerance would otherwise turn a thin set into a flat one.
+Monotonicity concerns only the directions of X's affine hull. The declared equalities restrict
+those, and so does any inequality that is tight on all of X. Rows A x <= b are tight exactly where
+some y >= 0 with A'y = 0 and b'y = 0 is positive. One linear program finds such a y together with a
+point of the relative interior (Freund, Roundy and Todd, 1985). Only that y counts, after a check:
+a solver's tolerance would otherwise turn a thin set into a flat one.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
+from scipy.sparse.csgraph import connected_components
 
 from vicon.arrays import EPS, Array, Matrix
-from vicon.backends import conic, highs
+from vicon.backends import highs
 from vicon.linear_program import LinearProgram
+from vicon.numeric import intervals
 from vicon.numeric.closed_forms import Ball
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import Interval, Sums
 from vicon.numeric.jacobian import selection
 from vicon.numeric.sets import ConvexSet
+from vicon.proofs.bounds import ranges
 from vicon.proofs.bounds.features import NONE, match
+from vicon.tolerances import ROUNDING
 
 MOST_PROGRAMS = 40  # directions whose ranges are found by optimisation
 _LARGEST_PROGRAM = 50_000  # nonzeros and variables
-_CERTIFIED = 64 * EPS
+_FLAT = 8 * EPS  # a width below this share of the limits on its two sides is their rounding
 
 
 @Derived
@@ -114,42 +120,33 @@ class Region:
         matrix, rhs, count = self._scaled
         length = np.median(np.abs(rhs[rhs != 0])) if rhs.any() else 1.0
         slacks = sparse.eye_array(len(rhs), count)
-        system = sparse.hstack([matrix, -rhs[:, None] / length, slacks], format="csr")
-        bounds = [(None, None)] * self.size + [(1, None)] + [(0, 1)] * count
-        cost = np.concatenate([np.zeros(self.size + 1), -np.ones(count)])
-        if (found := _solve(cost, system, 0 * rhs, count, bounds)) is None:
+        program = LinearProgram.of(
+            sparse.hstack([matrix, -rhs[:, None] / length, slacks], format="csr"),
+            row_lower=np.where(np.arange(len(rhs)) < count, -np.inf, 0.0),
+            row_upper=0.0,
+            lower=np.r_[np.full(self.size, -np.inf), 1, np.zeros(count)],
+            upper=np.r_[np.full(self.size + 1, np.inf), np.ones(count)],
+            cost=np.r_[np.zeros(self.size + 1), -np.ones(count)],
+        )
+        found = highs.solve(program)
+        if found.x is None or found.duals is None:
             return nothing, None
-        z, y = found
-        point = z[: self.size] / z[self.size] * length * self.units
-        tight = np.flatnonzero((z[self.size + 1 :] < 0.5) & (y[:count] > 0.5))
-        balanced = np.abs(matrix.T @ y) <= _CERTIFIED * (abs(matrix.T) @ np.abs(y))
-        flat = balanced.all() and abs(rhs @ y) <= 8 * EPS * (np.abs(rhs) @ np.abs(y))
-        return (tight if flat else nothing), point
+        z, y = found.x, -program.admissible(found.duals)
+        is_tight = (y[:count] > 0.5) & _is_flat(matrix, rhs, y)[:count]
+        return np.flatnonzero(is_tight), z[: self.size] / z[self.size] * length * self.units
 
     @cached_property
     def box(self) -> Interval:
         """The bounds, tightened by what the balls and each row imply."""
-        low, high = self.feasible.lower.copy(), self.feasible.upper.copy()
-        product = None if self.feasible.is_polyhedral else self.feasible.closed_form
+        feasible = self.feasible
+        known = feasible.presolved if len(self.rhs) else feasible
+        low, high = known.lower.copy(), known.upper.copy()
+        product = None if feasible.is_polyhedral else feasible.closed_form
         for piece in product.pieces if product else ():
             if isinstance(piece, Ball):
-                low[piece.index] = piece.centre - piece.radius
-                high[piece.index] = piece.centre + piece.radius
-        equal = np.flatnonzero(self.equal)
-        rows = sparse.coo_array(sparse.vstack([self.rows, -self.rows[equal]]))
-        rhs = np.concatenate([self.rhs, -self.rhs[equal]])
-        r, c, a = rows.row, rows.col, rows.data
-        for _ in range(3 if len(rhs) else 0):
-            least = np.minimum(a * low[c], a * high[c])
-            endless = np.isinf(least)
-            least[endless] = 0
-            room = (rhs - np.bincount(r, least, len(rhs)))[r] + least
-            noise = 4 * EPS * (np.abs(rhs) + np.bincount(r, np.abs(least), len(rhs)))[r]
-            # Taking a large term back out of the sum leaves its rounding behind.
-            room += np.where(np.abs(least) > 1e3 * np.abs(room), noise, 0)
-            limit = np.where(np.bincount(r, endless, len(rhs))[r] > endless, np.inf, room) / a
-            np.minimum.at(high, c[a > 0], limit[a > 0])
-            np.maximum.at(low, c[a < 0], limit[a < 0])
+                radius = np.full(len(piece.index), piece.radius)
+                ends = intervals.add((piece.centre, piece.centre), (-radius, radius))
+                low[piece.index], high[piece.index] = ends
         return np.minimum(low, high), np.maximum(low, high)
 
     def ranges(self, directions: Matrix) -> Interval:
@@ -157,9 +154,10 @@ class Region:
         low, high = Sums(directions)(*self.box)
         if len(self.rhs):
             which, factor = match(self.rows, directions)
-            for sign, bound, tighten in ((1, high, np.minimum), (-1, low, np.maximum)):
-                rows = (which != NONE) & ((sign * factor > 0) | self.equal)
-                tighten.at(bound, which[rows], self.rhs[rows] / factor[rows])
+            sides = np.where(self.equal, self.rhs, -np.inf), self.rhs
+            least, most = (end[which != NONE] for end in intervals.divide(sides, factor))
+            np.maximum.at(low, which[which != NONE], least)
+            np.minimum.at(high, which[which != NONE], most)
         return np.minimum(low, high), np.maximum(low, high)
 
     @property
@@ -170,62 +168,38 @@ class Region:
         """Bounds on direction @ x, by optimisation."""
         if not self._small:
             return -np.inf, np.inf
-        low, high = self._least(direction), -self._least(-direction)
-        if not self.feasible.is_polyhedral:
-            a, b = self._conic_least(direction), -self._conic_least(-direction)
-            ends = np.abs([a, b])
-            margin = 1e-6 * ends[np.isfinite(ends)].sum() + 1e-7 * np.abs(direction).sum()
-            low, high = max(low, a - margin), min(high, b + margin)
-        return low, high
+        return self._least(direction), -self._least(-direction)
 
     def _least(self, direction: Array) -> float:
-        if not len(self.rhs):
-            return -np.inf
-        matrix, rhs, count = self._scaled
-        cost = direction * self.units
-        size = np.abs(cost).max()
-        if (found := _solve(cost / size, matrix, rhs, count, (None, None))) is None:
-            return -np.inf
-        y = found[1] * size
-        rest = cost + matrix.T @ y
-        rest[np.abs(rest) <= _CERTIFIED * (np.abs(cost) + abs(matrix.T) @ np.abs(y))] = 0
-        low, high = (np.concatenate([end / self.units, -rhs]) for end in self.box)
-        return float(Sums(np.concatenate([rest, y])[None])(low, high)[0][0])
+        if not self.feasible.is_polyhedral:
+            return self._outer.least(direction, self.box)
+        return ranges.least(replace(self._program, cost=direction), self.box)
 
     @cached_property
-    def _support(self) -> tuple[cp.Problem, cp.Parameter]:
-        x, cost = cp.Variable(self.size), cp.Parameter(self.size)
-        return cp.Problem(cp.Minimize(cost @ x), self.feasible.constraints(x)), cost
-
-    def _conic_least(self, direction: Array) -> float:
-        problem, cost = self._support
-        size = np.abs(direction).max()
-        cost.value = direction / size
-        conic.solve(problem)
-        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return -np.inf
-        # A set such as y >= x**2 has no bound on x, and no ray that shows the solver so.
-        far = np.abs(problem.variables()[0].value).max() > 1e3 * (
-            1 + np.abs(self.feasible.middle).max()
+    def _program(self) -> LinearProgram:
+        return LinearProgram.of(
+            self.rows,
+            row_lower=np.where(self.equal, self.rhs, -np.inf),
+            row_upper=self.rhs,
+            lower=self.feasible.lower,
+            upper=self.feasible.upper,
         )
-        slack = 0.0 if problem.status == cp.OPTIMAL else 1e-3 * abs(problem.value)
-        return -np.inf if far else float((problem.value - slack) * size)
+
+    @cached_property
+    def _outer(self) -> ranges.OuterPolyhedron:
+        form, point = self.feasible.conic, self.feasible.programs.point
+        return ranges.OuterPolyhedron(form, np.zeros(len(form.lower)) if point is None else point)
 
 
-def _solve(
-    cost: Array, matrix: Matrix, rhs: Array, count: int, bounds: Any
-) -> tuple[Array, Array] | None:
-    """A solution and its multipliers, where the first `count` rows are inequalities."""
-    lower, upper = np.array(bounds, float).T
-    program = LinearProgram.of(
-        matrix,
-        row_lower=np.where(np.arange(len(rhs)) < count, -np.inf, rhs),
-        row_upper=rhs,
-        lower=np.where(np.isnan(lower), -np.inf, lower),
-        upper=np.where(np.isnan(upper), np.inf, upper),
-        cost=cost,
-    )
-    found = highs.solve(program)
-    if found.x is None or found.duals is None:
-        return None
-    return found.x, -program.admissible(found.duals)
+def _is_flat(matrix: Matrix, rhs: Array, y: Array) -> Array:
+    """The rows whose group has A'y = 0 and b'y = 0. Rows that share a variable form a group.
+
+    Each group is judged by itself, so that large limits in one cannot hide a gap in another.
+    """
+    used = sparse.csr_array(sparse.diags_array(y) @ matrix)
+    used.eliminate_zeros()
+    count, groups = connected_components(sparse.block_array([[None, used], [used.T, None]]))
+    rows, columns = np.split(groups, [len(y)])
+    is_uneven = ~(np.abs(used.sum(axis=0)) <= ROUNDING * abs(used).sum(axis=0))
+    gaps, sizes = (np.bincount(rows, terms, count) for terms in (rhs * y, np.abs(rhs * y)))
+    return ((np.bincount(columns, is_uneven, count) == 0) & (np.abs(gaps) <= _FLAT * sizes))[rows]
