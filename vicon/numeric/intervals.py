@@ -7,11 +7,14 @@ ranges where it is defined.
 NumPy rounds to nearest, so each end is moved outwards by a bound on its error. An end that is known
 to be exact stays, and no end is moved across zero if its sign is certain. Proofs depend on that:
 1 - x is not negative on [0, 1].
+
+On an endless range, x exp(-x) is an unbounded factor times a tiny one, which intervals cannot bound.
+So bounds on log |value| are carried as well, in which neither factor leaves the range of floats. For
+those, x is any finite floating-point number.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +22,7 @@ import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, Matrix
 from vicon.interrupts import checkpoint
-from vicon.symbolic.graph import KERNEL_OF, LINEAR
+from vicon.symbolic.graph import KERNEL_OF, LINEAR, Graph
 from vicon.symbolic.kernels import KERNELS
 from vicon.symbolic.reader import Space
 from vicon.tolerances import HUGE
@@ -29,6 +32,7 @@ Interval = tuple[Array, Array]
 _LIBRARY_ERROR = 8 * EPS  # relative; NumPy tests its elementary functions to 4 units or better
 _NORMAL = float(np.finfo(float).tiny)  # a smaller result may have lost its digits
 _LARGEST = float(np.finfo(float).max)
+_LOG_LARGEST = float(np.ceil(np.log(_LARGEST)))
 
 # The closed domain of each kernel's first argument, where it is not the whole line.
 DOMAINS = {
@@ -273,6 +277,65 @@ def kernel(name: str, u: Interval, v: Interval) -> Interval:
     return np.full_like(u[0], -np.inf), np.full_like(u[0], np.inf)
 
 
+def _logs(u: Interval) -> Interval:
+    """Bounds on log |u|."""
+    return _rising("log", _magnitudes(*u))
+
+
+def _meet(u: Interval, v: Interval) -> Interval:
+    return np.fmax(u[0], v[0]), np.fmin(u[1], v[1])
+
+
+def capped(u: Interval, logs: Interval) -> Interval:
+    """The part of an interval that bounds on log |u| allow, if they show |u| < 1."""
+    most = np.where(logs[1] < 0, _rising("exp", logs)[1], np.inf)
+    return np.clip(u[0], -most, most), np.clip(u[1], -most, most)
+
+
+class Bounds(NamedTuple):
+    """Arrays over all nodes. `logs` bounds log |value|, and is None where it could add nothing."""
+
+    values: Interval
+    logs: Interval | None
+
+
+class _Layer:
+    """Nodes of one kind whose arguments have all been bounded."""
+
+    def __init__(self, graph: Graph, kind: int, nodes: Array) -> None:
+        self.nodes, self.name = nodes, "sum" if kind == LINEAR else KERNEL_OF[kind].name
+        if kind == LINEAR:
+            self._sums = Sums(graph.definitions(nodes).matrix(np.arange(len(graph)), len(graph)))
+        else:
+            self._u, self._v = graph["u"][nodes], graph["v"][nodes]
+            self._exponents = graph["value"][self._v, None]
+
+    def values(self, low: Array, high: Array) -> Interval:
+        if self.name == "sum":
+            return self._sums(low, high)
+        u = low[self._u], high[self._u]
+        if self.name == "pow":
+            return _settled(*power(u, self._exponents))
+        return _settled(*kernel(self.name, u, (low[self._v], high[self._v])))
+
+    def logs(self, values: Interval, logs: Interval) -> Interval:
+        """Bounds on log |value| that follow from those of the arguments."""
+        unknown = np.full(values[0][self.nodes].shape, np.inf)
+        if self.name == "sum":  # it is at most its largest term, times their number
+            matrix, most = self._sums.matrix, -unknown
+            counts = np.diff(matrix.indptr)
+            weights = np.log(2 * counts.repeat(counts) * np.abs(matrix.data))[:, None]
+            terms = -_sum_down(-weights, -logs[1][matrix.indices])
+            np.maximum.at(most, np.arange(len(counts)).repeat(counts), terms)
+            return -unknown, most
+        u, v = ((logs[0][at], logs[1][at]) for at in (self._u, self._v))
+        if self.name == "exp":
+            return values[0][self._u], values[1][self._u]
+        if self.name == "pow":
+            return multiply(u, (self._exponents,) * 2)
+        return add(u, v) if self.name == "mul" else (-unknown, unknown)
+
+
 class Enclosure:
     """Bounds on the nodes behind some roots, given bounds on the inputs.
 
@@ -285,32 +348,30 @@ class Enclosure:
         self.limits = np.full((self.size, 1), -np.inf), np.full((self.size, 1), np.inf)
         for limit, given in zip(self.limits, known or (), strict=False):
             limit[: len(given), 0] = given
-        everything = np.arange(self.size)
-        self.steps: list[tuple[Array, Callable[[Array, Array], Interval]]] = []
-        for kind, nodes in graph.layers(roots):
-            if kind == LINEAR:
-                sums = Sums(graph.definitions(nodes).matrix(everything, self.size))
-                self.steps.append((nodes, sums))
-            else:
-                u, v = graph["u"][nodes], graph["v"][nodes]
-                self.steps.append((nodes, _step(KERNEL_OF[kind].name, u, v, graph["value"][v])))
+        self._layers = [_Layer(graph, kind, nodes) for kind, nodes in graph.layers(roots)]
+        self._may_decay = any(layer.name == "exp" for layer in self._layers)
 
     def __call__(self, low: Array, high: Array) -> Interval:
         """Arrays over all nodes, from arrays of shape (inputs, boxes)."""
+        return self.bounds(low, high).values
+
+    def bounds(self, low: Array, high: Array) -> Bounds:
         lows, highs = (np.repeat(limit, low.shape[1], axis=1) for limit in self.limits)
         lows[0] = highs[0] = 1.0
         lows[self.inputs], highs[self.inputs] = low, high
-        for nodes, step in self.steps:
+        logs = None
+        # One box stands for the whole range, on which an exponential is not small.
+        if self._may_decay and low.shape[1] > 1 and np.isinf(high - low).any():
+            logs = _logs((lows, highs))
+            logs[1][self.inputs] = np.minimum(logs[1][self.inputs], _LOG_LARGEST)
+        for layer in self._layers:
             checkpoint()
-            a, b = _settled(*step(lows, highs))
+            nodes, found = layer.nodes, layer.values(lows, highs)
+            if logs is not None:
+                own = _meet(layer.logs((lows, highs), logs), _logs(found))
+                (logs[0][nodes], logs[1][nodes]), found = own, capped(found, own)
             least, most = self.limits[0][nodes], self.limits[1][nodes]
             # A lower end that overflowed is still a finite number.
-            lows[nodes] = np.minimum(np.clip(a, least, most), HUGE)
-            highs[nodes] = np.maximum(np.clip(b, least, most), -HUGE)
-        return lows, highs
-
-
-def _step(name: str, u: Array, v: Array, exponents: Array) -> Callable[[Array, Array], Interval]:
-    if name == "pow":
-        return lambda low, high: power((low[u], high[u]), exponents[:, None])
-    return lambda low, high: kernel(name, (low[u], high[u]), (low[v], high[v]))
+            lows[nodes] = np.minimum(np.clip(found[0], least, most), HUGE)
+            highs[nodes] = np.maximum(np.clip(found[1], least, most), -HUGE)
+        return Bounds((lows, highs), logs)

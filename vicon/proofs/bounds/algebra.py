@@ -373,10 +373,17 @@ class Table:
         self.atoms, self.size = np.union1d(atoms, [ONE]), atoms.size + matrix.nnz
         self._places, self._sums = np.searchsorted(self.atoms, atoms), intervals.Sums(matrix)
 
-    def __call__(self, low: Array, high: Array) -> Interval:
-        """From bounds on `atoms`, with a column for each box."""
+    def __call__(self, low: Array, high: Array, logs: Interval | None = None) -> Interval:
+        """From bounds on `atoms`, and perhaps on log |atoms|, with a column for each box."""
         factors = [
             intervals.power((low[at], high[at]), p[:, None])
             for at, p in zip(self._places, self._powers, strict=True)
         ]
-        return self._sums(*reduce(intervals.multiply, factors))
+        monomials = reduce(intervals.multiply, factors)
+        if logs is not None:
+            terms = [
+                intervals.multiply((logs[0][at], logs[1][at]), (p[:, None],) * 2)
+                for at, p in zip(self._places, self._powers, strict=True)
+            ]
+            monomials = intervals.capped(monomials, reduce(intervals.add, terms))
+        return self._sums(*monomials)

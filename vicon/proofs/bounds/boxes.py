@@ -117,6 +117,7 @@ class Cover:
                 a, b = Sums(region.rows)(*x)
                 rhs = region.rhs[:, None]
                 outside = ((a > rhs) | (region.equal[:, None] & (b < rhs))).any(axis=0)
-        lows, highs = self._enclosure(lows, highs)
-        values = score(*self.table(lows[self.table.atoms], highs[self.table.atoms]))
+        ((lows, highs), logs), atoms = self._enclosure.bounds(lows, highs), self.table.atoms
+        logs = None if logs is None else (logs[0][atoms], logs[1][atoms])
+        values = score(*self.table(lows[atoms], highs[atoms], logs))
         return np.where(outside, np.inf, np.minimum(values, HUGE))

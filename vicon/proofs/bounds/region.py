@@ -187,7 +187,7 @@ class Region:
 
     @cached_property
     def _outer(self) -> ranges.OuterPolyhedron:
-        form, point = self.feasible.conic, self.feasible.programs.point
+        form, point = self.feasible.programs.form, self.feasible.programs.point
         return ranges.OuterPolyhedron(form, np.zeros(len(form.lower)) if point is None else point)
 
 
