@@ -8,9 +8,9 @@ NumPy rounds to nearest, so each end is moved outwards by a bound on its error. 
 to be exact stays, and no end is moved across zero if its sign is certain. Proofs depend on that:
 1 - x is not negative on [0, 1].
 
-On an endless range, x exp(-x) is an unbounded factor times a tiny one, which intervals cannot bound.
-So bounds on log |value| are carried as well, in which neither factor leaves the range of floats. For
-those, x is any finite floating-point number.
+On an endless range, x exp(-x) is an unbounded factor times a tiny one, which intervals cannot
+bound. So bounds on log |value| are carried as well, in which neither factor leaves the range of
+floats. For those, x is any finite floating-point number.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ Interval = tuple[Array, Array]
 _LIBRARY_ERROR = 8 * EPS  # relative; NumPy tests its elementary functions to 4 units or better
 _NORMAL = float(np.finfo(float).tiny)  # a smaller result may have lost its digits
 _LARGEST = float(np.finfo(float).max)
+_FAR = 1e3  # a box within this distance of zero has no factor that a tiny one could not outweigh
 _LOG_LARGEST = float(np.ceil(np.log(_LARGEST)))
 
 # The closed domain of each kernel's first argument, where it is not the whole line.
@@ -260,8 +261,8 @@ def kernel(name: str, u: Interval, v: Interval) -> Interval:
     if name == "logaddexp":
         return _soft_maximum(u[0], v[0])[0], _soft_maximum(u[1], v[1])[1]
     if name == "cosh":
-        near, far = (_around(function(end), end == 0) for end in _magnitudes(*u))
-        return np.maximum(near[0], 1), far[1]
+        least, most = (_around(function(end), end == 0) for end in _magnitudes(*u))
+        return np.maximum(least[0], 1), most[1]
     if name in ("sin", "cos"):
         return _wave(name, u)
     if name == "tan":
@@ -272,8 +273,8 @@ def kernel(name: str, u: Interval, v: Interval) -> Interval:
         return _hull(_entropy(u[0]), _entropy(u[1]))[0], _entropy(np.clip(1 / np.e, *u))[1]
     if name == "rel_entr":  # convex in u, and falling in v
         near, far = np.maximum(v[0], 0), np.maximum(v[1], 0)
-        high = _hull(_relative_entropy(u[0], near), _relative_entropy(u[1], near))[1]
-        return _settled(_relative_entropy(np.clip(far / np.e, *u), far)[0], high)
+        top = _hull(_relative_entropy(u[0], near), _relative_entropy(u[1], near))[1]
+        return _settled(_relative_entropy(np.clip(far / np.e, *u), far)[0], top)
     return np.full_like(u[0], -np.inf), np.full_like(u[0], np.inf)
 
 
@@ -320,20 +321,29 @@ class _Layer:
 
     def logs(self, values: Interval, logs: Interval) -> Interval:
         """Bounds on log |value| that follow from those of the arguments."""
-        unknown = np.full(values[0][self.nodes].shape, np.inf)
-        if self.name == "sum":  # it is at most its largest term, times their number
-            matrix, most = self._sums.matrix, -unknown
-            counts = np.diff(matrix.indptr)
-            weights = np.log(2 * counts.repeat(counts) * np.abs(matrix.data))[:, None]
-            terms = -_sum_down(-weights, -logs[1][matrix.indices])
-            np.maximum.at(most, np.arange(len(counts)).repeat(counts), terms)
-            return -unknown, most
+        if self.name == "sum":
+            return self._logs_of_sums(values, logs)
         u, v = ((logs[0][at], logs[1][at]) for at in (self._u, self._v))
         if self.name == "exp":
             return values[0][self._u], values[1][self._u]
         if self.name == "pow":
             return multiply(u, (self._exponents,) * 2)
+        unknown = np.full(u[0].shape, np.inf)
         return add(u, v) if self.name == "mul" else (-unknown, unknown)
+
+    def _logs_of_sums(self, values: Interval, logs: Interval) -> Interval:
+        """A sum is at most its largest term times their number, and at least that term if none is
+        negative. A factor of 2 on either side covers the rounding of the weights."""
+        matrix = self._sums.matrix
+        counts, at, coefs = np.diff(matrix.indptr), matrix.indices, matrix.data[:, None]
+        rows, sizes = np.arange(len(counts)).repeat(counts), np.abs(coefs)
+        weights = np.log(sizes / 2), np.log(2 * counts[rows, None] * sizes)
+        least, most = np.full((2, len(counts), logs[0].shape[1]), -np.inf)
+        for end, terms in zip((least, most), add(weights, (logs[0][at], logs[1][at])), strict=True):
+            np.maximum.at(end, rows, terms)
+        may_cancel = np.where(coefs > 0, values[0][at], -values[1][at]) < 0
+        np.minimum.at(least, rows, np.where(may_cancel, -np.inf, np.inf))
+        return least, most
 
 
 class Enclosure:
@@ -360,8 +370,8 @@ class Enclosure:
         lows[0] = highs[0] = 1.0
         lows[self.inputs], highs[self.inputs] = low, high
         logs = None
-        # One box stands for the whole range, on which an exponential is not small.
-        if self._may_decay and low.shape[1] > 1 and np.isinf(high - low).any():
+        # A single box stands for the whole range, on which an exponential is not tiny.
+        if self._may_decay and low.shape[1] > 1 and np.abs([low, high]).max(initial=0) > _FAR:
             logs = _logs((lows, highs))
             logs[1][self.inputs] = np.minimum(logs[1][self.inputs], _LOG_LARGEST)
         for layer in self._layers:

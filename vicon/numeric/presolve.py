@@ -78,12 +78,18 @@ class _Entries:
 
 
 def propagated(
-    matrix: Matrix, rhs: Array, equal: Array, lower: Array, upper: Array, outwards: bool = True
+    matrix: Matrix,
+    rhs: Array,
+    equal: Array,
+    lower: Array,
+    upper: Array,
+    outwards: bool = True,
+    keep_zeros: bool = False,
 ) -> tuple[Array, Array]:
     """Tighter bounds for the points of a box that meet the rows.
 
     Rounded outwards, they are sure to hold. Rounded inwards, they leave no width to a variable that
-    the rows fix.
+    the rows fix. With `keep_zeros`, a bound whose data cancel to rounding is zero, as on paper.
     """
     lower, upper, both = lower.copy(), upper.copy(), np.flatnonzero(equal)
     if not len(rhs):
@@ -91,13 +97,17 @@ def propagated(
     entries = _Entries(sparse.vstack([matrix, -matrix[both]]) if len(both) else matrix)
     row, column, a = entries.row, entries.column, entries.value
     limit, rises = np.concatenate([rhs, -rhs[both]])[row], a > 0
-    error = (EPS if outwards else -EPS) * (entries.row_total(np.ones(len(a)))[row] + 2)
+    unit = EPS if outwards else -EPS
     for _ in range(_PASSES):
         least = a * np.where(rises, lower[column], upper[column])
         is_open = ~np.isfinite(least)
         least[is_open] = 0.0
-        margin = error * (entries.row_total(np.abs(least))[row] + np.abs(limit))
-        bound = (limit - (entries.row_total(least)[row] - least) + margin) / a
+        sizes = entries.row_total(np.abs(least))[row] + np.abs(limit)
+        margin = unit * (entries.row_total(1.0 * (least != 0))[row] + 2) * sizes
+        room = limit - (entries.row_total(least)[row] - least)
+        bound = (room + margin) / a
+        if keep_zeros:  # but not for the rounding that the variable's own loose bound brings
+            bound[(np.abs(room) <= margin) & (2 * np.abs(least) <= sizes)] = 0.0
         known = entries.row_total(1.0 * is_open)[row] == is_open
         tighter = known & np.where(rises, bound < upper[column], bound > lower[column])
         if not tighter.any():

@@ -313,10 +313,30 @@ class Algebra:
 
     def bounds(self, polys: Sequence[Poly]) -> Interval:
         """Each polynomial's range over X, term by term."""
-        table = Table(polys)
+        table = Table(self, polys)
         ends = np.array([self.range(atom) for atom in table.atoms.tolist()])
         low, high = table(ends[:, :1], ends[:, 1:])
         return low[:, 0], high[:, 0]
+
+    def majorant(self, monomial: Monomial) -> tuple[float, Monomial] | None:
+        """A factor and a monomial whose product bounds this one's magnitude, if it holds a share.
+
+        In a sum S of terms that are not negative, each term c t has t / S <= 1 / c. Intervals miss
+        that when t is an exponential, which ranges over many orders of magnitude.
+        """
+        powers = dict(monomial)
+        for total, q in monomial:
+            terms = self.sums.get(total, {}) if q < 0 else {}
+            if not all(
+                c > 0 and all(self.range(a)[0] >= 0 for a, _ in m) for m, c in terms.items()
+            ):
+                continue
+            for term, coef in terms.items():
+                part = term[0][0] if len(term) == 1 and term[0][1] == 1 else ONE
+                if (p := min(powers.get(part, 0.0), -q)) > 0 and self.is_exponential(part):
+                    rest = self.merge(monomial, tuple(sorted([(part, -p), (total, p)])))
+                    return float(np.float64(coef) ** -p) * (1 + SAME), rest
+        return None
 
     def _terms_at(self, polys: Sequence[Poly], features: Array) -> list[Array]:
         monomials, matrix = coefficients(polys)
@@ -367,9 +387,12 @@ def coefficients(polys: Sequence[Poly]) -> tuple[list[Monomial], sparse.csr_arra
 class Table:
     """Polynomials as arrays, to bound them over many boxes at once."""
 
-    def __init__(self, polys: Sequence[Poly]) -> None:
+    def __init__(self, algebra: Algebra, polys: Sequence[Poly]) -> None:
         monomials, matrix = coefficients(polys)
-        atoms, self._powers = _padded(monomials)
+        majorants = {k: found for k, m in enumerate(monomials) if (found := algebra.majorant(m))}
+        self._with_shares = np.array(list(majorants), int)
+        self._factors = np.array([factor for factor, _ in majorants.values()])[:, None]
+        atoms, self._powers = _padded([*monomials, *(rest for _, rest in majorants.values())])
         self.atoms, self.size = np.union1d(atoms, [ONE]), atoms.size + matrix.nnz
         self._places, self._sums = np.searchsorted(self.atoms, atoms), intervals.Sums(matrix)
 
@@ -379,11 +402,14 @@ class Table:
             intervals.power((low[at], high[at]), p[:, None])
             for at, p in zip(self._places, self._powers, strict=True)
         ]
-        monomials = reduce(intervals.multiply, factors)
+        least, most = reduce(intervals.multiply, factors)
         if logs is not None:
             terms = [
                 intervals.multiply((logs[0][at], logs[1][at]), (p[:, None],) * 2)
                 for at, p in zip(self._places, self._powers, strict=True)
             ]
-            monomials = intervals.capped(monomials, reduce(intervals.add, terms))
-        return self._sums(*monomials)
+            least, most = intervals.capped((least, most), reduce(intervals.add, terms))
+        if count := len(at := self._with_shares):
+            cap = self._factors * np.maximum(-least[-count:], most[-count:])
+            least[at], most[at] = np.clip(least[at], -cap, cap), np.clip(most[at], -cap, cap)
+        return self._sums(least, most)

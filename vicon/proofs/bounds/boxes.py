@@ -8,6 +8,7 @@ negative value at a box's centre ends the attempt, and tells the search for a wi
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from vicon.proofs.bounds.features import features_of
 from vicon.tolerances import HUGE
 
 MOST_DIMENSIONS = 6
+GRID_ROUNDS = 6  # of halving, for a fixed grid
 _MOST_BOXES = 20_000
 _MOST_ENTRIES = 4e6  # of an array over all the boxes
 _ROUND = 5e4  # the overhead of a round, in interval operations
@@ -50,7 +52,7 @@ def grid(low: Array, high: Array, length: Array, rounds: int) -> Interval:
 class Cover:
     def __init__(self, algebra: Algebra, polys: Sequence[Poly]) -> None:
         self.decomposition = decomposition = algebra.decomposition
-        self.table = Table(polys)
+        self.table = Table(algebra, polys)
         self.features = features_of(decomposition.space, self.table.atoms)
         self._rows = decomposition.directions[self.features]
         variables = np.unique(self._rows.indices)
@@ -58,12 +60,27 @@ class Cover:
         self._by_variables = len(variables) <= len(self.features)
         self.cut = variables if self._by_variables else self.features
 
+    @cached_property
+    def _enclosure(self) -> Enclosure:
+        return Enclosure(self.decomposition.space, self.table.atoms, self.decomposition.known)
+
+    def least_on_grid(self, score: Score) -> float:
+        """A lower bound of either sign on a function of one feature, from one set of pieces."""
+        decomposition, cut = self.decomposition, self.cut
+        if len(cut) != 1 or decomposition.effort <= 0:
+            return -np.inf
+        each = len(decomposition.graph) + self.table.size
+        decomposition.effort -= 2**GRID_ROUNDS * each + _ROUND
+        ends = decomposition.low[cut], decomposition.high[cut]
+        pieces = grid(*ends, decomposition.lengths[cut], GRID_ROUNDS)
+        least = float(self._scores(score, *pieces).min())
+        return least if least < np.inf else -np.inf
+
     def least(self, score: Score) -> float:
         """A lower bound on the score over X, if it is shown not to be negative; else -inf."""
         decomposition, cut = self.decomposition, self.cut
         if not 0 < len(cut) <= MOST_DIMENSIONS or decomposition.effort <= 0:
             return -np.inf
-        self._enclosure = Enclosure(decomposition.space, self.table.atoms, decomposition.known)
         low, high = decomposition.low[cut, None], decomposition.high[cut, None]
         length = decomposition.lengths[cut, None]
         best, each = np.inf, len(decomposition.graph) + self.table.size
@@ -116,7 +133,7 @@ class Cover:
             if 0 < region.rows.nnz * count <= _MOST_ENTRIES:
                 a, b = Sums(region.rows)(*x)
                 rhs = region.rhs[:, None]
-                outside = ((a > rhs) | (region.equal[:, None] & (b < rhs))).any(axis=0)
+                outside |= ((a > rhs) | (region.equal[:, None] & (b < rhs))).any(axis=0)
         ((lows, highs), logs), atoms = self._enclosure.bounds(lows, highs), self.table.atoms
         logs = None if logs is None else (logs[0][atoms], logs[1][atoms])
         values = score(*self.table(lows[atoms], highs[atoms], logs))

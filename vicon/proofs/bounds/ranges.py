@@ -1,8 +1,8 @@
 """Proved bounds on a linear function c'x over the feasible set. No solver is believed.
 
-For a polyhedron l <= A x <= u in a box, any multipliers y give c'x = y'(A x) + (c - A'y)'x. Interval
-arithmetic bounds the right side, so a wrong y can only weaken the bound (Neumaier and Shcherbina,
-Mathematical Programming 99, 2004). HiGHS proposes y.
+For a polyhedron l <= A x <= u in a box, any multipliers y give c'x = y'(A x) + (c - A'y)'x.
+Interval arithmetic bounds the right side, so a wrong y can only weaken the bound (Neumaier and
+Shcherbina, Mathematical Programming 99, 2004). HiGHS proposes y.
 
 A curved set is b - A x = s with s in a product of cones. Each vector z of a dual cone gives a cut
 z's >= 0, and the cuts enclose the set in a polyhedron. The conic solver only proposes where to cut.
@@ -29,7 +29,7 @@ _TILTS = 3
 _WIDEST_CONE = 200  # rows, up to which a cone gets a cut on either side of each
 
 
-def least(program: LinearProgram, box: Interval) -> float:
+def least_cost(program: LinearProgram, box: Interval) -> float:
     """A lower bound on the program's cost, given a box that holds its feasible points."""
     duals = highs.solve(program).duals
     if duals is None or not np.isfinite(duals).all():
@@ -117,6 +117,6 @@ class OuterPolyhedron:
             lower=lower,
             upper=upper,
         )
-        return least(
+        return least_cost(
             replace(program, cost=np.concatenate([cost, np.zeros(slacks)])), (lower, upper)
         )

@@ -24,9 +24,10 @@ from vicon.numeric.closed_forms import Ball
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import Interval, Sums
 from vicon.numeric.jacobian import selection
+from vicon.numeric.presolve import propagated
 from vicon.numeric.sets import ConvexSet
-from vicon.proofs.bounds import ranges
 from vicon.proofs.bounds.features import NONE, match
+from vicon.proofs.bounds.ranges import OuterPolyhedron, least_cost
 from vicon.tolerances import ROUNDING
 
 MOST_PROGRAMS = 40  # directions whose ranges are found by optimisation
@@ -139,14 +140,14 @@ class Region:
     def box(self) -> Interval:
         """The bounds, tightened by what the balls and each row imply."""
         feasible = self.feasible
-        known = feasible.presolved if len(self.rhs) else feasible
-        low, high = known.lower.copy(), known.upper.copy()
+        low, high = feasible.lower.copy(), feasible.upper.copy()
         product = None if feasible.is_polyhedral else feasible.closed_form
         for piece in product.pieces if product else ():
             if isinstance(piece, Ball):
                 radius = np.full(len(piece.index), piece.radius)
                 ends = intervals.add((piece.centre, piece.centre), (-radius, radius))
                 low[piece.index], high[piece.index] = ends
+        low, high = propagated(self.rows, self.rhs, self.equal, low, high, keep_zeros=True)
         return np.minimum(low, high), np.maximum(low, high)
 
     def ranges(self, directions: Matrix) -> Interval:
@@ -173,7 +174,7 @@ class Region:
     def _least(self, direction: Array) -> float:
         if not self.feasible.is_polyhedral:
             return self._outer.least(direction, self.box)
-        return ranges.least(replace(self._program, cost=direction), self.box)
+        return least_cost(replace(self._program, cost=direction), self.box)
 
     @cached_property
     def _program(self) -> LinearProgram:
@@ -186,9 +187,9 @@ class Region:
         )
 
     @cached_property
-    def _outer(self) -> ranges.OuterPolyhedron:
+    def _outer(self) -> OuterPolyhedron:
         form, point = self.feasible.programs.form, self.feasible.programs.point
-        return ranges.OuterPolyhedron(form, np.zeros(len(form.lower)) if point is None else point)
+        return OuterPolyhedron(form, np.zeros(len(form.lower)) if point is None else point)
 
 
 def _is_flat(matrix: Matrix, rhs: Array, y: Array) -> Array:

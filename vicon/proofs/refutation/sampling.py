@@ -167,13 +167,13 @@ class Sampler:
             target = self.feasible.closed_form(target)
         direction = self.along(target - x)
         step = share * min(1.0, self.reach(x, direction))
-        for _ in range(0 if self.feasible.is_polyhedral else 12):
+        for k in range(0 if self.feasible.is_polyhedral else 16):
             # Past its budget the search goes on unguided. Witnesses are always checked in full.
             guided = self.feasible.closed_form is None and self._spent < _MOST_CONIC_TESTS
             self._spent += self._price * guided
             if self.contains(x + step * direction, conic=guided):
                 break
-            step /= 2
+            step /= 2 ** (1 + k // 4)  # ever faster, since a loose bound sets the target far off
         return np.clip(x + step * direction, self.feasible.lower, self.feasible.upper)
 
     @cached_property

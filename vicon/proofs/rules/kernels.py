@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from vicon.arrays import Array
+from vicon.arrays import EPS, Array
 from vicon.numeric.intervals import Enclosure, Interval, Sums
 from vicon.numeric.program import Program
 from vicon.proofs.bounds import boxes, signs
-from vicon.proofs.bounds.algebra import TooLarge, algebra_of, combine
+from vicon.proofs.bounds.algebra import Algebra, Poly, TooLarge, algebra_of, combine
 from vicon.proofs.bounds.decomposition import Decomposition
 from vicon.proofs.bounds.features import (
     CLEARLY,
@@ -29,6 +29,8 @@ from vicon.symbolic.forms import Forms
 _GRID_ENTRIES = 1e6  # pieces times nodes
 _MOST_SYMBOLIC = 2000  # slopes
 _MOST_FAILURES = 5
+_LAST_DIGITS = 8 * EPS  # relative; what a change of units or of origin does to the end of a range
+_TINY_SHARE = EPS**0.4  # of a slope's size; a larger bound owes its sign to more than those digits
 # Where a slope is compared with its bound, as distances from a point in its range: any would do,
 # but a slope may be near its bound over many orders of magnitude.
 _PROBES = (0.37, -0.61, 1e3, -1e3, 1e-4, 1e7, -1e7, 1e-8)
@@ -86,15 +88,30 @@ def take(
 def slope_range(decomposition: Decomposition, features: Array, slopes: Forms) -> Interval:
     """Interval bounds on a grid. Each slope has a feature of its own, so one grid serves all."""
     size = len(decomposition.graph)
-    rounds = int(np.clip(np.log2(_GRID_ENTRIES / size), 0, 6))
+    rounds = int(np.clip(np.log2(_GRID_ENTRIES / size), 0, boxes.GRID_ROUNDS))
+    enclosure = Enclosure(decomposition.space, slopes.nodes, decomposition.known)
+    sums = Sums(slopes.matrix(np.arange(size), size))
     pieces = boxes.grid(decomposition.low, decomposition.high, decomposition.lengths, rounds)
-    nodes = Enclosure(decomposition.space, slopes.nodes, decomposition.known)(*pieces)
-    low, high = Sums(slopes.matrix(np.arange(size), size))(*nodes)
+    low, high = sums(*enclosure(*pieces))
     for k in np.flatnonzero(low.min(axis=1) < 0)[:3].tolist():
         at = features[k : k + 1]
         a, b = (end[at, np.argmin(low[k])] for end in pieces)
         decomposition.hints.append((at, boxes.middle(a, b, decomposition.lengths[at])))
-    return low.min(axis=1), high.max(axis=1)
+
+    # On paper cos is zero at pi / 2. A bound whose sign turns on a range's last digits is zero.
+    least = low.min(axis=1)
+    if (is_tiny := (least != 0) & (np.abs(least) < _TINY_SHARE * low.max(axis=1))).any():
+        outwards = np.zeros((len(pieces[0]), 1))
+        outwards[features, 0] = _LAST_DIGITS * np.sign(least) * is_tiny
+        a, b = (
+            np.where(np.isfinite(end) & (end == whole[:, None]), end + way * np.abs(end), end)
+            for end, whole, way in zip(
+                pieces, (decomposition.low, decomposition.high), (-outwards, outwards), strict=True
+            )
+        )
+        moved = sums(*enclosure(np.minimum(a, b), b))[0].min(axis=1)
+        least[is_tiny & (moved * np.sign(least) <= 0) & (moved > -low.max(axis=1))] = 0.0
+    return least, high.max(axis=1)
 
 
 def sharpened(decomposition: Decomposition, slopes: Forms, least: Array) -> Array:
@@ -110,12 +127,17 @@ def sharpened(decomposition: Decomposition, slopes: Forms, least: Array) -> Arra
         except TooLarge:
             break
         if exact is None:
-            exact = 0.0 if signs.is_nonnegative(algebra, slope) else algebra.bounds([slope])[0][0]
+            exact = 0.0 if signs.is_nonnegative(algebra, slope) else _lower_bound(algebra, slope)
             failures += exact < 0
         least[k] = max(before, exact)
         if failures >= _MOST_FAILURES:
             break
     return least
+
+
+def _lower_bound(algebra: Algebra, slope: Poly) -> float:
+    on_grid = boxes.Cover(algebra, [slope]).least_on_grid(lambda low, _: low[0])
+    return max(on_grid, float(algebra.bounds([slope])[0][0]))
 
 
 def capped(decomposition: Decomposition, slopes: Forms, most: Array) -> Array:
