@@ -51,7 +51,7 @@ def runs_away(instance: Instance, system: System, z: Array, way: Array) -> bool:
     """
     size, domain = system.size, system.domain
     ahead = np.where(way > 0, domain.upper, domain.lower)
-    if not way[:size].any() or np.isfinite(ahead[way != 0]).any():
+    if not way[instance.declared_entries].any() or np.isfinite(ahead[way != 0]).any():
         return False
     for length in _LENGTHS:
         far = domain.project(z + length * way)

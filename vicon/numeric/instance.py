@@ -64,6 +64,11 @@ class Instance:
         return None if self.find_plain is None else self.find_plain()
 
     @cached_property
+    def declared_entries(self) -> Array:
+        """The places in x of the variables that are not hidden."""
+        return np.concatenate([np.ravel(self.layout.index[v.id]) for v in self.declared])
+
+    @cached_property
     def cost_values(self) -> Program:
         """The costs as a function of x."""
         assert self.costs is not None

@@ -32,8 +32,8 @@ def _is_solvable(task: Task) -> bool:
     """
     if task.structure.monotone and verdict_of(task.inner).verdict == "strongly_monotone":
         return True
-    feasible = task.inner.feasible
-    if np.isfinite([feasible.presolved.lower, feasible.presolved.upper]).all():
+    feasible, own = task.inner.feasible, task.inner.declared_entries
+    if np.isfinite([feasible.presolved.lower[own], feasible.presolved.upper[own]]).all():
         return True
     if (program := sign_conditions(task.system)) is not None:
         found = highs.solve(program)
