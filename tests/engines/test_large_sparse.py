@@ -83,3 +83,11 @@ def test_a_few_firms_in_many_markets_share_their_capacities_out():
     margins = price.value - costs - X.value - [[limit.dual_value] for limit in limits]
     np.testing.assert_allclose(np.minimum(X.value, -margins), 0, atol=1e-9)
     np.testing.assert_allclose(X.value.sum(axis=1), 300)
+
+
+def test_a_long_norm_with_a_variable_bound_stays_sparse():
+    """By hand: the norm's price 30 shortens the target by 15."""
+    x, bound = cp.Variable(SIZE), cp.Variable()
+    cost = cp.Minimize(cp.sum_squares(x - ANSWER) + 30 * bound)
+    assert vc.Game([vc.Player([x, bound], cost, [cp.norm(x) <= bound])]).solve().status == "optimal"
+    np.testing.assert_allclose(x.value, ANSWER * (1 - 15 / np.linalg.norm(ANSWER)), atol=1e-9)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, largest
 from vicon.backends.factors import LinearSolver
@@ -198,12 +197,12 @@ def face_solver(
     """Solves (I - D + D (matrix + proximity)) step = -gap; D is project's slope at z - push."""
     free = _free(domain, z, push)
     index = np.flatnonzero(free)
-    if (blocks := domain.slope(z - push)) is None:
+    if not domain.cones:
         solve = matrix.part(index).plus(np.full(len(index), proximity)).solver()
     else:
-        free[domain.coned] = False
-        slope = sparse.diags_array(1.0 * free) + blocks
-        matrix = matrix.between(slope).plus(sparse.eye_array(len(z)) - (1 - proximity) * slope)
+        free[domain.coned], ones = False, np.ones(len(z))
+        slope = domain.placed(domain.batch.slope((z - push)[domain.coned])).plus(1.0 * free)
+        matrix = slope.times(matrix.plus((proximity - 1) * ones)).plus(ones)
         solve = matrix.part(index).solver()
 
     def step(gap: Array) -> Array:

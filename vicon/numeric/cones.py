@@ -277,23 +277,10 @@ class Domain:
             v = np.where(np.abs(v - bound) < share * np.abs(before - bound), bound, v)
         return v
 
-    def slope(self, v: Array) -> Matrix | None:
-        """The Jacobian of the projection on the cones, multiplied out; None without cones."""
-        return self.placed(self.batch.slope(v[self.coned])).whole() if self.cones else None
-
     @property
     def coned(self) -> Array:
         """The entries that belong to cones."""
         return self.batch.entries if self.cones else np.zeros(0, int)
-
-    def blocks(self, matrices: Sequence[Array]) -> Matrix | None:
-        """One matrix for each cone, in its place on the diagonal; None without cones."""
-        if not self.cones:
-            return None
-        size = len(self.lower)
-        index = self.coned
-        packed = sparse.coo_array(sparse.block_diag([sparse.coo_array(m) for m in matrices]))
-        return sparse.csr_array((packed.data, (index[packed.row], index[packed.col])), (size, size))
 
     def uniform(self, values: Array) -> Array:
         """The values, with each cone's replaced by their greatest: a cone has only one scale."""

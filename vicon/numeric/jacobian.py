@@ -91,6 +91,12 @@ class Jacobian:
             base, before @ self.left, self.right if after is None else self.right @ after
         )
 
+    def times(self, other: Jacobian) -> Jacobian:
+        """self @ other, for a sparse self. The aggregates of both stay apart."""
+        if other.is_sparse:
+            return LiftedJacobian(other.lifted.after(*self._factored))
+        return Jacobian(self @ other.dense())
+
     def plus(self, other: Matrix) -> Jacobian:
         """The sum with a sparse matrix, or with the diagonal matrix of a vector."""
         if other.ndim == 1:

@@ -104,6 +104,21 @@ class Lifted:
         used = np.flatnonzero(np.bincount(left.indices))
         return (base, left, right) if len(used) == self.rank else (base, left[:, used], right[used])
 
+    def after(self, base: Matrix, left: Matrix | None, right: Matrix | None) -> Lifted:
+        """(base + left @ right) @ J, in which each row of right @ J is one more aggregate."""
+        (top, own), width = self._blocks, self.shape[1]
+        blocks = [[base @ top]] + ([[own]] if self.rank else [])
+        if left is not None:
+            blocks = [
+                [*blocks[0], left],
+                *([*row, None] for row in blocks[1:]),
+                [right @ top, None],
+            ]
+        whole = sparse.block_array(blocks, format="coo")
+        places, rank = (whole.row.astype(int), whole.col.astype(int)), whole.shape[1] - width
+        depth = self.depth + (0 < self.rank < rank)
+        return Lifted(*places, whole.data, (base.shape[0], width), rank, depth)
+
     @property
     def T(self) -> Lifted:
         return replace(self, rows=self.columns, columns=self.rows, shape=self.shape[::-1])
