@@ -29,7 +29,7 @@ class Contacts:
     low: Array  # on the lower bound, or not clearly off it
     high: Array
     force: Array  # G(z), with zero where it is rounding or points away from a bound
-    is_held: Array  # whether the force clearly presses on a bound
+    is_held: Array  # whether the bounds are equal, or the force clearly presses on one
     terms: Array  # the magnitude of the terms of G(z)
     sizes: Array  # each entry's own, or that at which it begins to matter
     doubtful_force: Array
@@ -45,7 +45,8 @@ def contacts(system: System, z: Array, residual: float) -> Contacts:
     lower, upper = system.domain.lower, system.domain.upper
     value, terms = system.operator(z), system.operator.magnitude(z)
     is_tie = np.abs(value) <= ROUNDING * terms
-    presses = ((z == lower) & (value > 0)) | ((z == upper) & (value < 0))
+    is_fixed = upper - lower <= ROUNDING * np.abs(z)  # bounds that differ by rounding are equal
+    presses = is_fixed | ((z == lower) & (value > 0)) | ((z == upper) & (value < 0))
     inside = (lower <= z) & (z <= upper) & np.isfinite(terms)
     is_exact = bool((inside & (is_tie | presses)).all()) and not system.domain.cones
     # Near a degenerate solution, a point's error is the square root of its residual.
@@ -56,12 +57,12 @@ def contacts(system: System, z: Array, residual: float) -> Contacts:
     weights = np.where((is_tie | ~presses) & (terms > 0), 1 / terms, 0.0)
     influence = slopes.T @ weights
     sizes = np.maximum(np.abs(z), np.where(influence > 0, 1 / influence, 0.0))
-    is_on = (z == lower) | (z == upper)
+    is_on = is_fixed | (z == lower) | (z == upper)
     near = margin * np.minimum(sizes, (upper - lower) / np.sqrt(margin)) * ~is_on
-    low, high = z - lower <= near, upper - z <= near
+    low, high = is_fixed | (z - lower <= near), is_fixed | (upper - z <= near)
 
     is_clear = np.abs(value) > margin * (terms + slopes @ np.where(is_on, 0.0, sizes))
-    is_held = is_clear & np.where(value > 0, low, high)
+    is_held = is_fixed | (is_clear & np.where(value > 0, low, high))
     return Contacts(
         z=z,
         is_exact=is_exact,

@@ -62,6 +62,9 @@ class _Moves:
     entries: Array  # for each row, the entry of z that it bounds
     unclear: Array  # for each row, whether its slack may be zero
     inward: Array  # after `tightened`, a t that leaves all the tight rows
+    # J @ basis. It is carried through each elimination: computed afresh, it would multiply the
+    # basis's errors by large terms of J that have already cancelled.
+    change: Inexact | None = None
 
     @staticmethod
     def of(entries: Array) -> _Moves:
@@ -82,14 +85,21 @@ class _Moves:
             return self
         step, free = null_space(equations, adviser.pivots)
         basis, coordinates = self.basis @ step, self.coordinates[free]
-        return replace(self, basis=basis, coordinates=coordinates, rows=self.rows @ step)
+        rows, change = self.rows @ step, None if self.change is None else self.change @ step
+        return replace(self, basis=basis, coordinates=coordinates, rows=rows, change=change)
+
+    def changes(self, jacobian: Jacobian, rows: Array) -> Inexact:
+        """How the chosen rows of G change with t."""
+        if self.change is not None:
+            return self.change[rows]
+        return image(jacobian.between(selection(np.flatnonzero(rows), len(rows))), self.basis)
 
     def cut(
         self, rows: Inexact, slack: Array, terms: Array, is_unclear: Array, entries: Array | int
     ) -> _Moves:
         """`terms` is the magnitude of what each slack was computed from."""
         keep = np.isfinite(slack) & (rows.counts > 0)
-        added = Inexact(slack[:, None], ROUNDING * (terms * (slack > 0))[:, None])
+        added = Inexact(slack[:, None], ROUNDING * terms[:, None])
         return replace(
             self,
             rows=Inexact.stack([self.rows, rows[keep]]),
@@ -98,8 +108,9 @@ class _Moves:
             entries=np.r_[self.entries, np.broadcast_to(entries, len(keep))[keep]],
         )
 
-    def widened(self, entries: Array) -> _Moves:
+    def widened(self, jacobian: Jacobian, entries: Array) -> _Moves:
         """With more entries of z free to move."""
+        assert self.change is not None
         more = _Moves.of(entries)
         blank = Inexact.exact(sparse.csr_array((len(more.coordinates), self.rows.shape[0])))
         return replace(
@@ -107,6 +118,7 @@ class _Moves:
             basis=Inexact.stack([self.basis.T, more.basis.T]).T,
             coordinates=np.r_[self.coordinates, more.coordinates],
             rows=Inexact.stack([self.rows.T, blank]).T,
+            change=Inexact.stack([self.change.T, image(jacobian, more.basis).T]).T,
         )
 
     def tightened(self, adviser: Adviser) -> _Moves:
@@ -139,7 +151,7 @@ def solution_set(
     """The equilibria. The first `size` entries of x are the user's. Raises `Unproved`."""
     z, domain, jacobian = at.z, system.domain, system.operator.jacobian(at.z)
     is_primal, is_off = np.arange(len(z)) < kkt.primal, ~(at.low | at.high)
-    can_move = ~at.is_held & (domain.lower < domain.upper)
+    can_move = ~at.is_held
 
     def bounded(moves: _Moves, entries: Array) -> _Moves:
         index = np.flatnonzero(entries)
@@ -150,9 +162,9 @@ def solution_set(
 
     def balanced(moves: _Moves, entries: Array) -> _Moves:
         """These rows of G stay zero where z is off its bounds, and keep their signs elsewhere."""
-        moves = moves.meeting(_change(jacobian, entries & is_off, moves), adviser)
+        moves = moves.meeting(moves.changes(jacobian, entries & is_off), adviser)
         for side, sign in ((at.low & ~at.high, -1), (at.high & ~at.low, 1)):
-            rows, index = _change(jacobian, entries & side, moves), entries & side
+            rows, index = moves.changes(jacobian, entries & side), entries & side
             slack = np.abs(at.force[index])
             moves = moves.cut(
                 rows if sign > 0 else -rows, slack, at.terms[index], ~at.is_held[index], NO_ENTRY
@@ -188,7 +200,7 @@ def solution_set(
         return Polytope.point(z[: system.size], size)
 
     change = image(jacobian, moves.basis)
-    square = moves.basis.T @ change
+    moves, square = replace(moves, change=change), moves.basis.T @ change
     square = square + square.T
     if not (kkt.is_polyhedral and premises.is_affine and at.is_exact):
         if _is_definite(square, at, moves.coordinates):
@@ -196,11 +208,9 @@ def solution_set(
         raise Unproved(_obstacle(kkt.is_polyhedral, premises.is_affine))
     if square.counts.any():  # it is semidefinite, so t' square t = 0 means square @ t = 0
         moves = moves.meeting(square, adviser).tightened(adviser)
-        change = image(jacobian, moves.basis)
-    if change.counts[is_primal].any():  # F varies, so the multipliers must move with x
-        moves = balanced(moves.widened(~is_primal & can_move), is_primal)
+    if moves.changes(jacobian, is_primal).counts.any():  # so the multipliers must move with x
+        moves = balanced(moves.widened(jacobian, ~is_primal & can_move), is_primal)
         moves = bounded(moves, ~is_primal & can_move).tightened(adviser)
-        change = image(jacobian, moves.basis)
     found = finished(moves)
     if found.dimension and not at.is_clear:
         # The set must come out the same whether each doubtful contact is zero or not.
@@ -209,16 +219,11 @@ def solution_set(
         )
         if (
             (Inexact(at.force[None], ROUNDING * at.terms[None]) @ moves.basis).counts.any()
-            or change.counts[at.doubtful_distance].any()
+            or moves.changes(jacobian, at.doubtful_distance).counts.any()
             or len(closed.tightened(adviser).coordinates) < found.size
         ):
             raise Unproved("rounding hides which constraints bind at the equilibrium found")
     return found
-
-
-def _change(jacobian: Jacobian, rows: Array, moves: _Moves) -> Inexact:
-    """How these rows of G change with t."""
-    return image(jacobian.between(selection(np.flatnonzero(rows), len(rows))), moves.basis)
 
 
 def _is_definite(square: Inexact, at: Contacts, coordinates: Array) -> bool:

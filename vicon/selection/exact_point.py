@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vicon.arrays import Array
+from vicon.arrays import Array, largest
 from vicon.certify.contacts import CLEAR, Contacts, contacts
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import checkpoint
@@ -22,6 +22,7 @@ from vicon.tolerances import ROUNDING
 # The relative sizes up to which a distance from a bound, and a force, are guessed to be zero.
 _GUESSES = ((1e-6, 1e-7), (1e-6, 1e-11), (1e-9, 1e-11), (1e-9, 0.0), (CLEAR, 0.0), (0.0, 0.0))
 _STEPS = 8
+_SOLVED = ROUNDING / 16  # the share of its terms that is left of an equation after a right guess
 _MOST_DENSE = 800  # unknowns, for which steps are taken
 
 
@@ -39,6 +40,8 @@ def exact_point(system: System, z: Array, residual: float) -> Contacts:
                 continue
             tried.add(key)
             found = contacts(system, _solved(system, point, rows), residual)
+            if best.is_clear and _defect(system, found) > max(_defect(system, best), _SOLVED):
+                continue  # a small force has only been hidden among large terms
             if found.is_clear or (found.is_exact and not best.is_exact):
                 best = found
             if found.is_clear:
@@ -46,6 +49,12 @@ def exact_point(system: System, z: Array, residual: float) -> Contacts:
         if np.array_equal(best.z, start.z):
             break
     return best
+
+
+def _defect(system: System, at: Contacts) -> float:
+    """The greatest share of its terms that is left of a force which counts as zero."""
+    is_tie = (at.force == 0) & (at.terms > 0)
+    return largest(system.operator(at.z)[is_tie] / at.terms[is_tie])
 
 
 def _guess(system: System, z: Array, distance: Array, force: Array) -> tuple[Array, Array]:
@@ -70,7 +79,7 @@ def _solved(system: System, z: Array, rows: Array) -> Array:
         value, terms = system.operator(z), system.operator.magnitude(z)
         weights = np.where(rows & (terms > 0), 1 / terms, 0.0)
         before, error = error, np.abs(weights * value)[rows].max(initial=0.0)
-        if not ROUNDING / 16 < error < np.inf or (step > 1 and error > before / 2):
+        if not _SOLVED < error < np.inf or (step > 1 and error > before / 2):
             break
         free, at = np.flatnonzero((lower < z) & (z < upper) & (z != 0)), np.flatnonzero(weights)
         if not 0 < len(free) <= _MOST_DENSE or len(at) > 2 * _MOST_DENSE:
