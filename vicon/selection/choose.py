@@ -20,14 +20,15 @@ from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric import points
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature
+from vicon.selection.exact_point import sharpened
 from vicon.selection.explicit import equilibrium_set
 from vicon.selection.search import Found, Search
 from vicon.solving.choice import CONVEX, choose
-from vicon.solving.evidence import completed
+from vicon.solving.evidence import check, completed
 from vicon.solving.options import Options
 from vicon.solving.solve import INFINITE, Outcome, attempt, pointless
 from vicon.solving.task import Task
-from vicon.solving.verdict import judge
+from vicon.solving.verdict import Verdict, judge
 from vicon.symbolic import trees
 from vicon.tolerances import DEFAULT_TOL
 
@@ -123,14 +124,9 @@ class Selector:
         if np.array_equal(least.x, first.x):
             x, z, residual = first.x, first.z, first.result.residual
         else:
-            grace = Clock(max(clock.remaining, _GRACE_SECONDS))
-            with limited(grace):
+            with limited(Clock(max(clock.remaining, _GRACE_SECONDS))) as grace:
                 x = completed(task.inner, least.x[: self.inner.layout.size], grace)
-                # The multipliers are often the same at all equilibria.
-                z = np.r_[x, first.z[len(x) :]] if first.z is not None else task.extend(x)
-                verdict = judge(task, z, options.tol, grace, first.x, bare=False)
-                if verdict.status is None:
-                    verdict = judge(task, x, options.tol, grace, first.x, bare=True)
+                verdict = _judged(x, first, options.tol, grace)
             if verdict.status is None:
                 clock.check_time()
                 return None
@@ -242,6 +238,18 @@ class Selector:
                 best = other
         message = f"{best.result.message} It is the best from {starts} starts."
         return replace(best, result=replace(best.result, message=message))
+
+
+def _judged(x: Array, first: Outcome, tol: float, clock: Clock) -> Verdict:
+    """The check of a second equilibrium. The multipliers of the first often serve for it too."""
+    task, start = first.task, _point(first)
+    if first.z is not None:
+        z = np.r_[x, first.z[len(x) :]]
+        witness = z if task.system.domain.cones else sharpened(task.system, z)
+        known = check(task.inner, witness, clock, x)
+        if known.residual <= tol:
+            return judge(task, z, tol, clock, start, False, known)
+    return judge(task, x, tol, clock, start, bare=True)
 
 
 def _point(outcome: Outcome) -> Array:

@@ -10,20 +10,22 @@ and `certify/contacts.py` says whether one has worked.
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from vicon.arrays import Array, largest
 from vicon.certify.contacts import CLEAR, Contacts, contacts
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import checkpoint
-from vicon.numeric.jacobian import ALWAYS_DENSE, selection
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, selection
 from vicon.numeric.kkt import System
-from vicon.tolerances import ROUNDING
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
 # The relative sizes up to which a distance from a bound, and a force, are guessed to be zero.
 _GUESSES = ((1e-6, 1e-7), (1e-6, 1e-11), (1e-9, 1e-11), (1e-9, 0.0), (CLEAR, 0.0), (0.0, 0.0))
 _STEPS = 8
 _SOLVED = ROUNDING / 16  # the share of its terms that is left of an equation after a right guess
-_MOST_DENSE = 800  # unknowns, for which steps are taken
+_MOST_DENSE = 300  # unknowns or equations, for which a step is solved for directly
+_ITERATIONS = 200  # for a larger step. It need only gain a few digits.
 
 
 def exact_point(system: System, z: Array, residual: float) -> Contacts:
@@ -49,6 +51,13 @@ def exact_point(system: System, z: Array, residual: float) -> Contacts:
         if np.array_equal(best.z, start.z):
             break
     return best
+
+
+def sharpened(system: System, z: Array) -> Array:
+    """A point that misses its equations only in the last digits, moved to meet them."""
+    zeros = np.zeros(len(z))
+    force = DEFAULT_TOL * system.operator.magnitude(z)
+    return _solved(system, z, _guess(system, z, zeros, force)[1])
 
 
 def _defect(system: System, at: Contacts) -> float:
@@ -82,14 +91,19 @@ def _solved(system: System, z: Array, rows: Array) -> Array:
         if not _SOLVED < error < np.inf or (step > 1 and error > before / 2):
             break
         free, at = np.flatnonzero((lower < z) & (z < upper) & (z != 0)), np.flatnonzero(weights)
-        if not 0 < len(free) <= _MOST_DENSE or len(at) > 2 * _MOST_DENSE:
-            break
         units, pick = np.abs(z[free]), (selection(at, len(z)), selection(free, len(z)).T)
-        matrix = weights[at, None] * system.operator.jacobian(z).between(*pick).dense() * units
-        if not np.isfinite(matrix).all():
+        matrix = system.operator.jacobian(z).between(*pick).scaled(weights[at], units)
+        if not (len(free) and np.isfinite(matrix.absolute @ units).all()):
             break
-        moved = z[free] - units * np.linalg.lstsq(matrix, (weights * value)[at], CLEAR)[0]
+        moved = z[free] - units * _least_squares(matrix, (weights * value)[at], len(free))
         z = z.copy()
         z[free] = np.where(np.abs(moved) <= np.sqrt(ROUNDING) * units, 0.0, moved)
         z = np.clip(z, lower, upper)
     return z
+
+
+def _least_squares(matrix: Jacobian, right: Array, size: int) -> Array:
+    if max(size, len(right)) <= _MOST_DENSE:
+        return np.linalg.lstsq(matrix.dense(), right, CLEAR)[0]
+    products = LinearOperator((len(right), size), matrix.__matmul__, matrix.T.__matmul__)
+    return lsmr(products, right, maxiter=_ITERATIONS)[0]
