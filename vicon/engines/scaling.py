@@ -247,18 +247,23 @@ def _is_negligible(system: System, z: Array) -> Array:
     return system.domain.uniform(system.operator.magnitude(kept) - ROUNDING * typical) <= 0
 
 
-def flat_direction(system: System, z: Array) -> Array:
-    """The part of z along which the binding rows of G have no slope, by inverse iteration."""
+def flat_direction(
+    system: System, z: Array, start: Array | None = None, held: Array | None = None
+) -> Array:
+    """The part of z along which the binding rows of G have no slope, by inverse iteration.
+
+    `start` is a relative move to take in the place of z, and `held` lists entries that stay.
+    """
     operator, domain = system.operator, system.domain
     terms = operator.magnitude(z)
     binds = (np.abs(operator(z)) <= DEFAULT_TOL * terms) & (domain.lower < domain.upper)
-    binds[domain.coned] = False
+    binds[domain.coned] = binds[[] if held is None else held] = False
     index, flat = np.flatnonzero(binds), np.zeros(len(z))
     is_variable = index < system.size
     unit = np.where(z != 0, z, 1.0)
     matrix = operator.jacobian(z).scaled(1 / np.where(terms > TINY, terms, 1.0), np.abs(unit))
     solve = matrix.part(index).plus(np.full(len(index), _FLAT)).solver()
-    way = np.sign(unit[index]) * is_variable
+    way = (np.sign(unit) if start is None else start)[index] * is_variable
     for _ in range(3):
         way = _FLAT * solve(way)
         if not largest(way) > _LEAST_FLAT_PART:

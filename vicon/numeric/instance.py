@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import Array
+from vicon.arrays import Array, Matrix
 from vicon.numeric.operators import Operator
 from vicon.numeric.points import is_defined
 from vicon.numeric.program import Program
@@ -27,12 +27,21 @@ OBJECTIVE = "the objective"  # the title of the role that selects
 KINKS_OF = "the kinks of"  # begins the title of a hidden role, which prices a player's kinks
 
 
+class Leeway(Protocol):
+    """The points outside the set of equilibria that rounding cannot tell from those in it."""
+
+    def moves(self, rows: Matrix) -> bool:
+        """Whether they widen the range of any of these linear functions of x."""
+        ...
+
+
 @dataclass(eq=False)
 class Family:
     """What the instances of one declaration share, whatever the parameters' values."""
 
     solution: Array | None = None  # the last one found, with its multipliers
     given: Array | None = None  # one that came with the model, as a road network's flows do
+    leeway: Callable[[], Leeway | None] | None = None  # if the model knows its own
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,8 @@ from vicon.numeric import points
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature
 from vicon.selection.exact_point import sharpened
-from vicon.selection.explicit import equilibrium_set
+from vicon.selection.explicit import equilibrium_set, leeway_of
+from vicon.selection.leeway import HIDDEN, is_hidden
 from vicon.selection.search import Found, Search
 from vicon.solving.choice import CONVEX, choose
 from vicon.solving.evidence import check, completed
@@ -49,6 +50,24 @@ class Selector:
 
     def solve(self, options: Options, clock: Clock, first: Outcome | None = None) -> Outcome:
         """`first` is a solved outcome of the model without the objective, if one is at hand."""
+        outcome = self._select(options, clock, first)
+        if outcome.x is None or outcome.result.bound is None:
+            return outcome
+        status, message = "stationary", f"The point is an equilibrium, but {HIDDEN}."
+        try:
+            with limited(Clock(max(clock.remaining, _GRACE_SECONDS))):
+                if not is_hidden(leeway_of(self.instance), self.goal.space, self.goal.costs):
+                    return outcome
+        except Stop:
+            status, message = "time_limit", "No time was left to check the optimum."
+        except KeyboardInterrupt:
+            status, message = "interrupted", "The run was interrupted."
+        result = replace(outcome.result, bound=None)
+        if outcome.is_solved:
+            result = replace(result, status=status, message=message)
+        return replace(outcome, result=result)
+
+    def _select(self, options: Options, clock: Clock, first: Outcome | None) -> Outcome:
         if options.method != "auto" or not options.accelerate:
             return self._iterate(options, clock)
         # The options must be valid for the method that may follow.

@@ -24,7 +24,8 @@ from vicon.numeric.jacobian import selection
 from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
 from vicon.selection.choose import Selector
-from vicon.selection.explicit import constraints_on, equilibrium_set
+from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
+from vicon.selection.leeway import HIDDEN, is_hidden
 from vicon.selection.vertices import extreme_points
 from vicon.solving.options import Options
 from vicon.solving.solve import Outcome, attempt
@@ -66,7 +67,9 @@ class Equilibria(Tabular):
     @property
     def dimension(self) -> int:
         """The number of independent directions along which equilibria differ."""
-        return self._set.dimension
+        found = self._set
+        self._warn_of_leeway("This dimension is")
+        return found.dimension
 
     @property
     def is_unique(self) -> bool:
@@ -81,7 +84,8 @@ class Equilibria(Tabular):
         if not isinstance(expression, cp.Expression):
             raise ModelError(f"range takes a CVXPY expression, not {trees.describe(expression)}.")
         with numerics():
-            ends = self._affine_ends(expression)
+            forms = self._read(expression)
+            ends = self._affine_ends(forms, expression.size)
             entries, doubts = cp.vec(expression, "F"), []
             for side, entry in np.argwhere(np.isnan(ends)):
                 objective = (cp.Minimize, cp.Maximize)[side](entries[entry])
@@ -93,24 +97,30 @@ class Equilibria(Tabular):
                 ends[side, entry] = np.nan if result.value is None else result.value
                 if not result._is_certified:
                     doubts.append(result.message)
-            doubt = self._doubt(expression, ends)
-        if doubt or doubts:
-            warn(f"This range is not certified. {doubt or doubts[0]}")
+            if is_hidden(leeway_of(self._first.task.inner), self._first.task.inner.space, forms):
+                doubts.insert(0, f"{HIDDEN}.")
+        if isinstance(self._found, str):
+            doubts.insert(0, f"The set of equilibria is not explicit, because {self._found}.")
+        if doubts:
+            warn(f"This range is not certified. {doubts[0]}")
         if not expression.shape:
             return float(ends[0, 0]), float(ends[1, 0])
         low, high = (end.reshape(expression.shape, order="F") for end in ends)
         return low, high
 
-    def _doubt(self, expression: cp.Expression, ends: Array) -> str:
-        """Why these ends may be wrong even though each was found to be optimal."""
-        if isinstance(self._found, str):
-            return f"The set of equilibria is not explicit, because {self._found}."
-        return ""
+    @property
+    def _has_leeway(self) -> bool:
+        with numerics():
+            return leeway_of(self._first.task.inner) is not None
 
-    def _affine_ends(self, expression: cp.Expression) -> Array:
+    def _warn_of_leeway(self, subject: str) -> None:
+        if self._has_leeway:
+            warn(f"{subject} not certified. {HIDDEN}.")
+
+    def _affine_ends(self, forms: Forms | None, count: int) -> Array:
         """The proved ends of the entries that are affine or constant on the set; NaN elsewhere."""
-        ends, instance = np.full((2, expression.size), np.nan), self._first.task.inner
-        if isinstance(found := self._found, str) or (forms := self._read(expression)) is None:
+        ends, instance = np.full((2, count), np.nan), self._first.task.inner
+        if isinstance(found := self._found, str) or forms is None:
             return ends
         space = instance.space
         is_affine = space.graph.degrees(forms) <= 1
@@ -152,6 +162,7 @@ class Equilibria(Tabular):
             ) from None
         except Unproved as reason:
             raise ModelError(f"this set cannot be listed, because {reason}.") from None
+        self._warn_of_leeway("These vertices are")
         if not len(corners):
             return []
         corners = corners[:, : layout.size]
@@ -166,6 +177,7 @@ class Equilibria(Tabular):
         They may bring a further variable of their own, for the multipliers.
         """
         found, layout = self._set, self._model.layout
+        self._warn_of_leeway("These constraints are")
         order = np.argsort(np.concatenate(list(layout.index.values())))
         x = cp.hstack([cp.vec(variable, "F") for variable in layout.variables.values()])[order]
         return constraints_on(found, x)
@@ -175,9 +187,10 @@ class Equilibria(Tabular):
             remark = f"{found}. range(expression) still gives an estimate."
             return Table("no explicit set of equilibria", remark, {})
         layout = self._model.layout
+        remark = f"not certified. {HIDDEN}." if self._has_leeway else ""
         if not found.dimension:
             grid = points("variable", {"value": layout.point(found.origin)})
-            return Table("a unique equilibrium", "", {"dimension": 0}, [grid])
+            return Table("a unique equilibrium", remark, {"dimension": 0}, [grid])
         # Those that differ come first, where there is no room for all.
         order = np.argsort(~np.isin(np.arange(layout.size), found.free), kind="stable")
         places = np.sort(order[:MOST_ROWS])
@@ -191,7 +204,7 @@ class Equilibria(Tabular):
             "entries that differ": f"{len(found.free):,} of {layout.size:,}",
         }
         grid = Grid(["entry", "least", "greatest"], rows, layout.size - len(rows))
-        return Table("a set of equilibria", "", facts, [grid])
+        return Table("a set of equilibria", remark, facts, [grid])
 
 
 def linear_ends(polytope: Polytope, matrix: Inexact) -> Array:

@@ -13,11 +13,12 @@ from vicon.certify.inexact import Unproved
 from vicon.certify.polytope import Polytope
 from vicon.certify.solution_set import Premises, solution_set
 from vicon.interrupts import Clock
-from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.instance import Derived, Instance, Leeway
 from vicon.numeric.kkt import kkt_of, system_of
 from vicon.proofs.monotonicity import structure
 from vicon.selection import advice
 from vicon.selection.exact_point import exact_point
+from vicon.selection.leeway import second_solution
 from vicon.solving.choice import monotone_form
 from vicon.solving.evidence import certify
 from vicon.solving.solve import Outcome
@@ -27,6 +28,7 @@ from vicon.solving.task import Task
 @dataclass
 class _KnownSet:
     found: Polytope | str | None = None  # or why there is none
+    z: Array | None = None  # the solution that it was derived from, with its multipliers
 
 
 @Derived
@@ -39,12 +41,26 @@ def equilibrium_set(outcome: Outcome) -> Polytope:
     known = _known_set(outcome.task.inner)
     if known.found is None:
         try:
-            known.found = _derive(outcome)
+            known.found, known.z = _derive(outcome), outcome.z
         except Unproved as reason:
             known.found = str(reason)
     if isinstance(known.found, str):
         raise Unproved(known.found)
     return known.found
+
+
+def leeway_of(instance: Instance) -> Leeway | None:
+    """What rounding leaves open beside the set, if the set has been derived or the model knows."""
+    if instance.family.leeway is not None:
+        return instance.family.leeway()
+    return None if _known_set(instance).z is None else _second_solution(instance)
+
+
+@Derived
+def _second_solution(instance: Instance) -> Leeway | None:
+    known = _known_set(instance)
+    assert known.z is not None and isinstance(known.found, Polytope)
+    return second_solution(system_of(instance), known.z, known.found)
 
 
 def _derive(outcome: Outcome) -> Polytope:

@@ -9,8 +9,11 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING, Literal
 
+from vicon.arrays import EPS
 from vicon.errors import ConvergenceWarning, ModelError
 from vicon.solving import progress
+from vicon.tolerances import ROUNDING
+from vicon.traffic._certificate import is_equilibrium
 from vicon.traffic._checks import nonnegative
 from vicon.traffic._costs import Costs, link_costs
 from vicon.traffic._graph import Graph, build_graph
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
     from vicon.traffic._solver import Iterate
 
 # Iterations without a better gap after which a run gives up, above and at the level of rounding.
-_PATIENCE, _PATIENCE_AT_ROUNDING, _ROUNDING = 200, 10, 1e-14
+_PATIENCE, _PATIENCE_AT_ROUNDING = 200, 10
 
 
 def assign(
@@ -79,7 +82,7 @@ def assign(
     with progress.bar("assign", verbose, "%") as bar:
 
         def report(iteration: int, gap: float) -> None:
-            digits = math.log(max(gap, tol, 1e-16)) / math.log(min(max(tol, 1e-16), 0.5))
+            digits = math.log(max(gap, tol, EPS)) / math.log(min(max(tol, EPS), 0.5))
             note = f"iteration {iteration}, gap {gap:.1e}"
             bar.state = progress.State("assign", int(100 * min(max(digits, 0), 1)), 100, note)
             if verbose:
@@ -88,8 +91,9 @@ def assign(
         graph = build_graph(network)
         best, status, iterations = _run(graph, balanced, tol, max_iters, limit, report)
     if status != "optimal":
+        fault = f"short of {tol:g}" if best.gap > tol else "which its check does not confirm"
         warnings.warn(
-            f"assign stopped at relative gap {best.gap:.2e}, short of {tol:g} ({status}). "
+            f"assign stopped at relative gap {best.gap:.2e}, {fault} ({status}). "
             "The best flows so far are returned.",
             ConvergenceWarning,
             stacklevel=2,
@@ -169,12 +173,11 @@ def _run(
                 best, improved = current, iteration
             report(iteration, best.gap)
             if best.gap <= tol:
-                return best, "optimal", iteration
+                holds = is_equilibrium(graph, costs, best.routes, best.link_flows, tol)
+                return best, "optimal" if holds else "numerical_error", iteration
             if iteration == max_iters:
                 return best, "iteration_limit", iteration
-            if iteration - improved > (
-                _PATIENCE if best.gap > _ROUNDING else _PATIENCE_AT_ROUNDING
-            ):
+            if iteration - improved > (_PATIENCE if best.gap > ROUNDING else _PATIENCE_AT_ROUNDING):
                 return best, "numerical_error", iteration
     except (KeyboardInterrupt, _OutOfTime) as stop:
         if best is None:

@@ -60,21 +60,29 @@ def build_graph(network: Roads) -> Graph:
     )
 
 
+def without_through_routes(graph: Graph, cost: np.ndarray) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """The cheapest link between each two nodes as a matrix for SciPy, and each origin's row.
+
+    Links leave a copy of each end-only node, which nothing enters, so no route passes through.
+    """
+    count = len(graph.out_start) - 1
+    source, size = np.arange(count), count + graph.first_thru
+    source[: graph.first_thru] += count
+    links = graph.out_links[np.argsort(cost[graph.out_links])]
+    ends, first = np.unique(source[graph.tail[links]] * size + graph.head[links], return_index=True)
+    matrix = sparse.csr_matrix((cost[links[first]], np.divmod(ends, size)), shape=(size, size))
+    return matrix, source[graph.origins]
+
+
 def first_unreachable(graph: Graph) -> int | None:
     """The first pair that no route joins."""
-    # Links leave a copy of each end-only node, which nothing enters, so no route passes through.
-    count = len(graph.out_start) - 1
-    source = np.arange(count)
-    source[: graph.first_thru] += count
-    ends = source[graph.tail[graph.out_links]], graph.head[graph.out_links]
-    size = count + graph.first_thru
-    matrix = sparse.csr_matrix((np.ones(len(graph.out_links)), ends), shape=(size, size))
-    for origin, first, last in zip(
-        graph.origins, graph.origin_start, graph.origin_start[1:], strict=False
+    matrix, sources = without_through_routes(graph, np.ones(len(graph.tail)))
+    for origin, source, first, last in zip(
+        graph.origins, sources, graph.origin_start, graph.origin_start[1:], strict=False
     ):
-        reached = np.zeros(size, bool)
+        reached = np.zeros(matrix.shape[0], bool)
         reached[origin] = True
-        reached[breadth_first_order(matrix, source[origin], return_predecessors=False)] = True
+        reached[breadth_first_order(matrix, source, return_predecessors=False)] = True
         joined = reached[graph.destination[first:last]]
         if not joined.all():
             return int(first + np.argmin(joined))

@@ -10,8 +10,11 @@ smallest of them would cut every step short.
 
 import numpy as np
 
+from vicon.arrays import EPS
 from vicon.backends.jit import kernel
 from vicon.traffic._routes import Routes
+
+_GAIN = 1e-8  # conjugate gradients end at this share of the first squared residual
 
 
 def newton_step(routes: Routes, cost: np.ndarray, slope: np.ndarray, max_steps: int) -> np.ndarray:
@@ -87,9 +90,9 @@ def _minimise(
         start[j + 1] = end
         # The weights precondition, and slow the unknowns near a bound, where conjugate gradients
         # must start again. An unknown of weight 0 stays where it is.
-        if curvature * (upper[j] - lower[j]) > 1e-15 * size:
+        if curvature * (upper[j] - lower[j]) > 4 * EPS * size:
             weight[j] = min(upper[j], -lower[j]) / curvature
-            noise += weight[j] * (1e-16 * size) ** 2
+            noise += weight[j] * (EPS / 2 * size) ** 2
 
     previous, goal = np.inf, -1.0
     for _ in range(max_steps):
@@ -97,7 +100,7 @@ def _minimise(
         for j in range(count):
             norm += weight[j] * residual[j] ** 2
         if goal < 0:
-            goal = max(1e-8 * norm, noise)
+            goal = max(_GAIN * norm, noise)
         if not norm > goal:
             return
         for link in range(len(work)):

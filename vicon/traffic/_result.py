@@ -14,7 +14,7 @@ from vicon.model.vi import VI
 from vicon.traffic._costs import Costs
 from vicon.traffic._network import Network
 from vicon.traffic._route_set import RouteSet, find_route_set
-from vicon.traffic._route_vi import Roads, RouteVI
+from vicon.traffic._route_vi import RouteFlows, RouteVI
 from vicon.traffic._routes import Route, Routes
 
 
@@ -74,7 +74,7 @@ class Assignment:
     @cached_property
     def vi(self) -> VI:
         """The variational inequality in `route_flow` whose solutions are the equilibria."""
-        roads = Roads(self.network, self._costs, self.route_set)
+        roads = RouteFlows(self.network, self._costs, self.route_set)
         return RouteVI(self.route_flow, self._route_costs(), roads)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

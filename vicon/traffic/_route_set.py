@@ -2,7 +2,7 @@
 
 All equilibria put the same flow on each link whose cost rises. So, given one, another route is
 used by some equilibrium exactly when it ties for the shortest and flow can move on to it, from
-used routes only, without changing those link flows. The second test is a linear programme whose
+used routes only, without changing those link flows. The second test is a linear program whose
 data are 0 and ±1, so that it does not inherit the rounding error of the flows.
 
 Where rounding leaves doubt, a route is kept: a spare route does not change the equilibria of the
@@ -11,7 +11,7 @@ variational inequality, but a missing one would.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from vicon.backends import highs
+from vicon.certify.linear import dual_bound
 from vicon.errors import ModelError
 from vicon.linear_program import LinearProgram
 from vicon.traffic._costs import Costs
@@ -179,9 +180,11 @@ def _can_be_positive(matrix: sparse.csc_array, reversible: np.ndarray) -> np.nda
         upper=np.where(is_t, 1.0, np.inf),
         cost=-1.0 * is_t,
     )
-    result = highs.solve(program)
-    if result.status != "optimal" or result.x is None:
-        return np.ones(len(reversible), bool)
-    positive = reversible.copy()
-    positive[doubtful] = result.x[is_t] > 0.5
+    found, positive = highs.solve(program), np.ones(len(reversible), bool)
+    if found.x is None:
+        return positive
+    # An entry is dropped only if the duals prove that no t can reach 1 there.
+    is_zero = is_t & (found.x < 0.5)
+    if dual_bound(replace(program, cost=-1.0 * is_zero), found.duals) > -1:
+        positive[doubtful] = ~is_zero[is_t]
     return positive

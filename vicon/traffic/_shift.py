@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vicon.arrays import EPS
 from vicon.backends.jit import kernel
 from vicon.traffic._costs import Costs
 from vicon.traffic._routes import Routes
@@ -128,7 +129,7 @@ def sweep(routes: Routes, pairs: np.ndarray, costs: Costs, loads: Loads, ignore:
                         saving -= sign[link] * cost[link]
                         curvature += slope[link]
                         size += cost[link]
-                    if abs(saving) < max(enough, 1e-15 * size):
+                    if abs(saving) < max(enough, 4 * EPS * size):
                         break
                     if not saving > 0:
                         high = shift
