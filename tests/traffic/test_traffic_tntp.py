@@ -207,6 +207,15 @@ def test_the_wrong_file_is_named(net, trips, message, tmp_path):
         read(tmp_path, net, trips)
 
 
+def test_a_cut_that_loses_only_a_few_trips_is_not_silent(tmp_path):
+    trips = "<TOTAL OD FLOW> 1000002\nOrigin 1\n2 : 1000000;\nOrigin 2\n1 : 2;\n"
+    assert read(tmp_path, trips=trips).trips.sum() == 1000002
+    for end in ("Origin 2", "1 : 2;"):
+        with pytest.warns(UserWarning, match="trips.tntp, line 1: .* may be cut off"):
+            read(tmp_path, trips=trips[: trips.index(end)])
+    assert read(tmp_path, trips=trips.replace("1000002", "1000004")).trips.sum() == 1000002
+
+
 def test_a_cut_at_any_place_is_refused_or_loses_nothing(tmp_path):
     trips = TRIPS.replace("60.5", "60.50")
     cuts = [(NET[:end], trips) for end in range(len(NET))]

@@ -20,6 +20,11 @@ def read_tntp(network_file: str | os.PathLike[str], trips_file: str | os.PathLik
     ModelError
         If a file is broken or ambiguous, or some trips have no route. The message gives the
         file, the line and the cause.
+
+    Warns
+    -----
+    UserWarning
+        If the trips end early and fall short of their total by so little that it may be rounding.
     """
     net, trips = TntpFile(network_file), TntpFile(trips_file)
     if net.holds_trips():

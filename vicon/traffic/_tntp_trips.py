@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from array import array
 from collections import Counter
 
@@ -12,6 +13,10 @@ from vicon.traffic._tntp_text import TntpFile, quote
 
 _ORIGIN = re.compile(r"\s*origin\s*:?\s*([^\s:;]+)[\s:;]*", re.I)
 _ENTRY = re.compile(r"\s*([^\s:;]+)\s*:\s*([^\s:;]+)(?:[\s;]+|$)")
+# The shares by which a whole file's trips may fall short of its total, or exceed it, beyond what
+# the written digits explain. Some published totals were rounded more coarsely.
+_MOST_SHORTFALL, _MOST_SURPLUS = 1e-5, 1e-4
+_SUMMED = 1e-9  # the share that summing millions of entries in double precision may lose
 
 
 def read_trips(file: TntpFile) -> tuple[TripTable, np.ndarray]:
@@ -41,7 +46,7 @@ def read_trips(file: TntpFile) -> tuple[TripTable, np.ndarray]:
     if origin is None:
         raise file.error(file.last_line, "no 'Origin' was found. Is this a whole TNTP trips file?")
     table = np.array(entries, np.int64).reshape(-1, 3)
-    _check_total(file, sum(trips), last_digits)
+    _check_total(file, sum(trips), last_digits, _ends_at_last_pair(origin, table[:, :2]))
     return TripTable(table[:, :2], np.array(trips)), table[:, 2]
 
 
@@ -51,28 +56,39 @@ def _last_digit(number: str) -> int:
     return min(int(exponent or 0) - len(digits.partition(".")[2]), 100)
 
 
-def _check_total(file: TntpFile, found: float, last_digits: Counter[int]) -> None:
-    """Compare the entries' sum with the declared total, the only sign of most cut-off files."""
+def _ends_at_last_pair(origin: int, pairs: np.ndarray) -> bool:
+    """Whether the last origin is the highest zone, and has an entry for the zone below it."""
+    zones = np.unique(np.r_[pairs.ravel(), origin])
+    reached = pairs[pairs[:, 0] == origin, 1].max(initial=-1)
+    return bool(origin == zones[-1] and reached >= zones[-2:][0])
+
+
+def _check_total(file: TntpFile, found: float, last_digits: Counter[int], is_full: bool) -> None:
+    """Compare the entries' sum with the declared total, the only sign of most cut-off files.
+
+    A shortfall that rounding could explain gives a warning, unless the table `is_full`.
+    """
     tag = file.tag("TOTAL OD FLOW")
     if tag is None:
         if file.stops_mid_line():
             raise file.error(file.last_line, "the line lacks its ';', so the file may be cut off.")
         return
     declared = file.amount(*tag, "<TOTAL OD FLOW>")
-    allowed = 0.5 * 10.0 ** _last_digit(tag[1]) + 1e-9 * declared
+    allowed = written = 0.5 * 10.0 ** _last_digit(tag[1]) + _SUMMED * declared
     if not file.stops_mid_line():
         # The total may have been taken before the entries were rounded. Their errors are
         # independent, so four standard deviations bound the sum of many.
         worst = sum(count * 10.0**digit / 2 for digit, count in last_digits.items())
         variance = sum(count * 100.0**digit / 12 for digit, count in last_digits.items())
-        floor = (1e-5 if found < declared else 1e-4) * declared
+        floor = (_MOST_SHORTFALL if found < declared else _MOST_SURPLUS) * declared
         allowed += max(min(worst, 4 * math.sqrt(variance)), floor)
+    hint = "The file may be cut off. If it is whole" if found < declared else "If they are right"
+    error = file.error(
+        tag[0],
+        f"<TOTAL OD FLOW> is {tag[1]}, but the trips up to line {file.last_line} add up to "
+        f"{found:.10g}. {hint}, correct or delete the tag.",
+    )
     if abs(found - declared) > allowed:
-        hint = (
-            "The file may be cut off. If it is whole" if found < declared else "If they are right"
-        )
-        raise file.error(
-            tag[0],
-            f"<TOTAL OD FLOW> is {tag[1]}, but the trips up to line {file.last_line} add up to "
-            f"{found:.10g}. {hint}, correct or delete the tag.",
-        )
+        raise error
+    if declared - found > written and not is_full:
+        warnings.warn(str(error), stacklevel=4)
