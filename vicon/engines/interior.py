@@ -32,7 +32,9 @@ from vicon.tolerances import ROUNDING
 _MOST_STEPS = 200
 _MOST_IDLE = 15  # steps in a row that gain little, after which the path is given up
 _NOISE = 8 * ROUNDING  # of a scaled value of G
-_TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
+# The share of the way to the boundary that a very short and a full step may go. A short step that
+# went all the way would leave the next one no room.
+_TO_BOUNDARY = (0.9, 0.995)
 _DEEPEST_CUT = 1e-3  # of mu in one step; a deeper one leaves the path on nonlinear systems
 # Added to the scaled diagonal, times the error that is left. An affine G is its own linearisation,
 # so its steps need no restraint, and it may start far inside: a start too near the boundary creeps.
@@ -190,7 +192,8 @@ class _Path:
             direction = newton.direction(aim, second)
             if not np.isfinite(direction.y).all():
                 continue
-            length = min(_TO_BOUNDARY * self.reach(point, direction), 1.0)
+            reach = self.reach(point, direction)
+            length = min(float(np.interp(reach**2, (0, 1), _TO_BOUNDARY)) * reach, 1.0)
             while length >= shortest:
                 new, left_over = self._settled(
                     _along(point, direction, length), (1 - length) * excess
