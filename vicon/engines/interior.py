@@ -35,7 +35,9 @@ _NOISE = 8 * ROUNDING  # of a scaled value of G
 # The share of the way to the boundary that a very short and a full step may go. A short step that
 # went all the way would leave the next one no room.
 _TO_BOUNDARY = (0.9, 0.995)
-_DEEPEST_CUT = 1e-3  # of mu in one step; a deeper one leaves the path on nonlinear systems
+# The least and the greatest share of mu that a step aims at. A deeper cut leaves the path on
+# nonlinear systems, and shallower ones waste steps on models that are nearly linear programs.
+_CUTS = (1e-3, 0.25)
 # Added to the scaled diagonal, times the error that is left. An affine G is its own linearisation,
 # so its steps need no restraint, and it may start far inside: a start too near the boundary creeps.
 _PROXIMITY, _AFFINE_PROXIMITY = 1e-4, 1e-10
@@ -185,10 +187,10 @@ class _Path:
         newton = _Linearised(self.boundary, point, excess, jacobian, proximity)
         predictor = newton.direction(0.0)
         left = self.mu(_along(point, predictor, min(self.reach(point, predictor), 1.0)))
-        goal = mu * max((left / mu) ** 3, _DEEPEST_CUT) if mu else 0.0
+        goal = mu * float(np.clip((left / mu) ** 3, *_CUTS)) if mu else 0.0
         goal = max(goal, min(mu, 0.1 * (error - self.noise) / width))
-        # If the corrected step is short, a plain step towards the path is taken instead.
-        for aim, second, shortest in ((goal, predictor, 0.1), (mu / 2, None, _SHORTEST)):
+        # If the corrected step is short, a plain step back to the path is taken instead.
+        for aim, second, shortest in ((goal, predictor, 0.1), (mu, None, _SHORTEST)):
             direction = newton.direction(aim, second)
             if not np.isfinite(direction.y).all():
                 continue
