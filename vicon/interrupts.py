@@ -27,6 +27,11 @@ class Stop(Exception):
         self.status, self.message = status, message
 
 
+def as_stop(cause: BaseException) -> Stop:
+    """A `Stop` as it is, or the one that stands for Ctrl-C."""
+    return cause if isinstance(cause, Stop) else Stop("interrupted", "The run was interrupted.")
+
+
 class Clock:
     """Where inner work reports. It enforces the time limit, and keeps nothing."""
 
@@ -44,7 +49,10 @@ class Clock:
 
     def check_time(self) -> None:
         if self.remaining <= 0:
-            raise Stop("time_limit", f"The time limit of {self.time_limit:g} s was reached.")
+            raise self.expiry()
+
+    def expiry(self) -> Stop:
+        return Stop("time_limit", f"The time limit of {self.time_limit:g} s was reached.")
 
     def step(self, z: Array) -> None:
         self.check_time()

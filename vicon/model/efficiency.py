@@ -17,7 +17,7 @@ from vicon.selection.choose import Selector
 from vicon.sensitivity.derivative import derivative
 from vicon.sensitivity.subject import Subject, Values
 from vicon.solving.options import Options
-from vicon.solving.solve import warn_if_short
+from vicon.solving.outcome import warn_if_short
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,7 +20,7 @@ from vicon.selection.bilevel import solve_bilevel
 from vicon.selection.choose import Selector
 from vicon.sensitivity.subject import Subject
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome
+from vicon.solving.outcome import Outcome
 from vicon.solving.task import Task
 from vicon.symbolic import identity, trees
 

@@ -18,7 +18,7 @@ from vicon.sensitivity.derivative import derivative
 from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome, deliver
+from vicon.solving.outcome import Outcome, deliver
 from vicon.symbolic import identity
 from vicon.symbolic.leaves import require_no_callback
 from vicon.tolerances import DEFAULT_TOL

@@ -30,7 +30,8 @@ from vicon.selection.equilibria import Equilibria
 from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome, attempt
+from vicon.solving.outcome import Outcome
+from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import identity, trees
 from vicon.symbolic.domains import outside

@@ -15,7 +15,8 @@ from vicon.formulation.faults import require_points
 from vicon.interrupts import Clock, Stop, limited
 from vicon.selection.explicit import constraints_on, equilibrium_set
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome, attempt, pointless
+from vicon.solving.outcome import Outcome, pointless
+from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout

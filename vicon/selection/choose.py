@@ -27,7 +27,8 @@ from vicon.selection.search import Found, Search
 from vicon.solving.choice import CONVEX, choose
 from vicon.solving.evidence import check, completed
 from vicon.solving.options import Options
-from vicon.solving.solve import INFINITE, Outcome, attempt, pointless
+from vicon.solving.outcome import Outcome, pointless
+from vicon.solving.solve import INFINITE, attempt
 from vicon.solving.task import Task
 from vicon.solving.verdict import Verdict, judge
 from vicon.symbolic import trees

@@ -28,7 +28,8 @@ from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
 from vicon.selection.leeway import HIDDEN, is_hidden
 from vicon.selection.vertices import extreme_points
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome, attempt
+from vicon.solving.outcome import Outcome
+from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.forms import Forms

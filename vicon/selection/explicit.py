@@ -21,7 +21,7 @@ from vicon.selection.exact_point import exact_point
 from vicon.selection.leeway import second_solution
 from vicon.solving.choice import monotone_form
 from vicon.solving.evidence import certify
-from vicon.solving.solve import Outcome
+from vicon.solving.outcome import Outcome
 from vicon.solving.task import Task
 
 

@@ -25,7 +25,8 @@ from vicon.solving import answer
 from vicon.solving.choice import CONVEX, monotone_form
 from vicon.solving.evidence import certify
 from vicon.solving.options import Options
-from vicon.solving.solve import Outcome, attempt
+from vicon.solving.outcome import Outcome
+from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,23 +13,21 @@ from vicon.backends.conic import ProjectionFailed
 from vicon.engines.equilibrium import Diverged, Solver
 from vicon.engines.job import Job
 from vicon.engines.newton import polish
-from vicon.engines.run import COLUMNS, Gauges, Run
+from vicon.engines.run import Gauges, Run
 from vicon.engines.scaling import Scaling
-from vicon.errors import ModelError, warn
-from vicon.interrupts import Clock, Stop, limited
+from vicon.interrupts import Clock, Stop, as_stop, limited
 from vicon.methods.method import Method
 from vicon.numeric.kkt import kkt_of
-from vicon.numeric.sets import centre
 from vicon.numeric.slacks import slack_form
 from vicon.proofs.convexity import curvature
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import CUT_OFF, postponed
 from vicon.result import Result
-from vicon.solving import answer
 from vicon.solving.choice import CONVEX, choose, monotone_form
 from vicon.solving.evidence import Checked, certify, check
 from vicon.solving.existence import advice, after_divergence
 from vicon.solving.options import Options
+from vicon.solving.outcome import Outcome, pointless, unstarted
 from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
 from vicon.solving.selected import (
@@ -44,23 +42,8 @@ from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
 from vicon.tolerances import DEFAULT_TOL
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
+_HURRIED = ("time_limit", "interrupted")
 INFINITE = "There is no optimum: the objective is infinite at one of the equilibria."
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """A finished run, before anything is written onto the user's objects."""
-
-    task: Task
-    result: Result
-    x: Array | None  # None if there is no equilibrium, or no optimum
-    z: Array | None = None  # an equilibrium at or next to x with its multipliers, if they are known
-    expected: bool = False  # whether stopping short is what was asked for
-    runaway: tuple[Array, Array] | None = None  # the start and the farthest x, if the run diverged
-
-    @property
-    def is_solved(self) -> bool:
-        return self.result.status in ("optimal", "stationary")
 
 
 def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
@@ -77,7 +60,7 @@ def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
                 monotone_form(task, check=False).structure.monotone
             )
     except (Stop, KeyboardInterrupt) as cause:
-        return _unstarted(task, options, cause)
+        return unstarted(task, options, cause)
     return _analysed_run(task, options, clock) if gains else first
 
 
@@ -86,65 +69,8 @@ def _analysed_run(task: Task, options: Options, clock: Clock) -> Outcome:
         with limited(clock):
             solve = _Solve(task, options, clock)
     except (Stop, KeyboardInterrupt) as cause:
-        return _unstarted(task, options, cause)
+        return unstarted(task, options, cause)
     return solve.outcome()
-
-
-def _unstarted(task: Task, options: Options, cause: BaseException) -> Outcome:
-    """The outcome of a solve that was stopped while it analysed the model."""
-    stop = cause if isinstance(cause, Stop) else Stop("interrupted", "The run was interrupted.")
-    x = centre(task.feasible.lower, task.feasible.upper)
-    if options.start is not None:
-        given = task.inner.layout.vector(options.start, "start")
-        x = np.where(np.isnan(given), x, given)
-    result = Result(
-        status=stop.status,
-        message=f"{stop.message} The model was still being analysed.",
-        value=task.value(x) if task.goal else None,
-        residual=np.inf,
-        iterations=0,
-        method="none",
-        monotonicity=CUT_OFF,
-        history={name: np.zeros(0, int if name == "iteration" else float) for name in COLUMNS},
-        _values=task.values(x),
-        _variables=task.variables,
-    )
-    return Outcome(task, result, x)
-
-
-def pointless(outcome: Outcome, status: str, message: str, cost: float = -np.inf) -> Outcome:
-    """The outcome of a run that showed there to be no equilibrium, or no optimum.
-
-    `cost` is what ever better equilibria approach.
-    """
-    goal = outcome.task.goal
-    value = goal.roles[0].sign * cost if goal and status == "unbounded" else None
-    if value is not None and np.isfinite(value):
-        message += f" The objective seems to approach {value:.6g}."
-    result = replace(
-        outcome.result, status=status, message=message, value=value, residual=np.inf, _values=None
-    )
-    return Outcome(outcome.task, result, None, runaway=outcome.runaway)
-
-
-def warn_if_short(outcome: Outcome) -> Result:
-    result = outcome.result
-    if outcome.is_solved and result.value is not None and np.isnan(result.value):
-        raise ModelError(
-            "the objective is undefined at the equilibrium. Look in it for a logarithm or a root "
-            "of a negative number, or for 0 / 0."
-        )
-    if outcome.x is not None and not (outcome.is_solved or outcome.expected):
-        warn(f"{result.status}: {result.message}")
-    return result
-
-
-def deliver(outcome: Outcome) -> Result:
-    """Warn if the run stopped short, and set the variables' values and the dual values."""
-    prices = [] if outcome.z is None else answer.duals(outcome.task, outcome.z)
-    result = warn_if_short(outcome)
-    answer.assign(outcome.task, outcome.x, prices)
-    return result
 
 
 class _Solve:
@@ -171,30 +97,17 @@ class _Solve:
         gauges = plain.gauges() if plain else self._gauges(first)
         self.progress = Progress(options.verbose, self.method.name, task.size)
         run = Run(self.clock, options.max_iters, gauges, self._observe, first)
-        stop = None
         try:
             run.step(first, 0)
             with limited(self.clock):
-                point = plain.run(run) if plain else self._accelerated(run, first)
-                run.hold(point)
-                missing_proofs(task)  # within the time limit; the check then finds them kept
-        except Stop as caught:
-            point, stop = run.best, caught
-        except KeyboardInterrupt:
-            point, stop = run.best, Stop("interrupted", "The run was interrupted.")
-        except ProjectionFailed as failure:
-            point, stop = run.best, Stop("numerical_error", f"{failure}.")
+                point, stop = self._steps(run, first)
+        except (Stop, KeyboardInterrupt) as cause:
+            point, stop = run.best, as_stop(cause)
+            if not (task.thorough or task.structure.monotone):
+                self.report = CUT_OFF
         finally:
             self.progress.close()
         point = point[: len(first)]
-        if stop is not None and stop.status not in ("time_limit", "interrupted"):
-            task.require_feasible()
-        elif stop is not None and not (task.thorough or task.structure.monotone):
-            self.report = CUT_OFF
-        if stop is not None and stop.status == "unbounded":
-            stop = checked_unbounded(task, stop)
-        if isinstance(stop, Diverged):
-            stop = after_divergence(task, stop)
         if stop is not None and stop.status in ("no_equilibrium", "unbounded"):
             result = self._record(run, stop.status, stop.message, np.inf, point)
             far = max(point, run.last, key=lambda z: largest(z[: task.size] - self.start))
@@ -206,6 +119,25 @@ class _Solve:
         if outcome.is_solved and is_infinitely_good(task, point):
             return pointless(outcome, "unbounded", INFINITE)
         return replace(outcome, result=plain.finish(outcome.result)) if plain else outcome
+
+    def _steps(self, run: Run, first: Array) -> tuple[Array, Stop | None]:
+        """The method's point and, if it failed, the cause. A limit or Ctrl-C passes through."""
+        task = self.task
+        try:
+            point = self.plain.run(run) if self.plain else self._accelerated(run, first)
+            run.hold(point)
+            missing_proofs(task)  # within the time limit; the check then finds them kept
+            return point, None
+        except ProjectionFailed as failure:
+            stop = Stop("numerical_error", f"{failure}.")
+        except Stop as caught:
+            if caught.status in _HURRIED:
+                raise
+            stop = caught
+        task.require_feasible()
+        if stop.status == "unbounded":
+            stop = checked_unbounded(task, stop)
+        return run.best, after_divergence(task, stop) if isinstance(stop, Diverged) else stop
 
     def _gauges(self, first: Array) -> Gauges:
         """Cheap measures for the history, in the scales of the start."""
@@ -285,10 +217,20 @@ class _Solve:
 
     def _checked(self, run: Run, point: Array, stop: Stop | None) -> Outcome:
         task, options = self.task, self.options
-        hurried = stop is not None and stop.status in ("time_limit", "interrupted")
-        clock = Clock(_GRACE_SECONDS if hurried else None)
+        hurried = stop is not None and stop.status in _HURRIED
+        clock = Clock(_GRACE_SECONDS if hurried else max(self.clock.remaining, _GRACE_SECONDS))
         known = self._accepted if stop is None and task.outer is None else None
-        verdict = judge(task, point, options.tol, clock, self.start, self.plain is not None, known)
+        try:
+            with limited(clock):
+                verdict = judge(
+                    task, point, options.tol, clock, self.start, self.plain is not None, known
+                )
+        except KeyboardInterrupt as cause:
+            if hurried:
+                raise
+            return self._checked(run, point, as_stop(cause))
+        if verdict.status is None and not hurried and clock.remaining <= 0:
+            stop = self.clock.expiry()
         x, z = point[: task.size], verdict.z
         if task is not self.declared and verdict.status is not None:
             # The weights scaled the multipliers.
