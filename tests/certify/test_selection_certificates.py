@@ -5,10 +5,10 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from vicon.engines.tangent import Tangent
 
 import vicon as vc
 from vicon.engines.rays import Runaway
-from vicon.engines.tangent import Tangent
 from vicon.interrupts import Stop
 from vicon.methods import METHODS
 

@@ -1,16 +1,13 @@
 """Whether an equilibrium is the selected one, and whether no equilibrium is.
 
-Let z solve the monotone system G, with the Jacobian J and the critical cone C there, and let H be
-the outer level's map, such as the objective's gradient. The way e from z to any other solution lies
-in C. By Minty's lemma it has e'Jd <= 0 for every d in C, and it has Ae = 0 for the invariants A,
-the linear forms that the proof of monotonicity shows to be the same at all solutions. So if
+The evidence is any solution of the inner system G, the anchor, and a solution w = (z, multipliers)
+of the outer level over the relaxation around it (`numeric.bilevel`). The relaxation holds every
+equilibrium. So if x is an equilibrium and is z, no equilibrium is better than x.
 
-    r = H(z) + J d + A'w   lies in the dual cone of C,   for some d in C and some w,
-
-then H(z)'e >= r'e >= 0: the objective falls towards no other solution. The evidence is (z, d, w).
-Each row of r must hold to the rounding of its own terms, so z is exactly the selected solution for
-data that differ only by rounding, in any units. Terms that are huge only because d is huge, or
-because H is beside a pole, are not allowed to widen that test.
+The anchor and w must be exact for data that differ only by rounding: each row may miss by the
+rounding of its own terms, in any units. A row without H may also miss by what changes the objective
+by less than its rounding. That test is empty where rounding is itself large, so the evidence is
+refused under huge multipliers, beside a pole of H, and where H has levelled off.
 
 The evidence that there is no optimum is a ray. Its points are checked to be solutions at lengths
 from 1 to 1e100 times its direction. The solutions of a monotone system form a convex set, so that
@@ -23,22 +20,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vicon.arrays import EPS, Array, Matrix, largest
+from vicon.arrays import EPS, Array, largest
 from vicon.certify.inexact import Inexact
 from vicon.certify.optimum import along
-from vicon.numeric.critical import (
-    CLEAR,
-    CriticalCone,
-    backward_error,
-    critical_cone,
-    defined_beside,
-)
+from vicon.numeric.bilevel import Relaxation, Selection, jacobians_beside
+from vicon.numeric.critical import CLEAR, Contact, backward_error, row_errors
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator
 from vicon.tolerances import DEFAULT_TOL, ROUNDING, TINY, VERIFY_TOL
 
-# A row of r inherits the rounding of z, of H and of a linear solve.
+# A row inherits the rounding of z, of H and of a linear solve.
 _ROW_ROUNDING = 8 * ROUNDING
 _STEP_ASIDE = 1e-3  # a relative move that leaves a pole, and changes smooth terms little
 _LENGTHS = 10.0 ** np.arange(0, 101, 4)
@@ -46,11 +38,10 @@ _LENGTHS = 10.0 ** np.arange(0, 101, 4)
 
 @dataclass(frozen=True, eq=False)
 class Stationarity:
-    """The evidence that z solves the outer level. Nothing in it is trusted."""
+    """The evidence that a point solves the outer level. Nothing in it is trusted."""
 
-    z: Array
-    direction: Array  # d
-    multipliers: Array | None = None  # w
+    anchor: Array
+    w: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,85 +52,55 @@ class Ray:
     direction: Array
 
 
-def residual(
-    inner: System, outer: Operator, invariants: Matrix | None, x: Array, evidence: Stationarity
-) -> float:
-    """The least `tol` at which the evidence shows x to be the selected solution."""
-    z = evidence.z
-    if not (np.isfinite(z).all() and np.isfinite(evidence.direction).all()):
+def residual(problem: Selection, x: Array, evidence: Stationarity) -> float:
+    """The least `tol` at which the evidence shows the equilibrium x to be the selected one."""
+    inner, w = problem.inner, evidence.w
+    if not (np.isfinite(evidence.anchor).all() and np.isfinite(w).all()):
         return np.inf
-    rounding = _ROW_ROUNDING + inner.noise * (16 + np.sqrt(len(z)))
-    if not (miss := backward_error(inner, z)) <= rounding:
-        return float(np.sqrt(miss))
-    cone = critical_cone(inner, z, max(CLEAR, 16 * miss))
-    miss = _outer_miss(inner, outer, invariants, cone, evidence, rounding)
-    if _has_levelled_off(inner, outer, cone, z):
+    relaxation = Relaxation(problem, evidence.anchor)
+    rounding = _ROW_ROUNDING + inner.noise * (16 + np.sqrt(len(w)))
+    if w.shape != relaxation.start.shape:
+        return np.inf
+    if not relaxation.error <= max(rounding, CLEAR):
+        return float(np.sqrt(relaxation.error))
+    system, size = relaxation.system(problem.outer), len(relaxation.anchor)
+    errors, terms = row_errors(system, w), system.domain.uniform(system.operator.magnitude(w))
+    if not np.isfinite(errors).all():
+        return np.inf
+
+    # A row's terms times its entry's size are in the units of the objective, whose own are `level`.
+    z, is_open = relaxation.point(w), system.domain.lower < system.domain.upper
+    sizes = np.maximum(np.abs(z), np.minimum(relaxation.sizes, Contact(inner, z).sizes))
+    sizes[: inner.size][sizes[: inner.size] == 0] = largest(z[: inner.size]) or 1.0
+    steep = problem.outer.magnitude(w[:size])
+    own = steep if problem.outer.is_affine else _terms_beside(inner, problem.outer, w[:size])
+    level = largest((own * sizes)[is_open[:size]])
+    weights = system.domain.uniform(np.r_[inner.domain.uniform(sizes), np.abs(w[size:])])
+    bounds = np.maximum(terms, np.r_[_terms_of_slopes(relaxation, w), np.zeros(len(w) - size)])
+    # Rounding hides nothing in a row that clearly presses its entry on a bound.
+    is_pressed = (errors == 0) & (np.abs(system.operator(w)) > VERIFY_TOL * bounds)
+    is_pressed[system.domain.coned] = False
+    if (
+        not _ROW_ROUNDING * largest((bounds * weights)[is_open & ~is_pressed]) <= VERIFY_TOL * level
+        or (_ROW_ROUNDING * steep > VERIFY_TOL * own)[is_open[:size]].any()
+        or _has_levelled_off(problem, relaxation, w[:size])
+    ):
         return 1.0
+    is_minor = errors * terms * weights <= ROUNDING * level
+    is_minor[:size] &= (own == 0) & (sizes > 0)
+    miss = largest(np.maximum(errors - rounding, 0)[~is_minor])
     # A condition number of up to 1 / tol turns an error of tol² into one of tol.
-    return max(float(np.sqrt(miss)), _distance(inner, cone, x, z))
+    return max(float(np.sqrt(miss)), _distance(inner, sizes, x, z))
 
 
-def _outer_miss(
-    inner: System,
-    outer: Operator,
-    invariants: Matrix | None,
-    cone: CriticalCone,
-    evidence: Stationarity,
-    rounding: float,
-) -> float:
-    """The greatest share of its terms by which a row of r misses, beyond its rounding."""
-    z, size, domain = evidence.z, inner.size, inner.domain
-    sizes = np.where(cone.sizes > 0, cone.sizes, largest(z[:size]) or 1.0)
-    at = defined_beside(outer, domain, z, ROUNDING**2 * sizes)
-    d = cone.direction(cone.domain.project(cone.coordinates(evidence.direction)))
-    jacobian = inner.operator.jacobian(z)
-    r, added = outer(at) + jacobian @ d, jacobian.absolute @ np.abs(d)
-    if invariants is not None and evidence.multipliers is not None:
-        r[:size] += invariants.T @ evidence.multipliers
-        added[:size] += abs(invariants).T @ np.abs(evidence.multipliers)
-
-    # What was added to H counts as a term up to the level of H's own largest. Beyond that only its
-    # rounding counts, and may hide a share VERIFY_TOL of that level at most.
-    # The same holds for the terms of H beside a pole, and what they are a short way off.
-    steep = outer.magnitude(at)
-    own = steep if outer.is_affine else np.minimum(steep, _terms_beside(inner, outer, at))
-    # A row without H may have nothing else in it, so there d is known only to its norm.
-    norm = largest((d / sizes)[cone.sizes > 0])
-    floor = np.where(own > 0, 0.0, jacobian.absolute @ (norm * cone.sizes))
-    has_size = (cone.sizes > 0) | (np.arange(len(z)) < size)
-    level = np.where(has_size, largest((own * sizes)[cone.is_open]) / sizes, np.inf)
-    terms = np.maximum(domain.uniform(own + np.minimum(added + floor, level)), TINY)
-    allowed = np.minimum(rounding * (added + floor), VERIFY_TOL * level)
-    allowed += np.minimum(rounding * steep, DEFAULT_TOL * own)
-    allowed += np.minimum(_sway(inner, z, d), DEFAULT_TOL * level)
-    slack = (domain.uniform(allowed) - EPS * domain.uniform(added)) / terms
-
-    # The dual cone has r >= 0 where an entry is on its lower bound, and r = 0 where it is free.
-    shares = cone.coordinates(r / terms)
-    is_on = z == np.where(shares > 0, domain.lower, domain.upper)
-    is_on[domain.coned] = True
-    is_signed = is_on & (np.where(shares > 0, cone.domain.lower, cone.domain.upper) == 0)
-    misses = np.where(is_signed, -np.abs(shares), np.abs(shares))
-    if len(kernel := cone.domain.coned):
-        misses[kernel] = np.abs(cone.domain.batch.project(-shares[kernel]))
-    excess = (misses - slack)[cone.is_open & (cone.bending == 0)]
-    return float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
-
-
-def _sway(inner: System, z: Array, d: Array) -> Array:
-    """What a change of x in its last digits does to J d, where the constraints are curved."""
-    sway = np.zeros(len(z))
-    if inner.operator.is_affine and not inner.domain.cones:
-        return sway
-    product = inner.operator.jacobian(z) @ d
-    for draw in np.random.default_rng(0).uniform(-ROUNDING, ROUNDING, (2, inner.size)):
-        other = np.r_[z[: inner.size] * (1 + draw), z[inner.size :]]
-        turned, at = d.copy(), inner.domain.coned
-        if len(at):
-            cone = critical_cone(inner, other)
-            turned[at] = cone.direction(cone.domain.project(cone.coordinates(d)))[at]
-        sway = np.fmax(sway, np.abs(inner.operator.jacobian(other) @ turned - product))
-    return sway
+def _terms_of_slopes(relaxation: Relaxation, w: Array) -> Array:
+    """The terms of J d, with those that the rounding of the anchor and of a cone's basis bring."""
+    inner, d = relaxation.problem.inner, relaxation.direction(w)
+    terms = relaxation.jacobian.absolute @ inner.domain.uniform(np.abs(d))
+    if inner.operator.is_affine or inner.is_black_box:
+        return terms
+    above, below = jacobians_beside(inner, relaxation.anchor)
+    return terms + np.abs(above @ d - below @ d) / CLEAR
 
 
 def _terms_beside(inner: System, outer: Operator, z: Array) -> Array:
@@ -152,11 +113,12 @@ def _terms_beside(inner: System, outer: Operator, z: Array) -> Array:
     return beside
 
 
-def _has_levelled_off(inner: System, outer: Operator, cone: CriticalCone, z: Array) -> bool:
+def _has_levelled_off(problem: Selection, relaxation: Relaxation, z: Array) -> bool:
     """Whether a row of H is zero only to the machine's precision, as exp(-x) is at x = 800.
 
     Formulas are analytic, so a row that vanishes on a stretch of a line vanishes on all of it.
     """
+    inner, outer, face = problem.inner, problem.outer, relaxation.face.domain
     if outer.is_affine:
         return False
 
@@ -164,15 +126,14 @@ def _has_levelled_off(inner: System, outer: Operator, cone: CriticalCone, z: Arr
         point = np.r_[factor * z[: inner.size], z[inner.size :]]
         return np.abs(outer(point)) / np.maximum(outer.magnitude(point), TINY)
 
-    can_grow = np.where(z > 0, cone.domain.upper, -cone.domain.lower) > 0
+    can_grow = np.where(z > 0, face.upper - z, z - face.lower) > 0
     is_level = can_grow & (z != 0) & (shares(1) <= CLEAR) & (shares(2) <= CLEAR)
     return bool(is_level.any() and (is_level & (shares(_STEP_ASIDE) > DEFAULT_TOL)).any())
 
 
-def _distance(inner: System, cone: CriticalCone, x: Array, z: Array) -> float:
+def _distance(inner: System, sizes: Array, x: Array, z: Array) -> float:
     """The greatest relative difference between x and the witness."""
     size, domain = len(x), inner.domain
-    sizes = np.where(cone.sizes > 0, cone.sizes, largest(z[:size]) or 1.0)
     width = np.maximum(domain.upper - domain.lower, _STEP_ASIDE * np.abs(z))
     return largest((x - z[:size]) / np.maximum(np.minimum(sizes, width)[:size], TINY))
 

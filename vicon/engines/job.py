@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 from vicon.arrays import Array
 from vicon.engines.equilibrium import Solver
+from vicon.engines.regularised import Candidate
 from vicon.engines.run import Run
-from vicon.engines.tangent import Selection
+from vicon.numeric.bilevel import Selection
 from vicon.numeric.kkt import System
 
 
@@ -22,7 +23,10 @@ class Job:
     selection: Selection | None = None
     cost: Callable[[Array], float] | None = None  # the objective, to be minimised
     convex: bool = False  # proved
+    has_kinks: bool = False  # whether H is the KKT map of the objective's epigraphs
     is_warm: bool = False  # whether the start is the user's own
+    # The checker's word on whether a candidate solves the outer level.
+    is_selected: Callable[[Candidate], bool] = lambda candidate: True
     # The checker's word on whether a ray, by its origin and direction, shows there is no optimum.
     is_endless: Callable[[Array, Array], bool] = lambda origin, direction: False
 

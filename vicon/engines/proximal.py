@@ -1,45 +1,91 @@
 """The accelerated IR-EG, for a monotone outer map H.
 
-It is the proximal point method on the set of equilibria. Each restart adds to H a weak pull towards
-the last equilibrium, so that every regularised problem has one solution, even on an unbounded set.
-The pull fades from one restart to the next.
+One step of `engines.regularised` with H itself most often ends the run. If it does not, as on an
+unbounded set without an optimum, the proximal point method on the set of equilibria follows. Each
+of its steps adds to H a pull towards the last equilibrium, so that it has exactly one solution. The
+pull fades from one step to the next.
 """
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator
+from dataclasses import replace
 
 from vicon.arrays import Array
+from vicon.engines.equilibrium import Solver
+from vicon.engines.interior import central_path
 from vicon.engines.job import Job
+from vicon.engines.newton import polish
 from vicon.engines.rays import Recession
-from vicon.engines.restarts import Candidate, onto_solutions, proximal_step, relative_move
-from vicon.engines.tangent import Selection
+from vicon.engines.regularised import Candidate, Metric, limit_step, onto_solutions, step
+from vicon.numeric.critical import Contact
+from vicon.numeric.jacobian import ALWAYS_DENSE
+from vicon.numeric.kkt import System
+from vicon.numeric.operators import blend
+from vicon.numeric.points import is_defined
 from vicon.tolerances import ROUNDING
 
 _PULLS = (1e-1, 1e-2, 1e-3, *[1e-4] * 12)  # relative to H; a weaker one leaves stages ill-posed
 
 
-def first_equilibrium(job: Job) -> tuple[Selection, Array]:
-    """Any solution of the inner level, and the problem augmented around it."""
+def first_equilibrium(job: Job) -> Candidate:
+    """A solution of the inner level, as far inside the set of solutions as can be had."""
     assert job.selection is not None
-    solver = job.solver
-    z = solver.find(job.system, job.start, job.monotone, job.is_warm)
-    exact = onto_solutions(job.system, z, job.quiet)
+    system = job.system
+    job.run.hold(z := job.solver.find(system, job.start, job.monotone, job.is_warm))
+    if job.monotone and (job.is_warm or len(z) <= ALWAYS_DENSE):
+        z = _central(system, z, job.quiet)
+    exact = onto_solutions(system, z, job.quiet)
     job.run.hold(z := z if exact is None else exact)
-    return job.selection.augmented(z), z
+    found = Candidate.at(job.selection, z)
+    if not is_defined([found.relaxation.system(job.selection.outer).operator], found.w):
+        # H may be undefined at this solution, but is defined at the start.
+        return replace(found, w=found.relaxation.moved(found.w, job.start))
+    return found
 
 
-def select(job: Job, pulls: tuple[float, ...] = ()) -> Array:
-    """`pulls` are the strengths of the first restarts' pulls, relative to H."""
-    problem, z = first_equilibrium(job)
-    recession, best, retries = Recession(job, problem, z), Candidate(z, np.inf), 0
-    for strength in (*pulls, *_PULLS):
-        found = proximal_step(problem, z, strength, job.solver)
-        recession.watch(z, found.z)
-        retries += best.is_close or relative_move(problem, z, found.z) <= ROUNDING
-        z = found.z if found.is_close else recession.extrapolate(z, found.z)
-        best = found if not best.is_close or found.error < best.error else best
-        job.run.hold(best.z)
-        if best.error <= ROUNDING or retries >= 2:
+def _central(system: System, z: Array, solver: Solver) -> Array:
+    """The end of the central path, in place of a solution that Newton steps may have found.
+
+    It touches only the bounds that all solutions touch. The relaxation around it therefore has an
+    interior, which keeps the outer level's multipliers bounded.
+    """
+    contact = Contact(system, z)
+    is_strict = (contact.low | contact.high) == contact.is_held
+    if (is_strict.all() and not system.domain.cones) or system.operator.jacobian(z).fills_in:
+        return z
+    for point in central_path(system, z, solver.clock):
+        found, error = polish(system, point, solver.clock, solver.tol)
+        if error <= solver.tol:
+            return found if solver.accepts(found) else z
+    return z
+
+
+def select(job: Job) -> Array:
+    last = first_equilibrium(job)
+    for last in proximal_points(job, last):  # noqa: B020
+        job.run.hold(last.z)
+        if job.is_selected(last):
             break
-    return best.z
+    return last.z
+
+
+def proximal_points(job: Job, last: Candidate) -> Iterator[Candidate]:
+    """Ever better candidates. Raises `Runaway` if they follow a ray without an optimum."""
+    problem, solver = last.problem, job.solver
+    recession = Recession(job, problem, last.z)
+    if (found := limit_step(last, problem.outer, solver)) is not None:
+        yield found
+        last = Candidate.at(problem, found.z)
+    for strength in _PULLS:
+        metric = Metric(problem, last.z)
+        pulled = blend(len(last.z), (1.0, problem.outer), (1.0, metric.pull(last.z, strength)))
+        if (found := step(last, pulled, solver)) is None:
+            continue
+        recession.watch(last.z, found.z)
+        finished = limit_step(found, problem.outer, job.quiet, is_local=True)
+        yield finished or found
+        if metric.distance(last.z, found.z) <= ROUNDING:
+            return
+        z = recession.extrapolate(last.z, found.z)
+        last = Candidate(z, found.relaxation, found.relaxation.moved(found.w, z))

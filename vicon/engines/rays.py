@@ -7,16 +7,18 @@ the critical cone. The last move is a guess at w, which Newton steps on that sys
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.job import Job
 from vicon.engines.newton import polish
-from vicon.engines.restarts import onto_solutions, relative_move
-from vicon.engines.tangent import Selection
+from vicon.engines.regularised import Metric, onto_solutions
 from vicon.interrupts import Stop
+from vicon.numeric.bilevel import Selection
 from vicon.numeric.cones import Domain
-from vicon.numeric.critical import CLEAR, backward_error, critical_cone
+from vicon.numeric.critical import CLEAR, Contact, backward_error
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Affine
 from vicon.tolerances import DEFAULT_TOL, VERIFY_TOL
@@ -41,12 +43,20 @@ class Recession:
 
     def __init__(self, job: Job, problem: Selection, start: Array) -> None:
         self.job, self.problem, self.start = job, problem, start
-        self.unit, self._heading = problem.scaling(start)[0].unit, np.zeros(len(start))
+        self._heading = np.zeros(len(start))
+
+    @cached_property
+    def _metric(self) -> Metric:
+        return Metric(self.problem, self.start)
+
+    @property
+    def unit(self) -> Array:
+        return self._metric.unit
 
     def watch(self, origin: Array, z: Array) -> None:
         """Raise `Runaway` if the move from `origin` to z points along a ray without an optimum."""
         job = self.job
-        if job.cost is None and relative_move(self.problem, self.start, z) < _FAR:
+        if job.cost is None and self._metric.distance(self.start, z) < _FAR:
             return
         for share in _LEADING:
             if (way := self._direction(origin, z, share)) is None:
@@ -58,15 +68,16 @@ class Recession:
     def _direction(self, origin: Array, z: Array, share: float) -> Array | None:
         inner, move = self.problem.inner, (z - origin) / self.unit
         ahead = np.where(move > 0, inner.domain.upper, inner.domain.lower)
-        move[np.isfinite(ahead) | (np.arange(len(z)) >= self.problem.extras)] = 0
+        move[np.isfinite(ahead) | (np.arange(len(z)) >= self.problem.kkt.size)] = 0
         if not (length := largest(move[: inner.size])):
             return None
         # Only the leading variables move. The multipliers may follow, where their rows are tight.
-        cone = critical_cone(inner, z).domain
+        contact = Contact(inner, z)
         stays = (np.abs(move) < share * length) & ((np.arange(len(z)) < inner.size) | (move == 0))
-        lower = np.where(stays | np.isfinite(inner.domain.lower), 0.0, cone.lower)
-        upper = np.where(stays | np.isfinite(inner.domain.upper), 0.0, cone.upper)
-        is_tight = (cone.lower == 0) & (cone.upper > 0) & (np.arange(len(z)) >= inner.size)
+        stays |= contact.is_held
+        lower = np.where(stays | np.isfinite(inner.domain.lower), 0.0, -np.inf)
+        upper = np.where(stays | np.isfinite(inner.domain.upper), 0.0, np.inf)
+        is_tight = contact.low & ~contact.is_held & (np.arange(len(z)) >= inner.size)
         upper[is_tight] = np.inf
         lower[inner.domain.coned] = upper[inner.domain.coned] = 0
         domain, slopes = Domain(lower, upper), inner.operator.jacobian(z)

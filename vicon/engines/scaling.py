@@ -226,6 +226,10 @@ def residual(system: System, z: Array) -> float:
         return np.inf
     unit = domain.uniform(np.maximum(np.abs(z), NEAREST_TO_POLE))
     gaps = np.abs(Scaling(domain, unit, np.maximum(terms, TINY)).gap(z, value))
+    if len(at := domain.coned):
+        # In units of 1e-250 a cone's norms would underflow.
+        u, force = (z / unit)[at], (value / np.maximum(terms, TINY))[at]
+        gaps[at] = np.abs(u - domain.batch.project(u - force))
     gaps[(z <= NEAREST_TO_POLE) & (domain.lower == 0) & (value > 0)] = 0
     gaps[domain.coned] /= 8
     rounding = EPS * (12 + np.sqrt(len(z)))

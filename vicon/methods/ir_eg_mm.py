@@ -11,6 +11,8 @@ from functools import partial
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.engines.job import Job
+from vicon.engines.projected import projected_gradient
 from vicon.engines.proximal import select
 from vicon.engines.run import Run
 from vicon.methods.method import POSITIVE, SHARPNESS, Method, number
@@ -47,6 +49,11 @@ def published(
     return problem.iterate(plan, run, lambda state: state.mean)
 
 
+def accelerated(job: Job) -> Array:
+    """An objective that may not be convex needs steps that lower it, to keep off saddles."""
+    return select(job) if job.cost is None or job.convex else projected_gradient(job)
+
+
 DECAY = number(lambda value: 0 <= value < 1, "a number from 0 up to, but not including, 1")
 OPTIONS = {"step": POSITIVE, "eta": POSITIVE, "decay": DECAY} | SHARPNESS
-METHOD = Method("ir-eg-mm", "monotone", select, published, OPTIONS)
+METHOD = Method("ir-eg-mm", "monotone", accelerated, published, OPTIONS)

@@ -6,8 +6,6 @@ where theta_k = theta_{k-1} / (1 - step eta_k mu_H). Over K steps, eta_k is one 
     diminishing:  1 / (step mu_H (k + 5 L_H / mu_H))
     constant:     (p + 1) ln(K) / (step mu_H K)
     given:        a constant below the threshold that weak sharpness sets
-
-Accelerated, H is strong enough to need no added pull, so one series of restarts is the rule.
 """
 
 from __future__ import annotations
@@ -16,7 +14,6 @@ import math
 from functools import partial
 
 from vicon.arrays import Array
-from vicon.engines.job import Job
 from vicon.engines.proximal import select
 from vicon.engines.run import Run
 from vicon.errors import ModelError
@@ -77,10 +74,6 @@ def published(
     return problem.iterate(plan, run, lambda state: state.mean)
 
 
-def accelerated(job: Job) -> Array:
-    return select(job, pulls=(0.0,))
-
-
 SCHEDULE = one_of("diminishing", "constant")
 OPTIONS = {"step": POSITIVE, "schedule": SCHEDULE, "p": AT_LEAST_ONE, "eta": POSITIVE} | SHARPNESS
-METHOD = Method("ir-eg-sm", "strongly monotone", accelerated, published, OPTIONS)
+METHOD = Method("ir-eg-sm", "strongly monotone", select, published, OPTIONS)

@@ -92,7 +92,7 @@ class KKTForm:
         rhs = np.concatenate([linear.rhs, -linear.lower[below], linear.upper[above], conic.rhs])
         count, primal = matrix.shape
         curved = len(feasible.smooth) + conic.exponentials + 2 * len(conic.powers)
-        self.size, self.primal = primal + count + curved, primal
+        self.size, self.primal, self.curved = primal + count + curved, primal, curved
         self.is_polyhedral = not (curved or conic.cones)
         self.linear_rows = primal + np.arange(rows.shape[0])
         self._conic_rows = slice(primal + rows.shape[0], primal + count)

@@ -11,7 +11,7 @@ import numpy as np
 from vicon.arrays import Array
 from vicon.engines.equilibrium import Solver
 from vicon.engines.job import Job
-from vicon.engines.proximal import select
+from vicon.engines.proximal import first_equilibrium, proximal_points
 from vicon.engines.run import Gauges, Run
 from vicon.errors import ModelError
 from vicon.interrupts import Clock, Stop
@@ -21,7 +21,7 @@ from vicon.proofs.monotonicity import structure
 from vicon.published.setting import Published
 from vicon.solving.dual_gap import dual_gap, nearest_feasible
 from vicon.solving.evidence import residual_at
-from vicon.solving.selected import checked_selection, is_unique
+from vicon.solving.selected import is_unique, residual_of
 from vicon.solving.task import Task
 from vicon.tolerances import VERIFY_TOL
 
@@ -92,7 +92,7 @@ class Measures:
     def residual_mapping(self, x: Array) -> float:
         """|x - project_SOL(x - outer_step * H(x))| / outer_step"""
         target = x - self.outer_step * self.problem.H(x)
-        nearest = self._select(pull(target, np.ones(len(x))), pulls=(0.0,))
+        nearest = self._select(pull(target, np.ones(len(x))))
         return float(np.linalg.norm(x - nearest)) / self.outer_step
 
     @cached_property
@@ -105,7 +105,7 @@ class Measures:
         start = self.task.extend(self.problem.start)
         return Solver(self.clock).find(self.task.system, start, True)
 
-    def _select(self, operator: Operator, pulls: tuple[float, ...] = ()) -> Array:
+    def _select(self, operator: Operator) -> Array:
         """The solution of a monotone VI over the equilibria, by the accelerated method."""
         task, z = self.task, self._equilibrium
         assert task.selection is not None
@@ -113,7 +113,9 @@ class Measures:
             outer = Sum([(1.0, operator, np.arange(task.size))], len(z))
             selection = replace(task.selection, outer=outer)
             run = Run(self.clock, None, Gauges(0, np.size, np.size), lambda *_: False, z)
-            z = select(Job(task.system, z, run, Solver(self.clock), True, selection), pulls)
-            if not checked_selection(selection, z, VERIFY_TOL, self.clock)[1] <= VERIFY_TOL:
-                raise Stop("numerical_error", "The measure's own problem was not solved.")
+            job = Job(task.system, z, run, Solver(self.clock), True, selection)
+            for found in proximal_points(job, first_equilibrium(replace(job, is_warm=True))):
+                if residual_of(found) <= VERIFY_TOL:
+                    return found.z[: task.size]
+            raise Stop("numerical_error", "The measure's own problem was not solved.")
         return z[: task.size]

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -10,15 +13,16 @@ from vicon.arrays import Array
 from vicon.certify import selection
 from vicon.certify.selection import Ray, Stationarity
 from vicon.engines.equilibrium import Solver
+from vicon.engines.job import Job
 from vicon.engines.rays import Runaway
-from vicon.engines.restarts import onto_solutions, refine
-from vicon.engines.tangent import Selection, Tangent
+from vicon.engines.regularised import Candidate, Metric, limit_step, onto_solutions
 from vicon.interrupts import Clock, Stop
-from vicon.numeric.critical import CLEAR
+from vicon.numeric.bilevel import Selection
+from vicon.numeric.operators import blend
+from vicon.proofs.convexity import curvature, unproved_costs
+from vicon.solving.choice import CONVEX
 from vicon.solving.task import Task
-from vicon.tolerances import ROUNDING
-
-_ZERO_SHARES = (ROUNDING / 8, CLEAR, 0.0)  # of a certificate, below which entries are tried as zero
+from vicon.tolerances import DEFAULT_TOL
 
 
 def is_unique(task: Task) -> bool:
@@ -26,42 +30,58 @@ def is_unique(task: Task) -> bool:
     return task.structure.strict and len(task.outer_index) == task.size
 
 
-def selection_error(
-    task: Task, z: Array, tol: float, clock: Clock, bare: bool
-) -> tuple[Array, float]:
+def selecting(task: Task, job: Job) -> Job:
+    """The job, with what the engines need to know of the outer level."""
+    if task.outer is None:
+        return job
+    job = replace(job, selection=task.selection, is_selected=partial(_is_selected, task))
+    if task.goal is None:
+        return job
+    has_kinks = not task.has_objective
+    convex = not unproved_costs(task.outer) if has_kinks else curvature(task.outer) in CONVEX
+    endless = partial(is_endless, task)
+    return replace(job, cost=task.cost, convex=convex, has_kinks=has_kinks, is_endless=endless)
+
+
+def _is_selected(task: Task, candidate: Candidate) -> bool:
+    task.proposals[:] = [candidate]
+    return is_unique(task) or residual_of(candidate) <= DEFAULT_TOL
+
+
+def residual_of(candidate: Candidate, x: Array | None = None) -> float:
+    """The checker's word on x, by default the candidate's own."""
+    problem = candidate.problem
+    x = candidate.z[: problem.inner.size] if x is None else x
+    return selection.residual(problem, x, Stationarity(candidate.relaxation.anchor, candidate.w))
+
+
+def selection_error(task: Task, z: Array, tol: float, clock: Clock) -> tuple[Array, float]:
     """The residual of the outer level at an equilibrium z, and z with that level's multipliers.
 
     Without an outer level the residual is zero.
     """
     if task.selection is None or is_unique(task):
         return z, 0.0
-    return checked_selection(task.selection, z, tol, clock)
-
-
-def checked_selection(
-    problem: Selection, z: Array, tol: float, clock: Clock
-) -> tuple[Array, float]:
-    """The best witness for the equilibrium z, and the checker's residual for it."""
-    best, x = (z, np.inf), z[: problem.inner.size]
-    for evidence in _evidence(problem, z, Solver(clock.inner())):
-        error = selection.residual(problem.inner, problem.outer, problem.invariants, x, evidence)
-        if error < best[1]:
-            best = evidence.z, error
+    best, count = (z, np.inf), task.selection.kkt.size
+    for candidate in chain(task.proposals, _evidence(task.selection, z, Solver(clock.inner()))):
+        if (error := residual_of(candidate, z[: task.size])) < best[1]:
+            best = np.r_[z[:count], candidate.z[count:]], error
         if error <= tol:
             break
     return best
 
 
-def _evidence(problem: Selection, z: Array, solver: Solver) -> Iterator[Stationarity]:
-    """Evidence at z itself, and then at the end of Newton steps along the equilibria."""
-    augmented = problem.augmented(z)
-    if (exact := onto_solutions(augmented.inner, z, solver)) is None:
+def _evidence(problem: Selection, z: Array, solver: Solver) -> Iterator[Candidate]:
+    """Solutions of the outer level that lie at z, if z is one."""
+    if (exact := onto_solutions(problem.inner, z, solver)) is None:
         return
-    tangent: Tangent | None = Tangent(augmented, exact, solver.clock)
-    for is_last in (False, True):
-        if tangent is not None:
-            yield from (Stationarity(tangent.z, *tangent.certificate(s)) for s in _ZERO_SHARES)
-        tangent = None if is_last else refine(augmented, exact, solver).tangent
+    here, outer = Candidate.at(problem, exact), problem.outer
+    if found := limit_step(here, outer, solver, is_local=True):
+        yield found
+    # A pull towards z finds its multipliers, and keeps other solutions from being found instead.
+    pulled = blend(len(z), (1.0, outer), (1.0, Metric(problem, exact).pull(exact, 1.0)))
+    if found := limit_step(here, pulled, solver):
+        yield limit_step(found, outer, solver, is_local=True) or found
 
 
 def is_endless(task: Task, origin: Array, direction: Array) -> bool:

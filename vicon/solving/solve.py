@@ -19,11 +19,10 @@ from vicon.interrupts import Clock, Stop, as_stop, limited
 from vicon.methods.method import Method
 from vicon.numeric.kkt import kkt_of
 from vicon.numeric.slacks import slack_form
-from vicon.proofs.convexity import curvature
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import CUT_OFF, postponed
 from vicon.result import Result
-from vicon.solving.choice import CONVEX, choose, monotone_form
+from vicon.solving.choice import choose, monotone_form
 from vicon.solving.evidence import Checked, certify, check
 from vicon.solving.existence import advice, after_divergence
 from vicon.solving.options import Options
@@ -32,10 +31,10 @@ from vicon.solving.progress import Progress
 from vicon.solving.published import PlainRun
 from vicon.solving.selected import (
     checked_unbounded,
-    is_endless,
     is_infinitely_good,
     is_unique,
     limiting_cost,
+    selecting,
 )
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
@@ -167,20 +166,9 @@ class _Solve:
             if self._accepts(z):
                 assert self._accepted is not None
                 return self._accepted.z
-        job = Job(
-            task.system,
-            first,
-            run,
-            solver,
-            task.structure.monotone,
-            task.selection,
-            is_warm=is_warm,
-        )
-        if task.outer is not None and task.goal is not None:
-            convex = task.has_objective and curvature(task.outer) in CONVEX
-            job = replace(job, cost=task.cost, convex=convex, is_endless=partial(is_endless, task))
+        job = Job(task.system, first, run, solver, task.structure.monotone, is_warm=is_warm)
         assert self.method.accelerated is not None
-        return self.method.accelerated(job)
+        return self.method.accelerated(selecting(task, job))
 
     def _accepts(self, z: Array) -> bool:
         inner = self.task.inner

@@ -11,9 +11,10 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
-from vicon.engines.tangent import Selection
+from vicon.engines.regularised import Candidate
 from vicon.errors import ModelError
 from vicon.numeric import points
+from vicon.numeric.bilevel import Selection
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import KKTForm, System, kkt_of, system_of
 from vicon.numeric.operators import Sum
@@ -92,7 +93,12 @@ class Task:
             operator = self.outer_kkt.system(operator).operator
         outer = Sum([(1.0, operator, self.outer_index)], len(self.system.domain.lower))
         invariants = structure(self.inner).invariants
-        return Selection(self.system, outer, kkt_of(self.inner).size, invariants)
+        return Selection(self.system, outer, kkt_of(self.inner), invariants)
+
+    @cached_property
+    def proposals(self) -> list[Candidate]:
+        """The evidence for the outer level that the engines have handed in, for the last check."""
+        return []
 
     def cost(self, z: Array) -> float:
         """The objective, as something to minimise."""

@@ -51,7 +51,7 @@ def judge(
         for level in (task.inner, task.outer):
             if level is not None and (fault := disagreement(level, x, tol)):
                 return Verdict(None, f"At the point found, {fault}.", error, z)
-        z, outer_error = selection_error(task, z, tol, clock, bare)
+        z, outer_error = selection_error(task, z, tol, clock)
         with limited(clock):
             missing = missing_proofs(task) if outer_error <= tol else []
     except Stop:

@@ -1,0 +1,175 @@
+"""A VI with the map H over the solutions of a monotone system G, as one monotone system.
+
+Let a be any solution of G, the anchor, with the Jacobian J and the tangent cone T there. By Minty's
+lemma, every other solution z lies in the face that G(a) exposes, and has
+
+    G(a) - J'(z - a)  in the dual cone of T,        A (z - a) = 0.
+
+The invariants A are linear forms that the proof of monotonicity shows to be the same at all
+solutions. Together with the curved constraints c(z) <= 0, these conditions describe a convex set
+that holds all solutions: a relaxation. It holds nothing else if G is affine, or is affine once the
+invariants are fixed. With multipliers d in T, u and v >= 0, the VI over the relaxation is
+
+    H(z) + J d + A'u + c'(z)' v,      G(a) - J'(z - a),      -A (z - a),      -c(z)
+
+in the rows of z, d, u and v. It is monotone if H is. It is also the limit of Tikhonov's
+regularisation: for an affine G, the solutions of G + eta H are z + eta d to first order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix, largest
+from vicon.numeric.cones import Domain
+from vicon.numeric.critical import CLEAR, Contact, Section, backward_error, defined_beside
+from vicon.numeric.jacobian import Jacobian, LiftedJacobian, assemble, selection
+from vicon.numeric.kkt import KKTForm, Part, System
+from vicon.numeric.lifted import Lifted
+from vicon.numeric.operators import Affine, Operator, Sum
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A bilevel problem on one z. Entries beyond those of `kkt` serve the outer constraints."""
+
+    inner: System
+    outer: Operator
+    kkt: KKTForm  # of the inner level's set
+    invariants: Matrix | None = None
+
+
+class Relaxation:
+    """The relaxation around an anchor. Its unknown is w = (z, d, u, v).
+
+    Attributes:
+        anchor: The given solution, exactly on the bounds that it touches.
+        error: The anchor's backward error. The relaxation is valid if that is rounding alone.
+        start: The w of the anchor, with multipliers of zero.
+    """
+
+    def __init__(self, problem: Selection, solution: Array) -> None:
+        self.problem, inner, size = problem, problem.inner, len(solution)
+        self.anchor = anchor = Contact(inner, solution).snapped()
+        self.error = backward_error(inner, anchor)
+        # The error of the anchor must not pass for a force.
+        contact = Contact(inner, anchor, max(CLEAR, 16 * min(self.error, DEFAULT_TOL)))
+        self.sizes, self.jacobian = contact.sizes, _without_noise(inner, anchor)
+        self.face, self.tangent = self._clear_of_poles(contact.face()), contact.tangent_cone()
+        origin = self.face.domain.project(self.face.coordinates(anchor))
+
+        # A curved constraint without a price at the anchor is kept whole, in place of its tangent.
+        curved = np.arange(problem.kkt.size)[problem.kkt.size - problem.kkt.curved :]
+        is_whole = self.tangent.domain.lower[curved] == 0
+        coupling = self._coupling()
+        is_idle = coupling.absolute.T @ (1.0 * _is_open(self.face.domain)) == 0
+        is_idle[curved[is_whole]], is_idle[self.tangent.domain.coned] = True, False
+        bounds = self.tangent.domain.lower, self.tangent.domain.upper
+        prices = Domain(*(np.where(is_idle, 0.0, b) for b in bounds), self.tangent.domain.cones)
+        is_free = np.isinf(prices.lower) & np.isinf(prices.upper)
+        is_free[prices.coned] = False
+        force = np.where(is_free, 0.0, self.tangent.coordinates(contact.force))
+
+        self.domain = self.face.domain.joined(prices, 0)
+        self._parts = [_skew_part(coupling, origin, force, size)]
+        if problem.invariants is not None and not inner.operator.is_affine:
+            count = problem.invariants.shape[0]
+            rows = Jacobian(sparse.csr_array(problem.invariants.T))
+            part = _skew_part(rows, origin[: inner.size], np.zeros(count), len(self.domain.lower))
+            self._add(part, np.full(count, -np.inf), np.full(count, np.inf))
+        if is_whole.any():
+            index = np.r_[: problem.kkt.primal, len(self.domain.lower) + np.arange(len(curved))]
+            part = 1.0, problem.kkt.parts[-1][1], index
+            self._add(part, np.zeros(len(curved)), np.where(is_whole, np.inf, 0.0))
+        self.start = np.r_[origin, np.zeros(len(self.domain.lower) - size)]
+
+    def _add(self, part: Part, lower: Array, upper: Array) -> None:
+        self._parts.append(part)
+        self.domain = self.domain.joined(Domain(lower, upper), 0)
+
+    def _clear_of_poles(self, face: Section) -> Section:
+        """The face, with its fixed entries just off the bounds on which H is infinite."""
+        inner, domain = self.problem.inner, face.domain
+        sizes = np.where(self.sizes > 0, self.sizes, largest(self.anchor[: inner.size]) or 1.0)
+        beside = defined_beside(self.problem.outer, inner.domain, self.anchor, ROUNDING**2 * sizes)
+        is_moved = ~_is_open(domain) & (beside != self.anchor)
+        lower, upper = (np.where(is_moved, beside, b) for b in (domain.lower, domain.upper))
+        return replace(face, domain=replace(domain, lower=lower, upper=upper))
+
+    def _coupling(self) -> Jacobian:
+        """J, from the coordinates of the tangent cone to those of the face."""
+        rows, columns = self.face.basis, self.tangent.basis
+        if rows is None and columns is None:
+            return self.jacobian
+        identity = selection(np.arange(size := len(self.anchor)), size)
+        return self.jacobian.between(identity if rows is None else rows.T.tocsr(), columns)
+
+    def system(self, outer: Operator) -> System:
+        """The VI with this map over the relaxation. The map must not involve inner multipliers."""
+        parts = [(1.0, outer, np.arange(len(self.anchor))), *self._parts]
+        inner = self.problem.inner
+        return System(Sum(parts, len(self.start)), self.domain, inner.size, inner.noise)
+
+    def point(self, w: Array) -> Array:
+        """The z of w."""
+        z, domain = self.face.vector(w[: len(self.anchor)]), self.problem.inner.domain
+        is_fixed = ~_is_open(self.face.domain)
+        is_fixed[domain.coned] = False
+        return domain.project(np.where(is_fixed, self.anchor, z))
+
+    def direction(self, w: Array) -> Array:
+        """The d of w."""
+        return self.tangent.vector(w[len(self.anchor) : 2 * len(self.anchor)])
+
+    def moved(self, w: Array, z: Array) -> Array:
+        """w with another z, as far as the face allows."""
+        return np.r_[self.face.domain.project(self.face.coordinates(z)), w[len(z) :]]
+
+
+def _is_open(domain: Domain) -> Array:
+    return domain.lower < domain.upper
+
+
+def jacobians_beside(system: System, z: Array) -> tuple[Jacobian, Jacobian]:
+    """The Jacobians at two opposite points that differ from z in the last digits of x."""
+    change = np.zeros(len(z))
+    change[: system.size] = CLEAR * np.random.default_rng(0).uniform(-1, 1, system.size)
+    above, below = (system.domain.project(z * (1 + sign * change)) for sign in (1, -1))
+    return system.operator.jacobian(above), system.operator.jacobian(below)
+
+
+def _without_noise(system: System, z: Array) -> Jacobian:
+    """The Jacobian, with zeros for slopes like 3 (x - 1)**2 that only the rounding of x makes."""
+    jacobian = system.operator.jacobian(z)
+    if system.operator.is_affine:
+        return jacobian
+    own, above, below = (
+        np.abs(j.lifted.entries if jacobian.is_sparse else j.dense())
+        for j in (jacobian, *jacobians_beside(system, z))
+    )
+    if not own.shape == above.shape == below.shape:
+        return jacobian
+    is_real = ~(np.minimum(above, below) > 2 * own)
+    if jacobian.is_sparse:
+        return LiftedJacobian(replace(jacobian.lifted, entries=jacobian.lifted.entries * is_real))
+    return Jacobian(jacobian.dense() * is_real)
+
+
+def _skew_part(matrix: Jacobian, origin: Array, offset: Array, first: int) -> Part:
+    """(M q, offset - M'(z - origin)), for the multipliers q that stand from `first` on."""
+    height, width = matrix.shape
+    size, lifted = height + width, matrix.lifted
+    # The aggregates of M and of its transpose follow the unknowns.
+    rows = np.r_[:height, size : size + lifted.rank][lifted.rows]
+    columns = height + lifted.columns
+    above = Lifted(rows, columns, lifted.entries, (size, size), lifted.rank, lifted.depth)
+    every = np.arange(size)
+    skew = assemble(
+        [(1.0, LiftedJacobian(above), every), (-1.0, LiftedJacobian(above.T), every)], size
+    )
+    operator = Affine(skew, np.r_[np.zeros(height), offset], np.r_[origin, np.zeros(width)])
+    return 1.0, operator, np.r_[:height, first : first + width]
