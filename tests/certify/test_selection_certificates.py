@@ -5,10 +5,10 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from vicon.engines.tangent import Tangent
 
 import vicon as vc
 from vicon.engines.rays import Runaway
+from vicon.engines.regularised import Candidate
 from vicon.interrupts import Stop
 from vicon.methods import METHODS
 
@@ -17,6 +17,18 @@ quiet = pytest.mark.filterwarnings("ignore::vicon.ConvergenceWarning")
 
 def sabotage(monkeypatch, engine):
     monkeypatch.setitem(METHODS, "ir-eg-mm", replace(METHODS["ir-eg-mm"], accelerated=engine))
+
+
+def forge(monkeypatch, z, multipliers):
+    """Let the engine hand in z with these multipliers, and find no other evidence."""
+
+    def engine(job):
+        here = Candidate.at(job.selection, np.array(z))
+        job.is_selected(replace(here, w=np.r_[z, multipliers]))
+        return here.z
+
+    sabotage(monkeypatch, engine)
+    monkeypatch.setattr("vicon.solving.selected.limit_step", lambda *_, **__: None)
 
 
 def segment(base=0.0, unit=1.0, constant=0.0):
@@ -41,17 +53,43 @@ def test_only_the_best_equilibrium_is_called_optimal(monkeypatch, shift, base, u
 @quiet
 @pytest.mark.parametrize("junk", [1e8, 1e17, 1e40, np.nan])
 def test_a_huge_certificate_hides_nothing_in_its_rounding(monkeypatch, junk):
-    sabotage(monkeypatch, lambda job: np.array([1.0, 1.0]))
-    monkeypatch.setattr(Tangent, "certificate", lambda *_: (junk * np.array([1.0, -1.0]), None))
+    forge(monkeypatch, [1.0, 1.0], junk * np.array([1.0, -1.0]))
     assert segment()[0].solve("ir-eg-mm").status == "numerical_error"
+
+
+def test_a_true_certificate_passes_whoever_hands_it_in(monkeypatch):
+    forge(monkeypatch, [0.5, 1.5], [0.5, 0.5])
+    assert segment()[0].solve("ir-eg-mm").status == "optimal"
+
+
+@quiet
+@pytest.mark.parametrize("noise", [0, 2e-16, -2e-16])
+def test_a_slope_that_only_rounding_makes_holds_no_variable(monkeypatch, noise):
+    """The equilibria are x = 1 with any y, so the greatest y is 1."""
+    sabotage(monkeypatch, lambda job: np.array([1 + noise, 0.0]))
+    x, y = cp.Variable(), cp.Variable(bounds=[0, 1])
+    model = vc.VI({x: 2 * (x - 1) * y + (x - 1) ** 3, y: -((x - 1) ** 2)})
+    assert vc.Problem(cp.Maximize(y), model).solve("ir-eg-mm").status == "numerical_error"
+
+
+@pytest.mark.parametrize("method", ["auto", "ir-eg-mm"])
+def test_an_objective_with_a_kink_leaves_its_saddle(method):
+    x, y = cp.Variable(), cp.Variable()
+    disc = vc.VI({x: 0, y: 0}, [x**2 + y**2 <= 1])
+    assert vc.Problem(cp.Minimize(cp.abs(x) - y**2), disc).solve(method).value == pytest.approx(-1)
+
+
+def test_gradient_steps_leave_a_saddle_that_is_steep_one_way():
+    x = cp.Variable(3, bounds=[-1, 1])
+    cost = 30 * x[0] ** 2 + 10 * x[1] ** 2 - x[2] ** 2
+    assert vc.Problem(cp.Minimize(cost), vc.VI({x: 0})).solve("ipr-eg").value == pytest.approx(-1)
 
 
 @quiet
 def test_a_certificate_may_not_treat_an_inequality_as_an_equation(monkeypatch):
     x = cp.Variable(2)
     problem = vc.Problem(cp.Minimize(cp.sum(x)), vc.VI({x: 0}, [x >= 0, cp.sum(x) <= 2]))
-    sabotage(monkeypatch, lambda job: np.array([1.0, 1.0, 0.0]))
-    monkeypatch.setattr(Tangent, "certificate", lambda *_: (np.array([0, 0, -1.0]), None))
+    forge(monkeypatch, [1.0, 1.0, 0.0], [0, 0, -1.0])
     assert problem.solve("ir-eg-mm").status == "numerical_error"
 
 

@@ -72,9 +72,10 @@ def residual(problem: Selection, x: Array, evidence: Stationarity) -> float:
     z, is_open = relaxation.point(w), system.domain.lower < system.domain.upper
     sizes = np.maximum(np.abs(z), np.minimum(relaxation.sizes, Contact(inner, z).sizes))
     sizes[: inner.size][sizes[: inner.size] == 0] = largest(z[: inner.size]) or 1.0
-    steep = problem.outer.magnitude(w[:size])
-    own = steep if problem.outer.is_affine else _terms_beside(inner, problem.outer, w[:size])
-    level = largest((own * sizes)[is_open[:size]])
+    outer = relaxation.on_face(problem.outer)
+    steep = outer.magnitude(z)
+    own = steep if outer.is_affine else _terms_beside(inner, outer, z)
+    level = largest(own * sizes)
     weights = system.domain.uniform(np.r_[inner.domain.uniform(sizes), np.abs(w[size:])])
     bounds = np.maximum(terms, np.r_[_terms_of_slopes(relaxation, w), np.zeros(len(w) - size)])
     # Rounding hides nothing in a row that clearly presses its entry on a bound.
@@ -82,8 +83,8 @@ def residual(problem: Selection, x: Array, evidence: Stationarity) -> float:
     is_pressed[system.domain.coned] = False
     if (
         not _ROW_ROUNDING * largest((bounds * weights)[is_open & ~is_pressed]) <= VERIFY_TOL * level
-        or (_ROW_ROUNDING * steep > VERIFY_TOL * own)[is_open[:size]].any()
-        or _has_levelled_off(problem, relaxation, w[:size])
+        or (_ROW_ROUNDING * steep > VERIFY_TOL * own).any()
+        or _has_levelled_off(inner, outer, z)
     ):
         return 1.0
     is_minor = errors * terms * weights <= ROUNDING * level
@@ -113,12 +114,11 @@ def _terms_beside(inner: System, outer: Operator, z: Array) -> Array:
     return beside
 
 
-def _has_levelled_off(problem: Selection, relaxation: Relaxation, z: Array) -> bool:
+def _has_levelled_off(inner: System, outer: Operator, z: Array) -> bool:
     """Whether a row of H is zero only to the machine's precision, as exp(-x) is at x = 800.
 
     Formulas are analytic, so a row that vanishes on a stretch of a line vanishes on all of it.
     """
-    inner, outer, face = problem.inner, problem.outer, relaxation.face.domain
     if outer.is_affine:
         return False
 
@@ -126,7 +126,7 @@ def _has_levelled_off(problem: Selection, relaxation: Relaxation, z: Array) -> b
         point = np.r_[factor * z[: inner.size], z[inner.size :]]
         return np.abs(outer(point)) / np.maximum(outer.magnitude(point), TINY)
 
-    can_grow = np.where(z > 0, face.upper - z, z - face.lower) > 0
+    can_grow = np.where(z > 0, inner.domain.upper - z, z - inner.domain.lower) > 0
     is_level = can_grow & (z != 0) & (shares(1) <= CLEAR) & (shares(2) <= CLEAR)
     return bool(is_level.any() and (is_level & (shares(_STEP_ASIDE) > DEFAULT_TOL)).any())
 

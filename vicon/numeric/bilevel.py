@@ -25,7 +25,7 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, largest
 from vicon.numeric.cones import Domain
-from vicon.numeric.critical import CLEAR, Contact, Section, backward_error, defined_beside
+from vicon.numeric.critical import CLEAR, Contact, backward_error, defined_beside
 from vicon.numeric.jacobian import Jacobian, LiftedJacobian, assemble, selection
 from vicon.numeric.kkt import KKTForm, Part, System
 from vicon.numeric.lifted import Lifted
@@ -59,14 +59,15 @@ class Relaxation:
         # The error of the anchor must not pass for a force.
         contact = Contact(inner, anchor, max(CLEAR, 16 * min(self.error, DEFAULT_TOL)))
         self.sizes, self.jacobian = contact.sizes, _without_noise(inner, anchor)
-        self.face, self.tangent = self._clear_of_poles(contact.face()), contact.tangent_cone()
+        self.face, self.tangent = contact.face(), contact.tangent_cone()
+        self._moves = self.face.domain.lower < self.face.domain.upper
         origin = self.face.domain.project(self.face.coordinates(anchor))
 
         # A curved constraint without a price at the anchor is kept whole, in place of its tangent.
         curved = np.arange(problem.kkt.size)[problem.kkt.size - problem.kkt.curved :]
         is_whole = self.tangent.domain.lower[curved] == 0
         coupling = self._coupling()
-        is_idle = coupling.absolute.T @ (1.0 * _is_open(self.face.domain)) == 0
+        is_idle = coupling.absolute.T @ (1.0 * self._moves) == 0
         is_idle[curved[is_whole]], is_idle[self.tangent.domain.coned] = True, False
         bounds = self.tangent.domain.lower, self.tangent.domain.upper
         prices = Domain(*(np.where(is_idle, 0.0, b) for b in bounds), self.tangent.domain.cones)
@@ -75,10 +76,11 @@ class Relaxation:
         force = np.where(is_free, 0.0, self.tangent.coordinates(contact.force))
 
         self.domain = self.face.domain.joined(prices, 0)
-        self._parts = [_skew_part(coupling, origin, force, size)]
+        self._parts = [_skew_part(_masked(coupling, self._moves, ~is_idle), origin, force, size)]
         if problem.invariants is not None and not inner.operator.is_affine:
             count = problem.invariants.shape[0]
             rows = Jacobian(sparse.csr_array(problem.invariants.T))
+            rows = _masked(rows, self._moves[: inner.size], np.ones(count, bool))
             part = _skew_part(rows, origin[: inner.size], np.zeros(count), len(self.domain.lower))
             self._add(part, np.full(count, -np.inf), np.full(count, np.inf))
         if is_whole.any():
@@ -91,14 +93,14 @@ class Relaxation:
         self._parts.append(part)
         self.domain = self.domain.joined(Domain(lower, upper), 0)
 
-    def _clear_of_poles(self, face: Section) -> Section:
-        """The face, with its fixed entries just off the bounds on which H is infinite."""
-        inner, domain = self.problem.inner, face.domain
+    def on_face(self, outer: Operator) -> Operator:
+        """The map in the entries that can move. In the others it may be huge, or infinite."""
+        if self._moves.all():
+            return outer
+        inner = self.problem.inner
         sizes = np.where(self.sizes > 0, self.sizes, largest(self.anchor[: inner.size]) or 1.0)
-        beside = defined_beside(self.problem.outer, inner.domain, self.anchor, ROUNDING**2 * sizes)
-        is_moved = ~_is_open(domain) & (beside != self.anchor)
-        lower, upper = (np.where(is_moved, beside, b) for b in (domain.lower, domain.upper))
-        return replace(face, domain=replace(domain, lower=lower, upper=upper))
+        beside = defined_beside(outer, inner.domain, self.anchor, ROUNDING**2 * sizes)
+        return _Restricted(outer, self._moves, beside)
 
     def _coupling(self) -> Jacobian:
         """J, from the coordinates of the tangent cone to those of the face."""
@@ -110,16 +112,13 @@ class Relaxation:
 
     def system(self, outer: Operator) -> System:
         """The VI with this map over the relaxation. The map must not involve inner multipliers."""
-        parts = [(1.0, outer, np.arange(len(self.anchor))), *self._parts]
+        parts = [(1.0, self.on_face(outer), np.arange(len(self.anchor))), *self._parts]
         inner = self.problem.inner
         return System(Sum(parts, len(self.start)), self.domain, inner.size, inner.noise)
 
     def point(self, w: Array) -> Array:
         """The z of w."""
-        z, domain = self.face.vector(w[: len(self.anchor)]), self.problem.inner.domain
-        is_fixed = ~_is_open(self.face.domain)
-        is_fixed[domain.coned] = False
-        return domain.project(np.where(is_fixed, self.anchor, z))
+        return self.problem.inner.domain.project(self.face.vector(w[: len(self.anchor)]))
 
     def direction(self, w: Array) -> Array:
         """The d of w."""
@@ -130,8 +129,35 @@ class Relaxation:
         return np.r_[self.face.domain.project(self.face.coordinates(z)), w[len(z) :]]
 
 
-def _is_open(domain: Domain) -> Array:
-    return domain.lower < domain.upper
+class _Restricted(Sum):
+    """An operator in the entries that move. The others keep their `fixed` values, and no rows."""
+
+    def __init__(self, operator: Operator, moves: Array, fixed: Array) -> None:
+        super().__init__([(1.0, operator, np.arange(len(moves)))], len(moves))
+        self._operator, self._moves, self._fixed = operator, moves, fixed
+
+    def _whole(self, z: Array) -> Array:
+        return np.where(self._moves, z, self._fixed)
+
+    def __call__(self, z: Array) -> Array:
+        return np.where(self._moves, self._operator(self._whole(z)), 0.0)
+
+    def magnitude(self, z: Array) -> Array:
+        return np.where(self._moves, self._operator.magnitude(self._whole(z)), 0.0)
+
+    def jacobian(self, z: Array) -> Jacobian:
+        return _masked(self._operator.jacobian(self._whole(z)), self._moves, self._moves)
+
+
+def _masked(matrix: Jacobian, rows: Array, columns: Array) -> Jacobian:
+    """The matrix with zeros outside the marked rows and columns."""
+    if not matrix.is_sparse:
+        return Jacobian(np.where(np.outer(rows, columns), matrix.dense(), 0.0))
+    whole = matrix.lifted
+    aggregates = np.ones(whole.rank, bool)
+    kept = np.r_[rows, aggregates][whole.rows] & np.r_[columns, aggregates][whole.columns]
+    rows, columns, entries = whole.rows[kept], whole.columns[kept], whole.entries[kept]
+    return LiftedJacobian(replace(whole, rows=rows, columns=columns, entries=entries))
 
 
 def jacobians_beside(system: System, z: Array) -> tuple[Jacobian, Jacobian]:
