@@ -23,7 +23,7 @@ class Job:
     selection: Selection | None = None
     cost: Callable[[Array], float] | None = None  # the objective, to be minimised
     convex: bool = False  # proved
-    has_kinks: bool = False  # whether H is the KKT map of the objective's epigraphs
+    hidden: int | None = None  # where the unknowns for the objective's kinks begin, if it has any
     is_warm: bool = False  # whether the start is the user's own
     # The checker's word on whether a candidate solves the outer level.
     is_selected: Callable[[Candidate], bool] = lambda candidate: True

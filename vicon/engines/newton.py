@@ -48,24 +48,31 @@ class _Iterate:
 def polish(system: System, z: Array, clock: Clock, tol: float) -> tuple[Array, float]:
     """Newton steps from z, for as long as they help. Returns the best point and its residual."""
     best = (z, residual(system, z))
+    is_strict = False
     for _ in range(_MOST_SCALINGS if best[1] > _SETTLED else 0):
         if not np.isfinite(system.operator(z)).all():
             break
-        z, error, is_promising = _Newton(system, z).run(clock, tol)
-        best = (z, error) if error <= best[1] or best[1] > tol else best
-        if best[1] <= tol or not is_promising:
+        newton = _Newton(system, z, is_strict)
+        z, error, is_promising = newton.run(clock, tol)
+        best = (z, error) if error <= best[1] or (best[1] > tol and not is_strict) else best
+        # What is still wrong may be too small to show beside the other rows, as a flat root is.
+        turns_strict = newton.is_near and not (is_strict or is_promising)
+        if best[1] <= tol or not (is_promising or turns_strict):
             break
+        is_strict |= turns_strict
     return best
 
 
 class _Newton:
     """A series of steps in the scales of its first point."""
 
-    def __init__(self, system: System, z: Array) -> None:
+    def __init__(self, system: System, z: Array, is_strict: bool) -> None:
         self.system, self.orders = system, pole_orders(system)
         self.poles = (self.orders >= 0) & (z > 0)
         self.scaling = Scaling.balanced(system, z, system.operator(z), self.poles)
-        self.start = self._at(z)
+        if is_strict:
+            self.scaling = Scaling.strict(system, z)
+        self.start, self.is_near = self._at(z), False
 
     def _local(self, z: Array) -> Scaling:
         """The scaling at z. Beside a pole an entry is its own unit, and meets no bound."""
@@ -105,6 +112,7 @@ class _Newton:
                 misses = 0 if has_gained else misses + 1
             if misses >= (1 if least <= tol else _MOST_MISSES) or least <= min(tol, 6 * _SETTLED):
                 break
+        self.is_near = best.merit <= _NEAR
         is_promising = best.merit < self.start.merit / 100 or least < first / 100
         if least > max(tol, np.sqrt(_NEAR)):
             solution, least = best.z, residual(self.system, best.z)

@@ -79,8 +79,8 @@ class _ProjectedGradient:
     def _step(self, last: Candidate, origin: Array, length: float) -> Candidate | None:
         """The equilibrium that a step from `origin` leads to. It moves about `length` units."""
         problem, metric, unit = self.problem, self.metric, self.metric.unit
-        if self.job.has_kinks:
-            spring = metric.pull(origin, 1 / length)
+        if (hidden := self.job.hidden) is not None:
+            spring = metric.pull(origin, (np.arange(len(unit)) < hidden) / length)
             return step(
                 last, blend(len(unit), (1.0, problem.outer), (1.0, spring)), self.job.solver
             )
@@ -121,11 +121,10 @@ class _ProjectedGradient:
         self.length, noise = _FIRST_LENGTH, np.zeros(len(unit))
         noise[:size] = NEARBY * unit[:size] * self.rng.standard_normal(size)
         for origin in (point.z + noise, point.z - noise):
-            if self.job.has_kinks:
-                trial = self._step(point, origin, self.length)
+            if self.job.hidden is None:
+                trial, length = step(point, self.metric.pull(origin, 1.0), self.job.solver), NEARBY
             else:
-                trial = step(point, self.metric.pull(origin, 1.0), self.job.solver)
-            length = self.length if self.job.has_kinks else NEARBY
+                trial, length = self._step(point, origin, self.length), self.length
             for _ in range(_ESCAPE_STEPS):
                 if trial is None or self.metric.distance(trial.z, point.z) <= DEFAULT_TOL:
                     break

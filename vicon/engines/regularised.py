@@ -73,7 +73,7 @@ class Metric:
             self.unit = domain.uniform(np.where(is_idle, both.unit, unit))
         self._stiffness = energy / self.weight / self.unit**2
 
-    def pull(self, target: Array, strength: float) -> Affine:
+    def pull(self, target: Array, strength: float | Array) -> Affine:
         """A pull of this strength relative to H. The inner level's multipliers feel none."""
         places = np.arange(len(target))
         feels = (places < self.problem.inner.size) | (places >= self.problem.kkt.size)

@@ -18,11 +18,6 @@ from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator
 from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING, TINY
 
-# In the strict scaling an entry counts at its own size, down to this share of its balanced unit.
-FLOOR = 1e-5
-# The strict residual takes the Newton step with this much added to the scaled diagonal. Along a
-# direction without curvature, it therefore asks for a force this much smaller than the tolerance.
-PROXIMITY = 1e-6
 _OFF_CENTRE = 1e-3  # the share of its magnitude that an entry on a bound is taken to have as size
 _FLAT = 1e-8  # a slope, in units of an entry's size and a row's terms, that counts as none
 _LEAST_FLAT_PART = 1e-3  # of z; what is left of a smaller one is the iteration's own error
@@ -148,17 +143,13 @@ class Scaling:
     @staticmethod
     def strict(system: System, z: Array) -> Scaling:
         """A scaling that measures each entry and each row by its own size."""
-        return Scaling(
-            system.domain, *system.memory.get("strict", z, lambda: Scaling._own(system, z))
-        )
-
-    @staticmethod
-    def _own(system: System, z: Array) -> tuple[Array, Array]:
-        loose, domain = Scaling.balanced(system, z), system.domain
-        floor = FLOOR * np.clip(1e3 * sizes(system, z, loose.unit), 1e-280, loose.unit)
-        unit = domain.uniform(np.maximum(np.abs(z), floor))
-        force = domain.uniform(term_sizes(system.operator, domain, z, floor))
-        return unit, np.where(_usable(force), force, FLOOR * loose.force)
+        loose, domain, operator = Scaling.balanced(system, z), system.domain, system.operator
+        slopes, terms = operator.jacobian(z).absolute, operator.magnitude(z)
+        matters = 1 / (slopes.T @ np.where(terms > TINY, 1 / terms, 0.0))
+        unit = domain.uniform(np.maximum(np.abs(z), np.fmin(matters, loose.unit)))
+        unit = np.where(_usable(unit), unit, loose.unit)
+        force = domain.uniform(terms + slopes @ unit)
+        return Scaling(domain, unit, np.where(_usable(force), force, loose.force))
 
     def gap(self, z: Array, value: Array) -> Array:
         """The natural residual z - project(z - G), scaled."""

@@ -39,8 +39,8 @@ def selecting(task: Task, job: Job) -> Job:
         return job
     has_kinks = not task.has_objective
     convex = not unproved_costs(task.outer) if has_kinks else curvature(task.outer) in CONVEX
-    endless = partial(is_endless, task)
-    return replace(job, cost=task.cost, convex=convex, has_kinks=has_kinks, is_endless=endless)
+    hidden, endless = task.goal.layout.size if has_kinks else None, partial(is_endless, task)
+    return replace(job, cost=task.cost, convex=convex, hidden=hidden, is_endless=endless)
 
 
 def _is_selected(task: Task, candidate: Candidate) -> bool:
