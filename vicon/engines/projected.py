@@ -57,6 +57,8 @@ class _ProjectedGradient:
         for count in range(_MOST_OUTER_STEPS):
             job.run.hold(self.point.z)
             job.run.step(self.point.z)
+            if self.cost(self.point.z) == -np.inf:
+                return self.point.z
             # A convex objective has no other minima, to which a long step could lead astray.
             is_local = not job.convex or count > 0
             is_done = self._finishes(

@@ -11,14 +11,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from vicon.arrays import Array
+import numpy as np
+
+from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
 from vicon.engines.interior import central_path
 from vicon.engines.job import Job
 from vicon.engines.newton import polish
 from vicon.engines.rays import Recession
 from vicon.engines.regularised import Candidate, Metric, limit_step, onto_solutions, step
-from vicon.numeric.critical import Contact
+from vicon.numeric.critical import Contact, backward_error
 from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import blend
@@ -32,7 +34,8 @@ def first_equilibrium(job: Job) -> Candidate:
     """A solution of the inner level, as far inside the set of solutions as can be had."""
     assert job.selection is not None
     system = job.system
-    job.run.hold(z := job.solver.find(system, job.start, job.monotone, job.is_warm))
+    z = job.solver.find(system, job.start, job.monotone, job.is_warm)
+    job.run.hold(z := _without_drift(system, z, job.start))
     if job.monotone and (job.is_warm or len(z) <= ALWAYS_DENSE):
         z = _central(system, z, job.quiet)
     exact = onto_solutions(system, z, job.quiet)
@@ -44,8 +47,16 @@ def first_equilibrium(job: Job) -> Candidate:
     return found
 
 
+def _without_drift(system: System, z: Array, start: Array) -> Array:
+    """z with the start's values where G does not care. The barrier pushes those entries far out."""
+    slopes, ones = system.operator.jacobian(z).absolute, np.ones(len(z))
+    is_idle = (slopes @ ones + slopes.T @ ones == 0) & (system.operator.magnitude(z) == 0)
+    reset = system.domain.project(np.where(is_idle, start, z))
+    return reset if backward_error(system, reset) <= backward_error(system, z) else z
+
+
 def _central(system: System, z: Array, solver: Solver) -> Array:
-    """The end of the central path, in place of a solution that Newton steps may have found.
+    """A solution between z, which Newton steps may have found, and the end of the central path.
 
     It touches only the bounds that all solutions touch. The relaxation around it therefore has an
     interior, which keeps the outer level's multipliers bounded.
@@ -57,7 +68,12 @@ def _central(system: System, z: Array, solver: Solver) -> Array:
     for point in central_path(system, z, solver.clock):
         found, error = polish(system, point, solver.clock, solver.tol)
         if error <= solver.tol:
-            return found if solver.accepts(found) else z
+            # On an unbounded set the path ends far out, but any point on the way there serves.
+            way = _without_drift(system, found, z) - z
+            sizes = np.where(contact.sizes > 0, contact.sizes, largest(z) or 1.0)
+            found = system.domain.project(z + way / max(largest(way / sizes), 2.0))
+            exact = onto_solutions(system, found, solver)
+            return exact if exact is not None and solver.accepts(exact) else z
     return z
 
 

@@ -60,7 +60,7 @@ def selection_error(task: Task, z: Array, tol: float, clock: Clock) -> tuple[Arr
 
     Without an outer level the residual is zero.
     """
-    if task.selection is None or is_unique(task):
+    if task.selection is None or is_unique(task) or is_infinitely_good(task, z):
         return z, 0.0
     best, count = (z, np.inf), task.selection.kkt.size
     for candidate in chain(task.proposals, _evidence(task.selection, z, Solver(clock.inner()))):
