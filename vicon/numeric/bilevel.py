@@ -69,8 +69,9 @@ class Relaxation:
         coupling = self._coupling()
         is_idle = coupling.absolute.T @ (1.0 * self._moves) == 0
         is_idle[curved[is_whole]], is_idle[self.tangent.domain.coned] = True, False
-        bounds = self.tangent.domain.lower, self.tangent.domain.upper
-        prices = Domain(*(np.where(is_idle, 0.0, b) for b in bounds), self.tangent.domain.cones)
+        cone = self.tangent.domain
+        lower, upper = (np.where(is_idle, 0.0, bound) for bound in (cone.lower, cone.upper))
+        prices = replace(cone, lower=lower, upper=upper)
         is_free = np.isinf(prices.lower) & np.isinf(prices.upper)
         is_free[prices.coned] = False
         force = np.where(is_free, 0.0, self.tangent.coordinates(contact.force))
