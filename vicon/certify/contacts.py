@@ -25,6 +25,7 @@ CLEAR = 64 * ROUNDING  # leaves room for a moderate condition number
 class Contacts:
     z: Array
     is_exact: bool
+    is_near: bool  # whether every clear force is held, as it is next to a solution
     margin: float  # the relative size from which a force or a distance is clear
     low: Array  # on the lower bound, or not clearly off it
     high: Array
@@ -63,9 +64,11 @@ def contacts(system: System, z: Array, residual: float) -> Contacts:
 
     is_clear = np.abs(value) > margin * (terms + slopes @ np.where(is_on, 0.0, sizes))
     is_held = is_fixed | (is_clear & np.where(value > 0, low, high))
+    is_clear[system.domain.coned] = False
     return Contacts(
         z=z,
         is_exact=is_exact,
+        is_near=bool((is_held | ~is_clear).all()),
         margin=margin,
         low=low,
         high=high,

@@ -32,6 +32,7 @@ from vicon.tolerances import ROUNDING
 
 _MOST_DENSE = 4000  # rows of a matrix whose eigenvalues are found
 _SIGNIFICANT = 64  # a weighted row must exceed the error of the whole sum so many times
+_INACCURATE = "no equilibrium is known accurately enough"
 
 
 class Adviser(Protocol):
@@ -149,6 +150,8 @@ def solution_set(
     system: System, kkt: KKTForm, at: Contacts, premises: Premises, size: int, adviser: Adviser
 ) -> Polytope:
     """The equilibria. The first `size` entries of x are the user's. Raises `Unproved`."""
+    if not at.is_near:
+        raise Unproved(_INACCURATE)
     z, domain, jacobian = at.z, system.domain, system.operator.jacobian(at.z)
     is_primal, is_off = np.arange(len(z)) < kkt.primal, ~(at.low | at.high)
     can_move = ~at.is_held
@@ -243,4 +246,4 @@ def _obstacle(is_polyhedral: bool, is_affine: bool) -> str:
         return "the feasible set is not a polyhedron"
     if not is_affine:
         return "F is not affine, apart from strictly increasing functions of linear maps"
-    return "no equilibrium is known accurately enough"
+    return _INACCURATE
