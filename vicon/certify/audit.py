@@ -11,9 +11,13 @@ from vicon.arrays import Array, flat, largest
 from vicon.numeric.instance import Family, Instance
 from vicon.numeric.operators import Operator
 from vicon.symbolic import trees
-from vicon.symbolic.domains import outside
+from vicon.symbolic.domains import evaluated
+from vicon.tolerances import HUGE, VERIFY_TOL
 
 Values = dict[int, Array]
+
+_AGREEMENT = 1e-7  # of the terms; CVXPY's formulas for some atoms lose half their digits
+_LAST_DIGITS = 1e-12  # a relative change of x that stands for its rounding in a long formula
 
 # One walk over the user's trees serves all values of the parameters. The key names the constraints.
 _AUDITS: WeakKeyDictionary[Family, dict[tuple[int, ...], _Audit]] = WeakKeyDictionary()
@@ -26,9 +30,12 @@ def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
     if (key := tuple(map(id, held))) not in audits:
         audits[key] = _Audit(instance, held)
     audit, values = audits[key], instance.layout.values(x) | dict(instance.values)
-    if fault := outside(audit.declared, values, tol * largest(x)):
-        return fault
-    return audit.misread(instance, x, values) or audit.broken(values, largest(x), max(tol, 1e-6))
+    found, fault = evaluated(audit.declared, values, tol * largest(x))
+    return (
+        fault
+        or _misread(instance, x, found)
+        or audit.broken(values, largest(x), max(tol, VERIFY_TOL))
+    )
 
 
 class _Audit:
@@ -38,23 +45,6 @@ class _Audit:
         self.constraints = constraints  # kept, so that no other objects take their ids
         self.forms = [(c, *form) for c in constraints if (form := trees.standard_form(c))]
         self.gaps = trees.Evaluation([expression for _, expression, _ in self.forms])
-
-    def misread(self, instance: Instance, x: Array, values: Values) -> str | None:
-        if not (found := self.declared(values)):
-            return None
-        own = np.concatenate(list(map(flat, found)))
-        derived: Operator
-        if instance.roles:
-            name, derived, where = "a cost", instance.cost_values, np.arange(len(own))
-            own *= instance.roles.signs
-        else:
-            name, derived = "F", instance.operator
-            where = np.concatenate([index for _, index in instance.parts])
-        value = derived(x)
-        excess = np.abs(own - value[where]) - 1e-7 * derived.magnitude(x)[where] - 1e-290
-        if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():
-            return f"{name} has another value in CVXPY than in the derived model"
-        return None
 
     def broken(self, values: Values, size: float, tol: float) -> str | None:
         for (constraint, expression, equal), gap in zip(self.forms, self.gaps(values), strict=True):
@@ -74,7 +64,25 @@ class _Audit:
         return None
 
 
+def _misread(instance: Instance, x: Array, found: list[Array]) -> str | None:
+    if not found:
+        return None
+    own = np.concatenate(list(map(flat, found)))
+    derived: Operator
+    if instance.roles:
+        name, derived, where = "a cost", instance.cost_values, np.arange(len(own))
+        own *= instance.roles.signs
+    else:
+        name, derived = "F", instance.operator
+        where = np.concatenate([index for _, index in instance.parts])
+    value = derived(x)
+    excess = np.abs(own - value[where]) - _AGREEMENT * derived.magnitude(x)[where] - 1 / HUGE
+    if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():
+        return f"{name} has another value in CVXPY than in the derived model"
+    return None
+
+
 def _sway(operator: Operator, x: Array, value: Array) -> Array:
     """What a change of x in its last digits does. At u = 0, no slope shows that u**2 feels it."""
-    changes = 1e-12 * np.random.default_rng(0).standard_normal((3, len(x)))
+    changes = _LAST_DIGITS * np.random.default_rng(0).standard_normal((3, len(x)))
     return np.fmax.reduce([0 * value, *(np.abs(operator(x + x * r) - value) for r in changes)])

@@ -22,7 +22,7 @@ from vicon.engines.interior import central_path
 from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling, residual
 from vicon.interrupts import Clock, Stop
-from vicon.numeric.jacobian import ALWAYS_DENSE
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import pull
 from vicon.tolerances import DEFAULT_TOL
@@ -53,6 +53,11 @@ class Advice:
     start: Array | None = None  # a point that meets the constraints, and so has the right size
 
 
+def _is_dense_and_curved(jacobian: Jacobian, size: int) -> bool:
+    """Whether a few products, which cost about one factorisation, are likely to find the face."""
+    return not jacobian.is_sparse and bool((jacobian.dense().diagonal()[:size] > 0).all())
+
+
 @dataclass(frozen=True)
 class Solver:
     """How systems are solved.
@@ -75,12 +80,15 @@ class Solver:
         """Ever better candidates from one start."""
         if self.project is not None:
             z = extragradient(system, z, self.clock, _PROJECTED_STEPS, self.project)
-        if system.operator.jacobian(z).fills_in:
+        if (jacobian := system.operator.jacobian(z)).fills_in:
             for point in restarted(system, z, self.clock):
                 error = residual(system, z := point)
                 yield (z, error) if error <= self.tol else polish(system, z, self.clock, self.tol)
         elif is_warm or (system.operator.is_affine and len(z) <= ALWAYS_DENSE):
             yield polish(system, z, self.clock, self.tol)
+        elif len(z) > ALWAYS_DENSE and _is_dense_and_curved(jacobian, system.size):
+            near = extragradient(system, z, self.clock, _ROUNDS[0])
+            yield polish(system, near, self.clock, self.tol)
         for point in central_path(system, z, self.clock):
             yield polish(system, point, self.clock, self.tol)
 

@@ -57,15 +57,26 @@ def _is_polynomial(node: Any) -> bool:
 
 
 def outside(evaluation: Evaluation, values: Mapping[int, Any], slack: float) -> str | None:
-    """Words for an atom that is used outside its domain at these values, or None.
+    """Words for an atom that is used outside its domain at these values, or None."""
+    return evaluated(evaluation, values, slack)[1] if _tests(evaluation) else None
+
+
+def _tests(evaluation: Evaluation) -> dict[type, Test]:
+    classes = {node.__class__ for node in evaluation.atoms if not _is_polynomial(node)}
+    return {
+        c: _OUTSIDE[name] for c in classes for name in nodes.kinds_of(c)[::-1] if name in _OUTSIDE
+    }
+
+
+def evaluated(
+    evaluation: Evaluation, values: Mapping[int, Any], slack: float
+) -> tuple[list[Any], str | None]:
+    """The expressions' values, and the words of `outside`, from one pass.
 
     An argument may pass the edge by `slack` if the atom has no pole there. Entries that nothing
     depends on, as in `cp.log(x)[0]`, do not count: the others show when their values are changed.
     """
-    classes = {node.__class__ for node in evaluation.atoms if not _is_polynomial(node)}
-    tests = {
-        c: _OUTSIDE[name] for c in classes for name in nodes.kinds_of(c)[::-1] if name in _OUTSIDE
-    }
+    tests = _tests(evaluation)
     found: list[Any] = []
 
     def with_filler(filler: float) -> list[Any]:
@@ -78,10 +89,8 @@ def outside(evaluation: Evaluation, values: Mapping[int, Any], slack: float) -> 
 
         return evaluation(values, alter)
 
-    if not tests:
-        return None
     first = with_filler(np.e)
     if not found or all(map(np.array_equal, first, with_filler(np.pi))):
-        return None
+        return first, None
     text = nodes.describe(found[0])
-    return f"the term {text} is outside its domain; add a constraint that keeps it inside"
+    return first, f"the term {text} is outside its domain; add a constraint that keeps it inside"
