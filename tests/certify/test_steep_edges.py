@@ -78,6 +78,16 @@ def test_a_gas_market_agrees_with_its_potential(seed):
     game, x, answer = gas_market(np.random.default_rng(seed))
     assert game.solve(verbose=False).status == "optimal"
     np.testing.assert_allclose(x.value, answer, rtol=0, atol=1e-3 * answer.max())
+    assert game.verify().is_equilibrium
+
+
+def test_an_idle_market_is_priced_by_the_true_slack():
+    """By hand: marginal revenues tie at 85, which is 35 above the third market's."""
+    x = cp.Variable(3)
+    left = 10 - cp.sum(x)
+    profit = np.array([100, 90, 50]) @ x - cp.sum_squares(x) + cp.entr(left)
+    vc.Game([vc.Player(x, cp.Maximize(profit), [sign := x >= 0, left >= 0])]).solve()
+    np.testing.assert_allclose(sign.dual_value, [0, 0, 35], atol=1e-7)
 
 
 def test_shares_that_fall_by_many_powers_of_ten():

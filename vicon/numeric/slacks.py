@@ -17,6 +17,7 @@ constraint is left out of the solve, and nu is its multiplier.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sparse
@@ -27,13 +28,16 @@ from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.intervals import Enclosure
 from vicon.numeric.kkt import System, kkt_of
 from vicon.numeric.operators import Sum
+from vicon.numeric.points import scattered
 from vicon.numeric.program import Program
 from vicon.symbolic.atoms import inner_product
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import ONE, Forms
 from vicon.symbolic.graph import KIND, LINEAR, Graph
 from vicon.symbolic.reader import Space
-from vicon.tolerances import DEFAULT_TOL, ROUNDING
+from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
+
+_MOST_SAMPLES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +88,8 @@ def slack_form(instance: Instance) -> SlackForm | None:
     sign, is_signed = np.zeros(len(sums)), np.isin(members, positive)
     sign[group[is_signed]] = np.sign(ratio[is_signed])
     if not sign.all():
-        at_anchor = Program(operator.space, Forms.of(sums))(instance.anchor)
-        sign = np.where(sign != 0, sign, np.where(at_anchor < 0, -1.0, 1.0))
+        unsigned = np.flatnonzero(sign == 0)
+        sign[unsigned] = _feasible_side(instance, Program(operator.space, Forms.of(sums[unsigned])))
 
     count, kkt = len(sums), kkt_of(instance)
     space = Space(size + 2 * count)
@@ -108,6 +112,16 @@ def slack_form(instance: Instance) -> SlackForm | None:
     upper = np.concatenate([kkt.domain.upper, np.full(2 * count, np.inf)])
     system = System(whole, Domain(lower, upper, kkt.domain.cones), size)
     return _relaxed(instance, system, Program(operator.space, Forms.of(sums, sign)))
+
+
+def _feasible_side(instance: Instance, sums: Program) -> Array:
+    """The sums' signs on the set. The anchor is a projection, and may lie where they vanish."""
+    values, anchor = np.zeros(len(sums.forms)), instance.anchor
+    for x in chain([anchor], scattered(instance.feasible, anchor, _MOST_SAMPLES)):
+        values += sums(x) * (values == 0) * (np.abs(sums(x)) > VERIFY_TOL * sums.magnitude(x))
+        if values.all():
+            break
+    return np.where(values < 0, -1.0, 1.0)
 
 
 def _relaxed(instance: Instance, system: System, sums: Program) -> SlackForm:

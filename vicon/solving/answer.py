@@ -11,8 +11,10 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, largest
 from vicon.numeric.kkt import KKTForm, kkt_of
+from vicon.solving.evidence import force_on_bounds
 from vicon.solving.task import Task
 from vicon.symbolic import trees
+from vicon.tolerances import VERIFY_TOL
 
 Dual = tuple[cp.Variable, Any]  # one of a constraint's dual variables, and its value
 
@@ -21,7 +23,7 @@ def duals(task: Task, z: Array) -> list[Dual]:
     """The multipliers in z as dual values, with CVXPY's signs."""
     x, kkt = z[: task.size], kkt_of(task.inner)
     own = z[: kkt.size]
-    found = list(_duals(kkt, own, task.inner.operator(x) + kkt.force(own)))
+    found = list(_duals(kkt, own, force_on_bounds(task.inner, own)))
     if task.outer_kkt is not None:
         # The bounds that both levels share are the inner level's to pay for.
         assert task.outer is not None
@@ -37,7 +39,7 @@ def _duals(kkt: KKTForm, z: Array, leftover: Array) -> Iterator[Dual]:
     x = z[: feasible.size]
     # Off the bounds, what is left over is error and not a price.
     span = np.minimum(feasible.upper - feasible.lower, largest(x))
-    near = np.where(leftover > 0, x - feasible.lower, feasible.upper - x) <= 1e-6 * span
+    near = np.where(leftover > 0, x - feasible.lower, feasible.upper - x) <= VERIFY_TOL * span
     for requirement, values in kkt.duals(z, leftover * near):
         constraint = requirement.constraint
         weights = trees.per_dual(constraint, requirement.weight)

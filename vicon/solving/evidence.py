@@ -33,13 +33,20 @@ _MOST_NUDGES = 5
 class Checked:
     z: Array  # the witness, without its slacks
     residual: float  # the least `tol` at which the checker accepts the point
+    slacks: Array | None = None  # of the witness, where its steep terms need them
 
 
 def check(instance: Instance, z: Array, clock: Clock, x: Array | None = None) -> Checked:
-    """The checker's word on x, by default z's own, given a guess z with multipliers."""
+    """The checker's word on x, by default z's own, given a guess z with multipliers.
+
+    The guess may go on with the further unknowns of the instance's `SlackForm`.
+    """
     x = z[: instance.layout.size] if x is None else x
     plain, form, found = system_of(instance), slack_form(instance), []
-    systems = [(plain, z)] if form is None else [(form.relaxed, form.extend(z)), (plain, z)]
+    systems = [(plain, z)]
+    if form is not None:
+        w = form.extend(z) if len(z) == kkt_of(instance).size else z
+        systems = [(form.relaxed, w), (plain, form.split(w)[0] if w is z else z)]
     for system, guess in systems:
         witness, error = guess, residual(system, guess)
         if error > ROUNDING + EPS * np.sqrt(len(z)):
@@ -51,7 +58,7 @@ def check(instance: Instance, z: Array, clock: Clock, x: Array | None = None) ->
             evidence = Evidence(
                 off_the_edge(form, own), slacks, _depths(form, witness), evidence.flat
             )
-        found.append(Checked(evidence.z, point.residual(instance, x, evidence)))
+        found.append(Checked(evidence.z, point.residual(instance, x, evidence), evidence.slacks))
         if is_solved and found[-1].residual < 1:
             break
     return min(found, key=lambda checked: checked.residual)
@@ -129,19 +136,29 @@ def check_bare(instance: Instance, x: Array, clock: Clock) -> Checked:
 
 
 def _with_multipliers(instance: Instance, x: Array, clock: Clock) -> Array:
-    """x, followed by the multipliers of a projected step from it: at an equilibrium, its own."""
-    kkt, size = kkt_of(instance), len(x)
+    """x, followed by the multipliers of a projected step from it: at an equilibrium, its own.
+
+    Beside a pole, F(x) has lost its digits. The step is then a proximal one, and finds the slacks.
+    """
+    kkt, size, form = kkt_of(instance), len(x), slack_form(instance)
     z = kkt.extend(x)
-    if kkt.size == size:
+    if kkt.size == size and form is None:
         return z
     system, force = system_of(instance), instance.operator(x)
     # A steep term's slope says nothing of how long a step should be, so F counts as constant.
-    if slack_form(instance):
+    if form is not None:
         system = kkt.system(Affine(pull(x, 0 * x).matrix, force))
     scaling = Scaling.balanced(system, z, system.operator(z))
-    spring = pull(x, (scaling.force / scaling.unit)[:size])
-    step = kkt.system(Affine(spring.matrix, force, x))
-    return np.concatenate([x, Solver(clock).solve(step, z, is_warm=False)[0][size:]])
+    stiffness = (scaling.force / scaling.unit)[:size]
+    if form is None:
+        step = kkt.system(Affine(pull(x, stiffness).matrix, force, x))
+        return np.concatenate([x, Solver(clock).solve(step, z, is_warm=False)[0][size:]])
+    w = form.extend(z)
+    step = form.relaxed.plus(1.0, pull(w, np.r_[stiffness, np.zeros(len(w) - size)]))
+    found, error = Solver(clock).solve(step, w)
+    if not error <= DEFAULT_TOL:
+        found = Solver(clock).solve(step, form.extend(kkt.extend(instance.anchor)), False)[0]
+    return found
 
 
 def completed(instance: Instance, x: Array, clock: Clock) -> Array:
@@ -159,6 +176,16 @@ def completed(instance: Instance, x: Array, clock: Clock) -> Array:
 def certify(instance: Instance, x: Array, clock: Clock) -> tuple[Array, float]:
     checked = check_bare(instance, x, clock)
     return checked.z, checked.residual
+
+
+def force_on_bounds(instance: Instance, z: Array) -> Array:
+    """G's rows of x at a solution z. Steep terms read the slacks of its witness."""
+    size, form = instance.layout.size, slack_form(instance)
+    if form is not None and (found := check(instance, z, Clock())).slacks is not None:
+        return form.system.operator(np.concatenate([found.z, found.slacks, 0 * found.slacks]))[
+            :size
+        ]
+    return instance.operator(z[:size]) + kkt_of(instance).force(z)
 
 
 def residual_at(instance: Instance, x: Array) -> float:
