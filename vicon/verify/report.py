@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from vicon.arrays import Array, largest
@@ -13,7 +15,7 @@ from vicon.solving.dual_gap import dual_gap, nearest_feasible
 from vicon.solving.evidence import check_bare
 from vicon.tolerances import VERIFY_TOL
 from vicon.verify.records import Responses, Verification
-from vicon.verify.responses import best_responses, deviation_costs
+from vicon.verify.responses import best_responses, deviation_costs, inside_edges
 
 
 def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verification:
@@ -25,6 +27,7 @@ def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verificatio
         regrets = responses = None
         if instance.roles:
             found = best_responses(instance, x, inside, checked.z if passes else None)
+            found = replace(found, y=inside_edges(instance, found.y))
             if passes:
                 costs = deviation_costs(instance, witness)[0]
                 passes = deviation.is_equilibrium(

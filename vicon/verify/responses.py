@@ -19,7 +19,9 @@ from vicon.numeric.kkt import KKTForm, kkt_of, system_of
 from vicon.numeric.polyhedron import Polyhedron
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
+from vicon.numeric.slacks import slack_form
 from vicon.proofs.convexity import unproved_players
+from vicon.solving.evidence import off_the_edge
 from vicon.solving.separable import (
     Blocks,
     Minima,
@@ -37,7 +39,7 @@ from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Space
 from vicon.symbolic.unilateral import Unilateral
-from vicon.tolerances import VERIFY_TOL
+from vicon.tolerances import DEFAULT_TOL, VERIFY_TOL
 
 
 def best_responses(instance: Instance, x: Array, inside: Array, witness: Array | None) -> Minima:
@@ -49,12 +51,15 @@ def best_responses(instance: Instance, x: Array, inside: Array, witness: Array |
     smooth, size = instance.smooth() if instance.smooth else instance, len(x)
     hidden = (smooth.start if witness is None else witness)[size : smooth.layout.size]
     blocks = _blocks(smooth, _teams(smooth, len(instance.roles)), np.r_[inside, hidden])
-    costs, slopes = deviation_costs(instance, x)
+    exact, slopes = deviation_costs(instance, x)
     forces = slopes
     if smooth is not instance:
         forces = deviation_costs(smooth, np.r_[x, hidden], blocks.owners)[1]
     is_doubtful = np.zeros(len(instance.roles), bool)
     is_doubtful[smooth.roles.reduce(np.maximum, blocks.owners)[unproved_players(smooth)]] = True
+
+    def costs(y: Array) -> Array:
+        return exact(inside_edges(instance, y))
 
     def whole_costs(y: Array) -> Array:
         return costs(y[:size])
@@ -78,6 +83,12 @@ def best_responses(instance: Instance, x: Array, inside: Array, witness: Array |
     found = replace(found, costs=np.where(is_doubtful, costs(found.y), found.costs))
     searched = replace(searched, costs=np.where(is_doubtful, searched.costs, np.inf))
     return found.best(searched, blocks.owners)
+
+
+def inside_edges(instance: Instance, y: Array) -> Array:
+    """y, moved in its last digits off any steep edge. On one, s * log(s) may round to -inf."""
+    moved = y if (form := slack_form(instance)) is None else off_the_edge(form, y)
+    return moved if np.allclose(moved, y, rtol=DEFAULT_TOL, atol=0) else y
 
 
 def deviation_costs(
