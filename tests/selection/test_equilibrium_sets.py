@@ -164,3 +164,15 @@ def test_an_isolated_equilibrium_of_a_monotone_game_is_the_only_one():
     assert found.is_unique and found.range(q[0]) == pytest.approx((2, 2))
     worst = vc.Problem(cp.Maximize(contest.egalitarian()), contest).solve()
     assert (worst.status, worst.value) == ("optimal", pytest.approx(-1))
+
+
+def test_many_players_who_share_a_few_totals_have_an_explicit_set():
+    """By hand: both margins of the table are fixed, and a cell may be empty or hold its row."""
+    rows, hours = 1200, 5
+    X = cp.Variable((rows, hours), nonneg=True)
+    prices = np.ones((rows, 1)) @ cp.sum(X, axis=0, keepdims=True)
+    equilibria = vc.VI({X: prices}, [cp.sum(X, axis=1) == 2]).equilibria()
+    assert equilibria.dimension == (rows - 1) * (hours - 1)
+    low, high = equilibria.range(X[:20])
+    np.testing.assert_allclose([low, high - 2], 0, atol=1e-9)
+    assert equilibria.range(cp.sum(X[:, 0])) == pytest.approx((480, 480))

@@ -27,6 +27,8 @@ from vicon.tolerances import ROUNDING
 _DATA_ERROR = ROUNDING / 4  # a sum or a product of two data is then still within ROUNDING
 _WHOLE = 2.0**45  # above this, a number may be whole only because it was rounded
 _CONTRACTION = 1 / 8
+MOST_UNKNOWNS = 4000  # in a block of equations that is held as a dense matrix
+TOO_COUPLED = f"its equations couple more than {MOST_UNKNOWNS} unknowns"
 
 
 class Unproved(Exception):
@@ -115,6 +117,10 @@ class Inexact:
 
     def times(self, other: Inexact) -> tuple[Matrix, Matrix]:
         """The product and its error, with no entry set to zero."""
+        if self.shape[0] * other.shape[1] > MOST_UNKNOWNS**2:
+            both_sparse = is_sparse(self.value) and is_sparse(other.value)
+            if not both_sparse or self.T.counts @ other.counts > MOST_UNKNOWNS**2:
+                raise Unproved(TOO_COUPLED)
         value, left, right = _times(self.value, other.value), abs(self.value), abs(other.value)
         if self.is_whole and other.is_whole and _is_whole(left @ right.sum(axis=1)).all():
             return value, 0 * value

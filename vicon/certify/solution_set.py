@@ -24,13 +24,13 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, dense, largest
 from vicon.certify.contacts import Contacts
-from vicon.certify.inexact import Inexact, Pivots, Unproved, image, null_space
+from vicon.certify.inexact import MOST_UNKNOWNS, Inexact, Pivots, Unproved, image, null_space
 from vicon.certify.polytope import NO_ENTRY, Polytope
 from vicon.numeric.jacobian import Jacobian, selection
 from vicon.numeric.kkt import KKTForm, System
 from vicon.tolerances import ROUNDING
 
-_MOST_DENSE = 4000  # rows of a matrix whose eigenvalues are found
+_FEW = 100  # moves that change one sum, up to which their products are simply formed
 _SIGNIFICANT = 64  # a weighted row must exceed the error of the whole sum so many times
 _INACCURATE = "no equilibrium is known accurately enough"
 
@@ -175,7 +175,8 @@ def solution_set(
         return moves
 
     def finished(moves: _Moves) -> Polytope:
-        hidden = null_space(moves.basis[np.arange(size)], adviser.pivots)[1]
+        others = moves.basis[np.arange(size)].columns(np.flatnonzero(moves.coordinates >= size))
+        hidden = null_space(others, adviser.pivots)[1]  # the moves that change none of x
         keep, x = moves.rows.counts > 0, np.arange(system.size)
         return Polytope(
             origin=z[x],
@@ -202,10 +203,15 @@ def solution_set(
     if not moves.basis[np.arange(size)].counts.any():
         return Polytope.point(z[: system.size], size)
 
+    is_explicit = kkt.is_polyhedral and premises.is_affine and at.is_exact
+    if is_explicit:
+        moves = _without_aggregates(jacobian, moves, adviser)
+    elif len(moves.coordinates) > MOST_UNKNOWNS:
+        raise Unproved(_obstacle(kkt.is_polyhedral, premises.is_affine))
     change = image(jacobian, moves.basis)
     moves, square = replace(moves, change=change), moves.basis.T @ change
     square = square + square.T
-    if not (kkt.is_polyhedral and premises.is_affine and at.is_exact):
+    if not is_explicit:
         if _is_definite(square, at, moves.coordinates):
             return Polytope.point(z[: system.size], size)
         raise Unproved(_obstacle(kkt.is_polyhedral, premises.is_affine))
@@ -229,9 +235,29 @@ def solution_set(
     return found
 
 
+def _without_aggregates(jacobian: Jacobian, moves: _Moves, adviser: Adviser) -> _Moves:
+    """Meet the equations b' (J + J') basis @ t = 0 for a few columns b of the basis.
+
+    If many unknowns share a few sums, such as a total load, the whole of basis' J basis is dense
+    and of low rank. One column for each sum that still varies soon gives all its equations.
+    """
+    while jacobian.left is not None and len(moves.coordinates) > _FEW:
+        sums = sparse.csr_array((Inexact.data(jacobian.right) @ moves.basis).value)
+        sums.eliminate_zeros()
+        counts, before = np.diff(sums.indptr), len(moves.coordinates)
+        if counts.max(initial=0) <= _FEW:
+            break
+        chosen = moves.basis.columns(np.unique(sums.indices[sums.indptr[:-1][counts > 0]]))
+        both = image(jacobian, chosen) + image(jacobian.T, chosen)
+        moves = moves.meeting(both.T @ moves.basis, adviser).tightened(adviser)
+        if len(moves.coordinates) == before:
+            break
+    return moves
+
+
 def _is_definite(square: Inexact, at: Contacts, coordinates: Array) -> bool:
     """Whether e' J e > 0 for every candidate e. The way to another solution would have 0."""
-    if not ((square.value.diagonal() > 0).all() and len(coordinates) <= _MOST_DENSE):
+    if not (square.value.diagonal() > 0).all():
         return False
     units = np.where(at.sizes > 0, at.sizes, 1.0)
     scaled = units[coordinates, None] * dense(square.value) * units[coordinates]

@@ -12,11 +12,10 @@ import scipy.sparse as sparse
 from vicon.arrays import EPS, Array, Matrix, dense, is_sparse
 from vicon.backends import highs
 from vicon.backends.threads import interruptible
-from vicon.certify.inexact import Inexact, Pivots, Unproved
+from vicon.certify.inexact import MOST_UNKNOWNS, TOO_COUPLED, Inexact, Pivots, Unproved
 from vicon.certify.polytope import forgiven
 from vicon.linear_program import LinearProgram, equilibrate
 
-MOST_UNKNOWNS = 4000  # in a block of equations that is eliminated as a dense matrix
 _SMALL = 200  # rows or columns, up to which dense elimination is the quicker
 _SLOW = 0.02  # sparse rounds end when they settle less than this share of the equations
 _THRESHOLD = 0.1  # a sparse pivot is at least this share of the largest entry in its row
@@ -37,7 +36,7 @@ def pivots(equations: Inexact) -> Iterator[Pivots]:
         if len(i) > _SLOW * min(len(rows), len(used)):
             yield Pivots(i, j, sparse.diags_array(1 / equations.value[i, j], format="csr"))
     if len(rows) * len(used) > MOST_UNKNOWNS**2:
-        raise Unproved(f"its equations couple more than {MOST_UNKNOWNS} unknowns")
+        raise Unproved(TOO_COUPLED)
     block = dense(sparse.csr_array(scaled)[:, used] if is_sparse(scaled) else scaled[:, used])
     i, j = (
         _strongest(block)

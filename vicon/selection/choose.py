@@ -106,9 +106,11 @@ class Selector:
         if not polytope.dimension:
             x = polytope.origin
             return Found(optimum.of_convex(self.goal, x, first.result.residual), "unique")
-        return Search(polytope, self.inner, clock, options.tol).minimise(
-            self.goal, self.outer.has_kinks
-        )
+        search = Search(polytope, self.inner, clock, options.tol)
+        try:
+            return search.minimise(self.goal, self.outer.has_kinks)
+        except Unproved:
+            return None
 
     def _over_all_points(self, options: Options, clock: Clock) -> Found | None:
         """Where F is zero, as for a planner, a convex cost is one program over the feasible set."""

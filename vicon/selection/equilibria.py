@@ -8,8 +8,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import Array, dense
-from vicon.backends.highs import Simplex
+from vicon.arrays import Array
 from vicon.backends.threads import numerics
 from vicon.certify.inexact import Inexact, Unproved
 from vicon.certify.optimum import degrees
@@ -26,6 +25,7 @@ from vicon.numeric.sets import linear_map
 from vicon.selection.choose import Selector
 from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
 from vicon.selection.leeway import HIDDEN, is_hidden
+from vicon.selection.ranges import linear_ends
 from vicon.selection.vertices import extreme_points
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome
@@ -86,7 +86,10 @@ class Equilibria(Tabular):
             raise ModelError(f"range takes a CVXPY expression, not {trees.describe(expression)}.")
         with numerics():
             forms = self._read(expression)
-            ends = self._affine_ends(forms, expression.size)
+            try:
+                ends = self._affine_ends(forms, expression.size)
+            except Unproved:
+                ends = np.full((2, expression.size), np.nan)
             entries, doubts = cp.vec(expression, "F"), []
             for side, entry in np.argwhere(np.isnan(ends)):
                 objective = (cp.Minimize, cp.Maximize)[side](entries[entry])
@@ -206,26 +209,6 @@ class Equilibria(Tabular):
         }
         grid = Grid(["entry", "least", "greatest"], rows, layout.size - len(rows))
         return Table("a set of equilibria", remark, facts, [grid])
-
-
-def linear_ends(polytope: Polytope, matrix: Inexact) -> Array:
-    """The least and the greatest value of each row of matrix @ x, or NaN where that is not proved.
-
-    All the programs share one basis, and a row that is constant on the set needs none.
-    """
-    slopes, ends = matrix @ polytope.directions, np.tile(matrix.value @ polytope.origin, (2, 1))
-    if not (varying := np.flatnonzero(slopes.counts)).size:
-        return ends
-    simplex = Simplex(polytope.program)
-    for side, sign in enumerate((-1.0, 1.0)):
-        for row in varying[:, None]:
-            slope = -slopes[row] if side else slopes[row]
-            least = polytope.least(slope, simplex.solve(polytope.minimising(slope)))
-            if least is None or least.ray is not None:
-                ends[side, row] = np.nan if least is None else sign * np.inf
-            else:
-                ends[side, row] = dense(matrix.value[row] @ polytope.at(least.t))
-    return ends
 
 
 def _uninterrupted(outcome: Outcome) -> Outcome:

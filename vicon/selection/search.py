@@ -67,19 +67,24 @@ class Search:
         degree = optimum.degrees(goal.space, goal.costs, self.polytope)[0]
         if not degree:
             return Found(optimum.at_point(goal, self.polytope.origin), "convex")
-        f = optimum.expansion(goal, self.polytope) if degree <= 2 and not has_kinks else None
-        if f is not None and not f.matrix.counts.any():
-            found = highs.solve(self.polytope.minimising(f.slope))
-            return _found(optimum.of_linear(goal, self.polytope, f.slope, found), "convex")
-        if f is not None and self.polytope.size <= _MOST_DENSE:
-            return self._quadratic(goal, f)
+        is_quadratic = degree <= 2 and not has_kinks
+        is_small = degree == 1 or self.polytope.size <= _MOST_DENSE
+        if is_quadratic and is_small and (f := optimum.expansion(goal, self.polytope)):
+            return self._quadratic(goal, f) if f.matrix.counts.any() else self._linear(goal, f)
         program = self._over_set(goal)
         if program.has_kinks:
             return self._kinked(goal, program)
         shape = curvature(program.instance())
         if shape in CONVEX:
             return self._convex(goal, program)
+        f = optimum.expansion(goal, self.polytope) if is_quadratic and not is_small else None
+        if f is not None and not f.matrix.counts.any():
+            return self._linear(goal, f)
         return self._concave(goal) if shape == "concave" else None
+
+    def _linear(self, goal: Instance, f: Quadratic) -> Found | None:
+        found = highs.solve(self.polytope.minimising(f.slope))
+        return _found(optimum.of_linear(goal, self.polytope, f.slope, found), "convex")
 
     def _over_set(self, goal: Instance) -> Declaration:
         """The cost as a program of its own, in the entries of x that differ between equilibria."""
