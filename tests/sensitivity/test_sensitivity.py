@@ -182,6 +182,27 @@ def test_random_problems_agree_with_differences(seed):
     agrees(vc.VI({x: F}, [x >= -1, cp.sum(x) == p[0] / 4]), x, p, 1e-5)
 
 
+@pytest.mark.parametrize("radius", [5.0, 1.0])
+@pytest.mark.parametrize("base", [0, 2030, 1e5])
+def test_a_parameter_with_a_base_level(base, radius):
+    """With s = year - base, x = (1, 2) / (1 + s) inside the ball, or (1, 2 + s) scaled onto it."""
+    x, year = cp.Variable(2), parameter(float(base))
+    s, target = year - base, np.array([1, 2])
+    F = x + s * x - target if radius > 3 else x - target - s * np.array([0, 1])
+    result = vc.VI({x: F}, [cp.SOC(cp.Constant(radius), x)]).solve()
+    expected = -target if radius > 3 else np.array([-2, 1]) / 5**1.5
+    assert result.derivative(x, year) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_slack_cone_needs_no_other_solve(solves):
+    X, p = cp.Variable((2, 2)), parameter(3.0)
+    cone = X >> 0
+    result = vc.VI({X: X - p * np.eye(2)}, [cone]).solve()
+    assert result.derivative(cp.trace(X), p) == pytest.approx(2)
+    assert not result.derivative(cone, p).any()
+    assert not solves
+
+
 # Kinks and jumps
 
 

@@ -21,6 +21,7 @@ from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling, term_sizes
 from vicon.numeric.bilevel import Relaxation, Selection
 from vicon.numeric.critical import Contact, backward_error, defined_beside
+from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Affine, Operator, pull
 from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
@@ -116,8 +117,16 @@ def limit_step(
         w = defined_beside(system.operator, system.domain, w, depth)
     if is_local:
         w, error = polish(system, w, solver.clock, solver.tol)
+    elif w[len(last.z) :].any():
+        w, error = solver.solve(system, w)
     else:
-        w, error = solver.solve(system, w, is_warm=bool(w[len(last.z) :].any()))
+        # The solver takes its scales from the start, so that needs multipliers of the right size.
+        metric = Metric(replace(last.problem, outer=outer), last.z)
+        sized = relaxation.directed(w, metric.unit / metric.weight)
+        for start in (w, sized) if len(w) <= ALWAYS_DENSE else (sized, w):
+            w, error = solver.solve(system, start, is_warm=False)
+            if error <= solver.tol:
+                break
     if not error <= VERIFY_TOL:
         return None
     proposed, quiet = relaxation.point(w), replace(solver, clock=solver.clock.inner())
@@ -133,7 +142,7 @@ def staged_step(last: Candidate, outer: Operator, solver: Solver) -> Candidate |
     problem, inner = last.problem, last.problem.inner
     metric, quiet = Metric(problem, last.z), replace(solver, clock=solver.clock.inner())
     point = defined_beside(outer, inner.domain, last.z, VERIFY_TOL * metric.unit)
-    previous, best, least = None, None, np.inf
+    previous, best, least, slope = None, None, np.inf, 0 * point
     for eta in _ETAS:
         after, error = solver.solve(inner.plus(eta * metric.weight, outer), point)
         if error > _ON_PATH:
@@ -151,10 +160,13 @@ def staged_step(last: Candidate, outer: Operator, solver: Solver) -> Candidate |
             if change > least:  # rounding, divided by eta, has overtaken the gain
                 break
             least = change
-        best = z
+        best, slope = z, (before - point) / (9 * eta * metric.weight)
         if least <= ROUNDING:
             break
-    return None if best is None else Candidate.at(problem, best)
+    if best is None:
+        return None
+    found = Candidate.at(problem, best)
+    return replace(found, w=found.relaxation.directed(found.w, slope))
 
 
 def step(last: Candidate, outer: Operator, solver: Solver) -> Candidate | None:

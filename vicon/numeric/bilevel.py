@@ -84,7 +84,8 @@ class Relaxation:
             rows = _masked(rows, self._moves[: inner.size], np.ones(count, bool))
             part = _skew_part(rows, origin[: inner.size], np.zeros(count), len(self.domain.lower))
             self._add(part, np.full(count, -np.inf), np.full(count, np.inf))
-        if is_whole.any():
+        self._has_whole = bool(is_whole.any())
+        if self._has_whole:
             index = np.r_[: problem.kkt.primal, len(self.domain.lower) + np.arange(len(curved))]
             part = 1.0, problem.kkt.parts[-1][1], index
             self._add(part, np.zeros(len(curved)), np.where(is_whole, np.inf, 0.0))
@@ -124,6 +125,14 @@ class Relaxation:
     def direction(self, w: Array) -> Array:
         """The d of w."""
         return self.tangent.vector(w[len(self.anchor) : 2 * len(self.anchor)])
+
+    def directed(self, w: Array, d: Array) -> Array:
+        """w with this d, as far as its cone allows."""
+        size, kkt, w = len(d), self.problem.kkt, w.copy()
+        w[size : 2 * size] = self.tangent.coordinates(d)
+        if self._has_whole:
+            w[len(w) - kkt.curved :] = d[kkt.size - kkt.curved : kkt.size]
+        return self.domain.project(w)
 
     def moved(self, w: Array, z: Array) -> Array:
         """w with another z, as far as the face allows."""

@@ -28,6 +28,7 @@ from vicon.symbolic.atoms import inner_product
 from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
+from vicon.symbolic.graph import Graph
 from vicon.symbolic.reader import Space
 
 _DIFFERENCE_NOISE = 1e-10  # the relative error of a Jacobian from central differences
@@ -64,6 +65,12 @@ def _skew(matrix: Matrix) -> Matrix:
     skew, block = np.zeros((size, size)), matrix.toarray()
     skew[:primal, primal:], skew[primal:, :primal] = block.T, -block
     return skew
+
+
+def constraint_map(graph: Graph, rows: Forms, variables: Array, multipliers: Array) -> Forms:
+    """(c'(y)' nu, -c(y)) for the rows c, where y and nu are these nodes of the graph."""
+    lagrangian = inner_product(graph, Forms.of(multipliers), rows)
+    return Forms.stack([gradient(graph, lagrangian, variables), -rows])
 
 
 class KKTForm:
@@ -130,8 +137,7 @@ class KKTForm:
         share = np.array(conic.powers)
         mean = graph.multiply(graph.power(r, share), graph.power(s, 1 - share))
         c = Forms.stack([*rows, t - mean, -t - mean])
-        lagrangian = inner_product(graph, Forms.of(space.inputs[primal:]), c)
-        return Program(space, Forms.stack([gradient(graph, lagrangian, space.inputs[:primal]), -c]))
+        return Program(space, constraint_map(graph, c, *np.split(space.inputs, [primal])))
 
     def system(self, operator: Operator, noise: float = EPS) -> System:
         n = self.feasible.size

@@ -16,25 +16,30 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, Matrix, dense, flat, largest
+from vicon.arrays import Array, Matrix, dense, flat, largest
 from vicon.engines.scaling import balance, sizes
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import kink_of
 from vicon.numeric.cones import Domain
 from vicon.numeric.jacobian import Jacobian, selection
-from vicon.numeric.kkt import System
+from vicon.numeric.kkt import System, constraint_map
 from vicon.numeric.operators import Affine
 from vicon.numeric.program import Program
 from vicon.sensitivity.subject import Solution, Subject, Values, vector
 from vicon.sensitivity.unknowns import NotSmooth, Unknowns
 from vicon.symbolic import trees
-from vicon.symbolic.atoms import inner_product
 from vicon.symbolic.constraints import Requirement
-from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
+from vicon.tolerances import ROUNDING
 
 _ZERO = 1e-9  # a slack or a multiplier below this share of its size
 _STEEP = 1e25  # a slope above this stands for an infinite one
+SHORT_MOVE = 1e-7  # relative; it crosses a corner at the point, and second order does not show yet
+_BENDING = 100 * SHORT_MOVE  # the share of a short move's effect that curvature may add to it
+_INSIDE = 10 * SHORT_MOVE  # a cone with this relative slack stays slack under a short move
+_STEP_ASIDE = 1e-3  # a relative move that is short, and far above any error
+_ROW_ERROR = 100 * _ZERO  # of a row's terms, after slacks and multipliers have been taken for zero
+BASIS_NOISE = 1e-11  # of an entry of an orthonormal basis from a singular value decomposition
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +72,14 @@ class Rows:
 
     def follow(self, point: Array, move: Array) -> bool:
         """Whether a short move either way changes the values as the slopes say."""
-        allowed = 1e-5 * (self.slopes.absolute @ np.abs(move)) + 64 * EPS * self.terms
-        ends = (self.program(point + way * move) - self.value for way in (1, -1))
-        change = self.slopes @ move
-        return all(
-            (np.abs(end - way * change) <= allowed).all()
-            for end, way in zip(ends, (1, -1), strict=True)
-        )
+        change, bending = self.slopes @ move, _BENDING * (self.slopes.absolute @ np.abs(move))
+        for way in (1, -1):
+            end = point + way * move
+            # Within rounding of a jump, a value's error is the jump itself, and excuses nothing.
+            allowed = bending + ROUNDING * np.fmin(self.terms, 2 * self.program.magnitude(end))
+            if not (np.abs(self.program(end) - self.value - way * change) <= allowed).all():
+                return False
+        return True
 
 
 class Constraints:
@@ -81,7 +87,10 @@ class Constraints:
 
     def __init__(self, level: Declaration, plain: Unknowns, point: Array, size: Array) -> None:
         self.level = level
-        self.requirements = sorted(level.requirements, key=lambda r: r.forms is None)
+        self._slack = [r for r in level.requirements if _is_slack_cone(r, plain.values)]
+        slack = set(map(id, self._slack))
+        others = (r for r in level.requirements if id(r) not in slack)
+        self.requirements = sorted(others, key=lambda r: r.forms is None)
         counts = [r.constraint.size for r in self.requirements]
         for requirement in self.requirements:
             if requirement.forms is None:
@@ -90,7 +99,7 @@ class Constraints:
         self.all = Rows.at(Program(plain.space, self.forms(plain)), point)
         self.reach = self.all.columns(0, len(size)).absolute @ size
         equal = np.repeat(np.array([r.is_equality for r in self.requirements], bool), counts)
-        margin = _ZERO * self.reach + 64 * EPS * self.all.terms
+        margin = _ZERO * self.reach + ROUNDING * self.all.terms
         self.is_active = np.isfinite(self.all.value) & (equal | (-self.all.value <= margin))
         self.active = np.flatnonzero(self.is_active)
         self.is_equality = equal[self.active]
@@ -108,11 +117,28 @@ class Constraints:
         """Each dual variable in terms of the nodes of the active rows' multipliers."""
         every = Forms.of(multipliers).group(self.active, len(self.is_active))
         spans = zip(self.requirements, self.starts, self.starts[1:], strict=False)
-        return {_dual(r).id: every.take(np.arange(a, b)).scale(1 / r.weight) for r, a, b in spans}
+        found = {_dual(r).id: every.take(np.arange(a, b)).scale(1 / r.weight) for r, a, b in spans}
+        idle = (dual for r in self._slack for dual in r.constraint.dual_variables)
+        return found | {dual.id: Forms.constant(np.zeros(dual.size)) for dual in idle}
 
 
 def _dual(requirement: Requirement) -> cp.Variable:
     return requirement.constraint.dual_variables[0]
+
+
+def _is_slack_cone(requirement: Requirement, values: Values) -> bool:
+    """Whether this is a second-order or semidefinite constraint that the point is well inside."""
+    constraint = requirement.constraint
+    if not isinstance(constraint, cp.SOC | cp.constraints.PSD):
+        return False
+    if any(trees.variables([edge]) for side in constraint.args for edge in side.domain):
+        return False
+    sides = [dense(side) for side in trees.evaluate(constraint.args, values)]
+    if isinstance(constraint, cp.SOC):
+        radii = np.linalg.norm(sides[1], axis=constraint.axis if sides[1].ndim == 2 else None)
+        return bool((flat(radii) < (1 - _INSIDE) * flat(sides[0])).all())
+    eigenvalues = np.linalg.eigvalsh(sides[0] + np.swapaxes(sides[0], -2, -1))
+    return bool(eigenvalues.min() > _INSIDE * largest(eigenvalues))
 
 
 def _row(requirement: Requirement) -> cp.Expression:
@@ -149,7 +175,11 @@ class Conditions:
         self.layout = layout = subject.layout(hidden)
         x, p = vector(layout, values), flat(values[parameter.id])
         others = np.abs(x[inner.layout.size :])
-        self._size = np.r_[solution.sizes, np.maximum(others, 1e-3 * largest(others))]
+        self._size = np.r_[solution.sizes, np.maximum(others, _STEP_ASIDE * largest(others))]
+        # A bound that counts as active holds exactly.
+        feasible, held = solution.instance.feasible, x[: inner.layout.size]
+        for bound in (feasible.lower, feasible.upper):
+            np.copyto(held, bound, where=np.abs(held - bound) <= _ZERO * solution.sizes)
         self._plain = Unknowns(layout, 0, parameter, values), np.r_[x, p]
         self.rows = rows = self.constraints(inner)
         multipliers = rows.multipliers(values)
@@ -157,8 +187,8 @@ class Conditions:
 
         self.unknowns = unknowns = Unknowns(layout, len(multipliers), parameter, values)
         graph, c = unknowns.space.graph, rows.forms(unknowns).take(rows.active)
-        force = gradient(graph, inner_product(graph, Forms.of(unknowns.multipliers), c), unknowns.x)
-        self.forms = Forms.stack([self.operator(inner) + force, -c])
+        own = self.operator(inner).group(np.arange(self.n), self.size)
+        self.forms = own + constraint_map(graph, c, unknowns.x, unknowns.multipliers)
         self.equations = self.linearised(self.forms)
         self._scale()
         if any(v.id not in layout.variables for v in trees.variables([expression])):
@@ -179,9 +209,10 @@ class Conditions:
 
     def is_smooth(self, level: Declaration) -> bool:
         """Whether the point is clear of the corners of a level's kinks."""
-        move = np.zeros(len(self.point))
-        move[: self.n] = 1e-7 * self._size * np.random.default_rng(0).uniform(0.1, 1, self.n)
-        return self.linearised(self.operator(level)).follow(self.point, move)
+        operator, rest = self.linearised(self.operator(level)), np.zeros(len(self.point) - self.n)
+        # One move may run along a corner by chance.
+        moves = SHORT_MOVE * self._size * np.random.default_rng(0).standard_normal((3, self.n))
+        return all(operator.follow(self.point, np.r_[move, rest]) for move in moves)
 
     def _scale(self) -> None:
         equations, n, w = self.equations, self.n, self.point[: self.size]
@@ -196,7 +227,7 @@ class Conditions:
         self.push = equations.columns(self.size, len(self.point)).dense() / self.force[:, None]
         own = sizes(system, w, unit)
         self.is_weak = np.r_[np.zeros(n, bool), ~self.rows.is_equality] & (w <= _ZERO * own)
-        allowed = 1e-7 * (equations.terms + slopes.absolute @ own)
+        allowed = _ROW_ERROR * (equations.terms + slopes.absolute @ own)
         if not (np.abs(equations.value) <= allowed).all():
             raise NotSmooth("a constraint or a cost has a corner at the solution")
 
@@ -218,16 +249,16 @@ class Conditions:
 
         A kink is flat on one side and not on the other, so its arguments must be constant too.
         """
-        basis = basis * (np.abs(basis) > 1e-11)
+        basis = basis * (np.abs(basis) > BASIS_NOISE)
         if not basis.size:
             return True
-        step = np.r_[1e-3 * self.unit * (basis @ inside), 0 * self.point[self.size :]]
+        step = np.r_[_STEP_ASIDE * self.unit * (basis @ inside), 0 * self.point[self.size :]]
         programs = [self.expression.program]
         if self._kinked:
             programs.append(Program(self.unknowns.space, self.unknowns.read(self._kinked)))
         for rows in (Rows.at(f, self.point + share * step) for f in programs for share in (0, 1)):
             slopes = self.scaled(rows)
-            allowed = 1e-7 * np.linalg.norm(slopes, axis=1) + 1e-13 * rows.terms
+            allowed = _ROW_ERROR * np.linalg.norm(slopes, axis=1) + 8 * ROUNDING * rows.terms
             if not (np.linalg.norm(slopes @ basis, axis=1) <= allowed).all():
                 return False
         return True

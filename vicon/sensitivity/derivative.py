@@ -17,7 +17,7 @@ from vicon.arrays import EPS, Array, dense, flat, largest
 from vicon.backends.threads import numerics
 from vicon.display.expressions import formula
 from vicon.errors import ModelError
-from vicon.sensitivity.conditions import Conditions
+from vicon.sensitivity.conditions import SHORT_MOVE, Conditions
 from vicon.sensitivity.implicit import Face, Moves, SelectedFace, regular_moves
 from vicon.sensitivity.subject import Solution, Subject, Unsolved, Values
 from vicon.sensitivity.unknowns import NotSmooth
@@ -28,8 +28,12 @@ from vicon.symbolic.layout import entry_name
 _STEPS = (1e-3, 3e-5, 1e-6)  # relative to the parameter's scale; the first that settles is used
 _AGREEMENT = 1e-5  # between two slopes
 _MOST_ENTRIES = 50_000_000
-_SOLVER_ERROR = 1e-11
-_SELECTION_ERROR = 1e-9
+_SOLVER_ERROR = 1e-11  # relative: rounding, times a moderate condition number
+_SELECTION_ERROR = 1e-9  # a selection's conditions are conditioned worse
+_CONFIRMING_STEP = 1e-4  # at which a second order formula errs by far less than the agreement
+_RANGE = 1e3  # the factor by which a parameter's scale may differ from its value, or at zero from 1
+_STEEPEST = 1e5  # by at most this factor, a solution that moves fast shortens the steps
+_PROBE = 1e-2  # a relative change of the solution that shows how the expression responds
 
 
 def derivative(
@@ -63,9 +67,9 @@ def derivative(
 def _scale(p: Array, natural: Array) -> Array:
     """For steps in p: its own size, or more where that would not show above the solver's error."""
     # Where all terms vanish, `natural` is only that error. Where p hardly matters, it is huge.
-    at_zero = np.clip(np.where(np.isfinite(natural), natural, 1.0), 1e-3, 1e3)
-    own = np.clip(np.where(np.isfinite(natural), 0.1 * natural, 0.0), np.abs(p), 1e3 * np.abs(p))
-    return np.where(np.abs(p) <= 1e-9 * np.minimum(natural, 1), at_zero, own)
+    at_zero = np.clip(np.where(np.isfinite(natural), natural, 1.0), 1 / _RANGE, _RANGE)
+    own = np.clip(np.where(np.isfinite(natural), 0.1 * natural, 0.0), np.abs(p), _RANGE * np.abs(p))
+    return np.where(np.abs(p) <= _SELECTION_ERROR * np.minimum(natural, 1), at_zero, own)
 
 
 class _Question:
@@ -89,7 +93,18 @@ class _Question:
             raise ModelError(f"a derivative needs an accurate solution, but {reason}.") from None
         self.value = self._value(self.base.values)
         if not np.isfinite(self.value).all():
+            if np.isnan(self.value).any() and self._is_defined_within_error():
+                raise ModelError(
+                    f"{self.name} is not differentiable at the solution, which lies on the edge of "
+                    "its domain."
+                )
             raise ModelError(f"{self.name} is not finite at the solution.")
+
+    def _is_defined_within_error(self) -> bool:
+        base, layout = self.base, self.base.instance.layout
+        errors = self.error * base.sizes * np.random.default_rng(0).uniform(size=layout.size)
+        beside = (layout.values(base.z[: layout.size] + sign * errors) for sign in (1, -1))
+        return any(np.isfinite(self._value({**base.values, **other})).all() for other in beside)
 
     def _value(self, values: Values) -> Array:
         return flat(trees.evaluate([self.expression], values)[0])
@@ -104,7 +119,7 @@ class _Question:
             is_known = moves.is_valid & np.isfinite(table).all(axis=0)
             # The change of each entry that would change the equations by their own size.
             natural = 1 / np.abs(at.push).max(axis=0, initial=0)
-            change = 1e-7 * np.minimum(self.scale, natural) * self._direction()
+            change = SHORT_MOVE * np.minimum(self.scale, natural) * self._direction()
             is_plain = is_regular and not (at.expression.is_steep or self.subject.is_bilevel)
             if is_plain and is_known.all() and at.holds_along(moves.table, change):
                 return table
@@ -184,11 +199,11 @@ class _Question:
                 sizes[variable.id] = np.full(variable.shape, own or forces or 1.0)
         changes = [np.zeros(len(self.value))]
         for _ in range(4):
-            shifts = {key: size * rng.uniform(0, 1e-2, size.shape) for key, size in sizes.items()}
+            shifts = {key: size * rng.uniform(0, _PROBE, size.shape) for key, size in sizes.items()}
             moved = {key: base.values[key] + shift for key, shift in shifts.items()}
             changes.append(np.abs(self._value({**base.values, **moved}) - self.value))
         spread = np.nan_to_num(np.fmax.reduce(changes), posinf=0)
-        return 1e2 * self.error * spread + 16 * EPS * np.abs(self.value)
+        return self.error / _PROBE * spread + 16 * EPS * np.abs(self.value)
 
     def _is_allowed(self, change: Array) -> Array:
         """Which entries stay within the parameter's declared sign and bounds."""
@@ -196,10 +211,13 @@ class _Question:
         low, high = parameter.get_bounds()
         return (p >= flat(low)) & (p <= flat(high))
 
+    def _solved(self, change: Array) -> Solution:
+        p = (self.p + change).reshape(self.parameter.shape, order="F")
+        return self.subject.solved({**self.base.values, self.parameter.id: p})
+
     def _moved(self, change: Array, where: str = "") -> Array:
         """The change of the expression after a change of p. With `where`, it must be unique."""
-        p = (self.p + change).reshape(self.parameter.shape, order="F")
-        solution = self.subject.solved({**self.base.values, self.parameter.id: p})
+        solution = self._solved(change)
         if where:
             self._examine(solution, where)
         return self._value(solution.values) - self.value
@@ -209,7 +227,7 @@ class _Question:
 
     def _is_confirmed(self, table: Array, entries: Array) -> bool:
         """Whether solves on both sides, in a random direction, show the same slopes."""
-        step, near = 1e-4, f" at nearby values of {self.parameter.name()}"
+        step, near = _CONFIRMING_STEP, f" at nearby values of {self.parameter.name()}"
         for way in (1, -1):
             direction = way * entries * self.scale * self._direction()
             direction = np.where(self._is_allowed(2 * step * direction), direction, -direction)
@@ -225,8 +243,25 @@ class _Question:
                 return False
         return True
 
+    def _steepness(self, direction: Array) -> float:
+        """The solution's relative change per unit of a direction of p, if that is far above 1.
+
+        It is so where p has a base level, as a year has. Such a value is no scale for a step.
+        """
+        change, base = self.steps[-1] * direction, self.base
+        change = change if self._is_allowed(change).all() else -change
+        try:
+            moved = self._solved(change) if self._is_allowed(change).all() else base
+        except Unsolved:
+            return 1.0
+        size = len(base.sizes)
+        ratio = largest((moved.z - base.z)[:size] / base.sizes) / self.steps[-1]
+        return min(ratio, _STEEPEST) if ratio > 10 else 1.0
+
     def _from_both_sides(self, entry: int) -> Array:
-        unit = self.scale[entry] * (np.arange(len(self.p)) == entry)
+        is_entry = np.arange(len(self.p)) == entry
+        self.scale[entry] /= self._steepness(self.scale * is_entry)
+        unit = self.scale * is_entry
         name = entry_name(self.parameter.name(), self.parameter.shape, entry)
         start = f"is not differentiable in {name} at {self.p[entry]:.9g}:"
         sides = []

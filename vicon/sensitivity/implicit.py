@@ -23,10 +23,13 @@ from vicon.sensitivity.polytope import Polytope, SolverFailed, lowest
 from vicon.sensitivity.unknowns import NotSmooth
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
+from vicon.tolerances import DEFAULT_TOL, HUGE, ROUNDING
 
 MOST_UNKNOWNS = 4000  # where the conditions are singular
 _NOISE = 1e-10  # of the scaled matrices
 _OUTER_NOISE = 1e-8  # the selected point is known less well than an equilibrium
+_STATIONARY = 100 * _OUTER_NOISE  # the greatest slope of H along the solutions at the selected one
+_MOST_CONDITION = 1 / DEFAULT_TOL  # of a Jacobian that counts as invertible
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,8 @@ def regular_moves(at: Conditions) -> Moves | None:
 
     probe = np.random.default_rng(0).standard_normal(at.size)
     found = refined(probe)
-    if not (largest(found) < 1e8 and largest(at.matrix @ found - probe) < 1e-7):
+    left = at.matrix @ found - probe
+    if not (largest(found) < _MOST_CONDITION and largest(left) < ROUNDING * _MOST_CONDITION):
         return None
     table = np.column_stack([refined(-column) for column in at.push.T])
     return Moves(_cleaned(table), np.isfinite(table).all(axis=0))
@@ -57,7 +61,7 @@ def regular_moves(at: Conditions) -> Moves | None:
 
 def _cleaned(table: Array) -> Array:
     """Without the rounding error in entries that do not move."""
-    return table * (np.abs(table) > 1e-14 * np.abs(table).max(axis=0, initial=0))
+    return table * (np.abs(table) > ROUNDING * np.abs(table).max(axis=0, initial=0))
 
 
 class _Inverse:
@@ -170,11 +174,11 @@ class SelectedFace(Face):
         operator = at.operator(outer).group(np.arange(n), at.size)
         H = at.linearised(operator)
         terms = at.unit * (H.terms + H.columns(0, at.size).absolute @ at.unit)
-        strength = largest(terms[loose]) or largest(terms[terms < 1e290]) or 1.0
+        strength = largest(terms[loose]) or largest(terms[terms < HUGE]) or 1.0
         whole = H.value * at.unit / strength
         h = np.where(loose, whole, 0.0)
         null = self._padded(self._inverse.null)
-        if np.isnan(whole).any() or not largest(null.T @ h) <= 1e-6:
+        if np.isnan(whole).any() or not largest(null.T @ h) <= _STATIONARY:
             raise NotSmooth("the objective has a corner at the solution, or tol is too large")
         self.pull = np.clip(whole, -1e3, 1e3) - null @ (null.T @ h)
 

@@ -11,6 +11,9 @@ from vicon.arrays import EPS, Array, Matrix, dense, largest
 from vicon.backends import highs
 from vicon.linear_program import LinearProgram
 
+_NOISE = (1e-12, 1e-6)  # of a basis: at first, and at most after ill-conditioned restrictions
+_MOST_REACH = 1e6  # of a linear program's variables, so that its tolerance of 1e-7 opens no row
+
 
 class SolverFailed(ArithmeticError):
     """A linear program that must have an answer got none."""
@@ -50,7 +53,7 @@ class Polytope:
     rows: Array
     slack: Array
     tags: Array
-    noise: float = 1e-12
+    noise: float = _NOISE[0]
 
     @staticmethod
     def spanning(basis: Array) -> Polytope:
@@ -94,7 +97,7 @@ class Polytope:
         if not rank:
             return self
         null = right[rank:].T
-        noise = min(max(self.noise, 100 * EPS * max(1.0, values[0]) / values[rank - 1]), 1e-6)
+        noise = min(max(self.noise, 100 * EPS * max(1.0, values[0]) / values[rank - 1]), _NOISE[1])
         turned = self.rows @ null
         lengths = np.linalg.norm(turned, axis=1)
         keep = lengths > 10 * noise
@@ -109,8 +112,8 @@ class Polytope:
         count = len(tight)
         cost = np.concatenate([np.zeros(self.size), -np.ones(count)])
         # A row that opens by less than the noise over this reach is closed.
-        reach = 1e-3 / self.noise
-        bounds = [(-min(reach, 1e6), min(reach, 1e6))] * self.size + [(0, 1)] * count
+        reach = min(1 / (1000 * self.noise), _MOST_REACH)
+        bounds = [(-reach, reach)] * self.size + [(0, 1)] * count
         found = lowest(cost, np.hstack([tight, np.eye(count)]), np.zeros(count), bounds)
         assert found is not None
         closed = found[self.size :] < 0.5

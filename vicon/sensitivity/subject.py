@@ -23,7 +23,7 @@ from vicon.selection.choose import Selector
 from vicon.selection.equilibria import Equilibria
 from vicon.solving import answer
 from vicon.solving.choice import CONVEX, monotone_form
-from vicon.solving.evidence import certify
+from vicon.solving.evidence import check_bare
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome
 from vicon.solving.solve import attempt
@@ -31,8 +31,12 @@ from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.leaves import restoring
+from vicon.tolerances import ROUNDING
 
 Values = Mapping[int, Array]  # of variables, parameters and dual variables, by id
+
+_NEAR = 1e-2  # the residual up to which a point's witness is the solution that it stands for
+_TIE = 1e-9  # of the objective's range over the vertices; the error of a vertex is below it
 
 
 class Unsolved(Exception):
@@ -92,8 +96,9 @@ class Subject:
         instance = self.inner.smooth.instance(values)
         is_whole = all(key in values for key in instance.layout.variables)
         x = vector(instance.layout if is_whole else self.inner.layout, values)
-        z, error = certify(instance, x, Clock())
-        if not error <= 1e-2:
+        checked = check_bare(instance, x, Clock())
+        z, error = checked.z, checked.residual
+        if not error <= _NEAR:
             # At the tip of a cone, x alone may not lead back to its multipliers.
             if outcome is None:
                 return self.solved(values)
@@ -146,7 +151,9 @@ class Subject:
         others = [{**values, **{v.id: x for v, x in vertex.items()}} for vertex in vertices]
         own, *found = (trees.evaluate([objective], v)[0].item() for v in (values, *others))
         found_array = np.array(found)
-        margin = 1e-9 * np.ptp([own, *found_array[np.isfinite(found_array)]]) + 1e-13 * abs(own)
+        margin = _TIE * np.ptp([own, *found_array[np.isfinite(found_array)]]) + 8 * ROUNDING * abs(
+            own
+        )
         return [v for v, value in zip(others, found, strict=True) if abs(value - own) <= margin]
 
     def _parameters(self, values: Values) -> dict[int, Array]:

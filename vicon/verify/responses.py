@@ -15,7 +15,7 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, spans
 from vicon.numeric.instance import Instance
-from vicon.numeric.kkt import KKTForm, kkt_of, system_of
+from vicon.numeric.kkt import KKTForm, constraint_map, kkt_of, system_of
 from vicon.numeric.polyhedron import Polyhedron
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
@@ -32,7 +32,6 @@ from vicon.solving.separable import (
     stiffness,
 )
 from vicon.symbolic import trees
-from vicon.symbolic.atoms import inner_product
 from vicon.symbolic.constraints import SHARED, Requirement
 from vicon.symbolic.dependence import node_users, row_owners
 from vicon.symbolic.derive import gradient
@@ -140,15 +139,13 @@ def _blocks(game: Instance, teams: Array, inside: Array) -> Blocks:
 
     # The KKT map (c'(y)' nu, -c(y)) of the rows c(y) <= 0 that hold several of a player's entries.
     space = Space(size + count)
-    graph, y, prices = space.graph, space.inputs[:size], Forms.of(space.inputs[size:])
+    graph, y, prices = space.graph, space.inputs[:size], space.inputs[size:]
     c = Forms.of(y).combine(linear.rows) - Forms.constant(linear.rhs)
     if len(rows):
         own = _unilateral(shared.space, shared.smooth, teams, inside, space)
         excess = Forms.constant(np.maximum(shared.smooth_rows(inside), 0)[rows])
         c = Forms.stack([c, own(shared.smooth, rows, players) - excess])
-    operator = Program(
-        space, Forms.stack([gradient(graph, inner_product(graph, prices, c), y), -c])
-    )
+    operator = Program(space, constraint_map(graph, c, y, prices))
     floors = np.r_[np.where(linear.equal, -np.inf, 0.0), np.zeros(len(rows))]
     return Blocks(kkt, teams, inside, lower, upper, (operator, floors))
 
