@@ -21,7 +21,6 @@ from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling, term_sizes
 from vicon.numeric.bilevel import Relaxation, Selection
 from vicon.numeric.critical import Contact, backward_error, defined_beside
-from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Affine, Operator, pull
 from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
@@ -72,13 +71,13 @@ class Metric:
         if is_idle.any():
             both = Scaling.balanced(inner.plus(self.weight, outer), at)
             self.unit = domain.uniform(np.where(is_idle, both.unit, unit))
-        self._stiffness = energy / self.weight / self.unit**2
+        self.force = energy / self.unit
 
     def pull(self, target: Array, strength: float | Array) -> Affine:
         """A pull of this strength relative to H. The inner level's multipliers feel none."""
         places = np.arange(len(target))
         feels = (places < self.problem.inner.size) | (places >= self.problem.kkt.size)
-        return pull(target, strength * feels * self._stiffness)
+        return pull(target, strength * feels * self.force / self.weight / self.unit)
 
     def distance(self, first: Array, second: Array) -> float:
         """The greatest difference in a variable."""
@@ -110,23 +109,18 @@ def limit_step(
     With `is_local`, only Newton steps from the last point are taken.
     """
     relaxation, inner = last.relaxation, last.problem.inner
-    system, w = relaxation.system(outer), last.w
+    # Before the multipliers are known, most rows have no terms. They take their scales from G.
+    metric, typical = Metric(replace(last.problem, outer=outer), last.z), np.zeros(len(last.w))
+    typical[: 2 * len(last.z)] = np.r_[metric.force / metric.weight, metric.force]
+    system, w = replace(relaxation.system(outer), typical=typical), last.w
     if not np.isfinite(system.operator(w)).all():
         sizes = np.where(relaxation.sizes > 0, relaxation.sizes, largest(w[: inner.size]) or 1.0)
         depth = np.r_[NEARBY * sizes, np.zeros(len(w) - len(sizes))]
         w = defined_beside(system.operator, system.domain, w, depth)
     if is_local:
         w, error = polish(system, w, solver.clock, solver.tol)
-    elif w[len(last.z) :].any():
-        w, error = solver.solve(system, w)
     else:
-        # The solver takes its scales from the start, so that needs multipliers of the right size.
-        metric = Metric(replace(last.problem, outer=outer), last.z)
-        sized = relaxation.directed(w, metric.unit / metric.weight)
-        for start in (w, sized) if len(w) <= ALWAYS_DENSE else (sized, w):
-            w, error = solver.solve(system, start, is_warm=False)
-            if error <= solver.tol:
-                break
+        w, error = solver.solve(system, w, is_warm=bool(w[len(last.z) :].any()))
     if not error <= VERIFY_TOL:
         return None
     proposed, quiet = relaxation.point(w), replace(solver, clock=solver.clock.inner())

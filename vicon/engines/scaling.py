@@ -49,6 +49,7 @@ def balance(
             extent = np.where(is_based, np.minimum(away, width), extent)
             shifted = domain.uniform(np.abs(value) + 2 * (slopes @ extent))
             terms = np.where(slopes @ (1.0 * is_based) > 0, np.fmin(terms, shifted), terms)
+    terms = terms + system.typical
     if own is not None:
         width = np.where(own, z, width)
     # Where a multiplier and its rows all vanish, many balances fit. Rounding must not pick one.

@@ -44,6 +44,7 @@ class System:
     domain: Domain
     size: int
     noise: float = EPS  # the relative error of the Jacobian
+    typical: Array | float = 0.0  # the rows' sizes, where more is known than their terms show
     memory: Memory = field(default_factory=Memory, init=False, repr=False)  # of its last scalings
 
     @property
