@@ -1,5 +1,8 @@
 """Orders, fill counts and solvers, against dense elimination."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -110,3 +113,20 @@ def test_factors_made_in_a_thread_solve(monkeypatch):
     matrix, x = grid(30), np.linspace(1, 2, 900)
     for stored in (matrix, matrix.toarray()):
         np.testing.assert_allclose(Jacobian(stored).solver()(matrix @ x), x, rtol=1e-9)
+
+
+def test_exact_cancellation_and_factors_that_outlive_the_program_leave_it_whole():
+    """The blocks have rank one, so their columns cancel to exact zeros."""
+    script = """
+import numpy as np, scipy.sparse as sparse
+from vicon.backends import factors
+from vicon.backends.elimination import Pattern
+factors._LONG_WORK = 0
+matrix = sparse.coo_array(sparse.kron(sparse.eye_array(60), np.full((10, 10), 2.0**40)))
+pattern, places = Pattern.merged(matrix.row, matrix.col, matrix.shape)
+solve = factors.Analysis(pattern).factors(np.bincount(places, matrix.data))
+print(np.allclose(matrix @ solve(np.ones(600)), 1))
+"""
+    environment = os.environ | {"MALLOC_PERTURB_": "165"}
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, env=environment)
+    assert (run.returncode, run.stdout.strip(), run.stderr) == (0, b"True", b"")

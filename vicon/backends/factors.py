@@ -23,6 +23,7 @@ from vicon.arrays import Array, Matrix
 from vicon.backends.elimination import Elimination, Pattern, independent_set, with_entries
 from vicon.backends.ordering import column_counts, minimum_degree, minor
 from vicon.backends.threads import Held, interruptible
+from vicon.tolerances import ROUNDING
 
 LinearSolver = Callable[[Array], Array]
 
@@ -33,6 +34,7 @@ _ENTRY_WORK = 10  # and for each entry of the factors
 _SPLIT_WORK = 5e5  # of taking a dense tail out of SuperLU's factors
 _LONG_WORK = 3e8  # more is done in a thread, so that it can be abandoned
 _SMALL_CORE = 100  # unknowns, which LAPACK factorises in the time that SuperLU takes to start
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, never repeat
 
 
 def _dense_work(size: Any) -> Any:
@@ -64,6 +66,24 @@ def _superlu(matrix: Matrix, work: float, **options: Any) -> Held[Any] | None:
         return None
 
 
+def _off_singular(pattern: Pattern, values: Array) -> Array | None:
+    """The entries with the diagonal moved in its last digits, or None if they have no factors.
+
+    After a column that cancels to exact zeros, SuperLU reads memory that it never wrote, and the
+    process may die. Uneven changes above the rounding of the elimination keep that from happening.
+    """
+    if not np.isfinite(values).all():
+        return None
+    values, sizes = values.copy(), values[pattern.diagonal]
+    if not sizes.all():
+        rows, columns = (np.bincount(at, np.abs(values)) for at in (pattern.rows, pattern.columns))
+        if not (rows.all() and columns.all()):
+            return None
+        sizes = np.where(sizes == 0, np.minimum(rows, columns), sizes)
+    values[pattern.diagonal] += ROUNDING * sizes * (1 + np.arange(len(sizes)) * _GOLDEN % 1)
+    return values
+
+
 class _DenseCore:
     def __init__(self, pattern: Pattern) -> None:
         self.size = pattern.shape[0]
@@ -86,6 +106,7 @@ class _SparseCore:
 
     def __init__(self, pattern: Pattern) -> None:
         self._size = size = pattern.shape[0]
+        self._pattern = pattern
         self._place = minimum_degree(pattern.rows, pattern.columns, size)
         self._order = np.empty(size, int)
         self._order[self._place] = np.arange(size)
@@ -109,7 +130,9 @@ class _SparseCore:
 
     def factors(self, values: Array) -> LinearSolver:
         size, tail = self._size, self._tail
-        entries = (np.append(values, 1.0) if tail else values).take(self._template.data)
+        if (safe := _off_singular(self._pattern, values)) is None:
+            return no_solution
+        entries = (np.append(safe, 1.0) if tail else safe).take(self._template.data)
         held = _superlu(
             with_entries(self._template, entries),
             self.work,
@@ -177,11 +200,13 @@ class Analysis:
 
     def pivoted_factors(self, values: Array) -> LinearSolver:
         """The factors with partial pivoting, whose fill no analysis can foresee."""
-        matrix = sparse.csc_array(self.pattern.matrix(values))
-        matrix.eliminate_zeros()
-        worst = _dense_work(matrix.shape[0])
+        worst = _dense_work(self.pattern.shape[0])
         if worst < 4 * self.work:
-            return dense_factors(matrix.toarray(order="F"))
+            return dense_factors(self.pattern.matrix(values).toarray(order="F"))
+        if (safe := _off_singular(self.pattern, values)) is None:
+            return no_solution
+        matrix = sparse.csc_array(self.pattern.matrix(safe))
+        matrix.eliminate_zeros()
         held = _superlu(matrix, _LAPACK_SPEEDUP * worst)
         return no_solution if held is None else lambda b: held.value.solve(b)
 

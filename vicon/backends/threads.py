@@ -23,6 +23,7 @@ from vicon.interrupts import checkpoint
 T = TypeVar("T")
 
 _POLL = 0.05  # seconds between looks at the clock while waiting
+_LONGEST_RELEASE = 1.0  # seconds to wait for a worker to free its factors
 
 
 @cache
@@ -100,10 +101,16 @@ def interruptible(work: Callable[[], T]) -> Held[T]:
         dropped.wait()
         box.clear()
 
+    def release() -> None:
+        # A worker that still holds factors when Python ends makes it exit with an error.
+        dropped.set()
+        if finished.is_set() and worker is not threading.current_thread():
+            worker.join(_LONGEST_RELEASE)
+
     checkpoint()
-    held = Held(box)
-    weakref.finalize(held, dropped.set).atexit = False
-    threading.Thread(target=run, name="vicon-factors", daemon=True).start()
+    held, worker = Held(box), threading.Thread(target=run, name="vicon-factors", daemon=True)
+    weakref.finalize(held, release)  # it also runs at exit
+    worker.start()
     while not finished.wait(_POLL):
         checkpoint()
     if errors:
