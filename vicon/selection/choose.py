@@ -270,8 +270,8 @@ def _judged(x: Array, first: Outcome, tol: float, clock: Clock) -> Verdict:
         witness = z if task.system.domain.cones else sharpened(task.system, z)
         known = check(task.inner, witness, clock, x)
         if known.residual <= tol:
-            return judge(task, z, tol, clock, start, False, known)
-    return judge(task, x, tol, clock, start, bare=True)
+            return judge(task, z, tol, clock, False, known)
+    return judge(task, x, tol, clock, bare=True)
 
 
 def _point(outcome: Outcome) -> Array:

@@ -209,10 +209,7 @@ class _Solve:
         clock = Clock(_GRACE_SECONDS if hurried else max(self.clock.remaining, _GRACE_SECONDS))
         known = self._accepted if stop is None and task.outer is None else None
         try:
-            with limited(clock):
-                verdict = judge(
-                    task, point, options.tol, clock, self.start, self.plain is not None, known
-                )
+            verdict = judge(task, point, options.tol, clock, self.plain is not None, known)
         except KeyboardInterrupt as cause:
             if hurried:
                 raise

@@ -1,13 +1,14 @@
-"""The status of a point, from a check that knows nothing of how the point was made."""
+"""Putting a run's point through the checks in turn. `certify/status.py` decides what follows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vicon.arrays import Array
 from vicon.certify.audit import disagreement
+from vicon.certify.status import Findings, decide
 from vicon.engines.scaling import residual
 from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance
@@ -18,6 +19,9 @@ from vicon.solving.choice import CONVEX
 from vicon.solving.evidence import Checked, check, check_bare
 from vicon.solving.selected import is_unique, selection_error
 from vicon.solving.task import Task
+from vicon.tolerances import VERIFY_TOL
+
+_BESIDE = 1e-4  # the relative distance at which steps that cannot cross an edge come to rest
 
 
 @dataclass(frozen=True)
@@ -29,51 +33,35 @@ class Verdict:
 
 
 def judge(
-    task: Task,
-    point: Array,
-    tol: float,
-    clock: Clock,
-    start: Array,
-    bare: bool,
-    known: Checked | None = None,
+    task: Task, point: Array, tol: float, clock: Clock, bare: bool, known: Checked | None = None
 ) -> Verdict:
     """`point` is a whole z, or if `bare` an x for which the multipliers must still be found."""
-    x, z, error = point[: task.size], task.extend(point) if bare else point, np.inf
+    x, z, count = point[: task.size], task.extend(point) if bare else point, kkt_of(task.inner).size
+    found = Findings(np.inf, None if task.outer is None else "objective" if task.goal else "VI")
     try:
-        count = kkt_of(task.inner).size
-        if known is None:
-            known = (
-                check_bare(task.inner, x, clock) if bare else check(task.inner, z[:count], clock)
-            )
-        z, error = np.concatenate([known.z, z[count:]]), known.residual
-        if not error <= tol:
-            return Verdict(None, f"The residual is {error:.1e}, above tol = {tol:g}.", error, z)
-        for level in (task.inner, task.outer):
-            if level is not None and (fault := disagreement(level, x, tol)):
-                return Verdict(None, f"At the point found, {fault}.", error, z)
-        z, outer_error = selection_error(task, z, tol, clock)
         with limited(clock):
-            missing = missing_proofs(task) if outer_error <= tol else []
+            if known is None:
+                inner = task.inner
+                known = check_bare(inner, x, clock) if bare else check(inner, z[:count], clock)
+            z, found = np.concatenate([known.z, z[count:]]), replace(found, residual=known.residual)
+            if found.residual <= tol:
+                faults = (disagreement(level, x, tol) for level in (task.inner, task.outer) if level)
+                found = replace(found, disagreement=next(filter(None, faults), None))
+            if found.residual <= tol and not found.disagreement:
+                z, error = selection_error(task, z, tol, clock)
+                found = replace(found, selection_residual=error)
+            if found.selection_residual <= tol:
+                found = replace(found, missing_proofs=missing_proofs(task))
     except Stop:
+        error = found.residual
         error = error if np.isfinite(error) else max(residual(task.system, z), 2 * tol)
         return Verdict(None, "No time was left to check the point in full.", error, z)
-    if not outer_error <= tol:
-        message = f"The point is an equilibrium, but its selection's residual is {outer_error:.1e}."
-        return Verdict(None, message, error, z)
-    if missing:
-        message = f"The first-order conditions hold, but {'; and '.join(missing)}."
-        return Verdict("stationary", message, error, z)
-    if task.outer is None:
-        return Verdict("optimal", "The point is an equilibrium.", error, z)
-    what = "is optimal" if task.goal else "solves the outer VI"
-    return Verdict(
-        "optimal", f"The point is an equilibrium, and {what} over all of them.", error, z
-    )
+    return Verdict(*decide(found, tol), found.residual, z)
 
 
 def is_at_domains_edge(instance: Instance, x: Array) -> bool:
     """Whether F is undefined at points that the bounds allow, a short way from x."""
-    step, feasible = 1e-4 * (np.abs(x) + np.abs(instance.start) + 1e-6), instance.feasible
+    feasible, step = instance.feasible, _BESIDE * (np.abs(x) + np.abs(instance.start) + VERIFY_TOL)
     beside = [np.clip(x + sign * step, feasible.lower, feasible.upper) for sign in (-1, 1)]
     return any(np.isnan(instance.operator(point)).any() for point in beside)
 
