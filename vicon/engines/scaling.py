@@ -1,12 +1,18 @@
 """Scales for a system's unknowns and rows, and the residual and Newton step measured in them.
 
-Every scale comes from the model's own terms, so a change of units changes no scaled number.
+Entry i of z is measured in unit[i], and row i of G in force[i]. The scaled system is monotone if
+the product unit[i] * force[i], which has the dimension of a cost and is called the energy, is the
+same in all rows. The force of a row is the size of its terms within one unit of z, and so
+
+    unit * (terms + |J| unit) = energy,
+
+by the square-root iteration of Ruiz (2001). No unit exceeds the width of its bounds. Every scale
+comes from the model's own terms, so a change of units changes no scaled number.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +21,11 @@ from vicon.backends.factors import LinearSolver
 from vicon.numeric.cones import Domain
 from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.kkt import System
-from vicon.numeric.operators import Operator
-from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING, TINY
+from vicon.numeric.operators import Latest, Operator
+from vicon.tolerances import DEFAULT_TOL, HUGE, NEAREST_TO_POLE, ROUNDING, TINY
 
+_NOISE = 8 * ROUNDING  # of the largest entry: what a linear solve leaves in one that should be zero
+_FELT = 1e-3  # the least share of a row's terms that counts as a part of them
 _OFF_CENTRE = 1e-3  # the share of its magnitude that an entry on a bound is taken to have as size
 _FLAT = 1e-8  # a slope, in units of an entry's size and a row's terms, that counts as none
 _LEAST_FLAT_PART = 1e-3  # of z; what is left of a smaller one is the iteration's own error
@@ -28,7 +36,7 @@ def _usable(values: Array) -> Array:
 
 
 def _stands_out(values: Array) -> Array:
-    return np.abs(values) > 1e-13 * largest(values[np.abs(values) < 1e290])
+    return np.abs(values) > _NOISE * largest(values[np.abs(values) < HUGE])
 
 
 def balance(
@@ -71,7 +79,7 @@ def balance(
 
     products = extent * terms
     energy = largest(products[np.isfinite(products)])
-    if energy < 1e-250:
+    if energy < NEAREST_TO_POLE:
         energy = largest(terms * np.minimum(default, width)) or 1.0
     unit = units(energy)
     if value is not None:
@@ -89,11 +97,11 @@ def balance(
 def sizes(system: System, z: Array, unit: Array) -> Array:
     """Each entry's own size or, if greater, that at which it begins to matter; at most its unit."""
     slopes, terms = system.operator.jacobian(z).absolute, system.operator.magnitude(z)
-    # A row made of specks has no size. One that is small for a reason, as exp(-60) is, has.
-    has_specks = slopes @ (np.abs(z) * ~_stands_out(z)) > 1e-3 * terms
-    alive = _stands_out(terms) | (~has_specks & (slopes @ np.abs(z) > 1e-3 * terms))
-    alive &= terms > 1e-13 * (slopes @ np.minimum(unit, largest(z)))
-    matters = 1 / (slopes.T @ np.where(alive, 1 / terms, 0.0))
+    # A row made of rounding noise has no size. One that is small for a reason, as exp(-60) is, has.
+    is_noisy = slopes @ (np.abs(z) * ~_stands_out(z)) > _FELT * terms
+    has_size = _stands_out(terms) | (~is_noisy & (slopes @ np.abs(z) > _FELT * terms))
+    has_size &= terms > _NOISE * (slopes @ np.minimum(unit, largest(z)))
+    matters = 1 / (slopes.T @ np.where(has_size, 1 / terms, 0.0))
     return np.maximum(np.abs(z), np.fmin(matters, unit))
 
 
@@ -110,17 +118,26 @@ def term_sizes(operator: Operator, domain: Domain, z: Array, reach: Array) -> Ar
     A second evaluation does this where a tangent would not: log(x) is steep at 1e-30, not large.
     """
     nearby = operator.magnitude(inward(domain, z, reach))
-    return np.fmax(operator.magnitude(z), np.where(nearby < 1e290, nearby, 0))
+    return np.fmax(operator.magnitude(z), np.where(nearby < HUGE, nearby, 0))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
+class _Scaled:
+    """A Jacobian in a scaling, with its factors on the last face."""
+
+    source: Jacobian
+    matrix: Jacobian
+    factors: Latest[LinearSolver] = field(default_factory=Latest)
+
+
+@dataclass(eq=False)
 class Scaling:
     """z is measured in `unit`, and the rows of G in `force`."""
 
     domain: Domain
     unit: Array
     force: Array
-    _last: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    _last: _Scaled | None = field(default=None, init=False, repr=False)
 
     @staticmethod
     def balanced(
@@ -136,8 +153,8 @@ class Scaling:
             terms = terms + system.operator.jacobian(z).absolute @ unit
             force = np.where(own & _usable(terms), terms, energy / unit)
             return Scaling(system.domain, np.where(own, z, unit), force)
-        what = "settled" if value is None else "moving"
-        unit, energy = system.memory.get(what, z, lambda: balance(system, z, value))
+        latest = system.settled if value is None else system.moving
+        unit, energy = latest.at(z, lambda: balance(system, z, value))
         unit = system.domain.uniform(unit)
         return Scaling(system.domain, unit, energy / unit)
 
@@ -163,20 +180,23 @@ class Scaling:
     def merit(self, z: Array, value: Array) -> float:
         return float(np.linalg.norm(self.gap(z, value))) if np.isfinite(value).all() else np.inf
 
+    def _scaled(self, jacobian: Jacobian) -> _Scaled:
+        if self._last is None or self._last.source is not jacobian:
+            self._last = _Scaled(jacobian, jacobian.scaled(1 / self.force, self.unit))
+        return self._last
+
     def scale(self, jacobian: Jacobian) -> Jacobian:
-        if (last := self._last).get("jacobian") is not jacobian:
-            scaled = jacobian.scaled(1 / self.force, self.unit)
-            last.update(jacobian=jacobian, scaled=scaled, face=None)
-        return last["scaled"]
+        return self._scaled(jacobian).matrix
 
     def newton(self, z: Array, value: Array, jacobian: Jacobian, proximity: float) -> LinearSolver:
         """The map from a scaled gap to the scaled semismooth Newton step that closes it."""
-        push, matrix, last = value * (self.unit / self.force), self.scale(jacobian), self._last
+        push, scaled = value * (self.unit / self.force), self._scaled(jacobian)
         # On a box, one factorisation serves for as long as the same bounds hold.
-        face = (_free(self.domain, z, push).tobytes(), proximity)
-        if self.domain.cones or last["face"] != face:
-            last.update(face=face, solve=face_solver(matrix, self.domain, z, push, proximity))
-        return last["solve"]
+        face = z - push if self.domain.cones else _free(self.domain, z, push)
+        return scaled.factors.at(
+            np.append(face, proximity),
+            lambda: face_solver(scaled.matrix, self.domain, z, push, proximity),
+        )
 
 
 def _free(domain: Domain, z: Array, push: Array) -> Array:

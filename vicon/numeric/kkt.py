@@ -21,7 +21,7 @@ from vicon.numeric.cones import Domain
 from vicon.numeric.conic_form import ConicForm
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.jacobian import Jacobian, selection
-from vicon.numeric.operators import Affine, Memory, Operator, Sum
+from vicon.numeric.operators import Affine, Latest, Operator, Sum
 from vicon.numeric.program import Program
 from vicon.numeric.sets import ConvexSet
 from vicon.symbolic.atoms import inner_product
@@ -45,7 +45,9 @@ class System:
     size: int
     noise: float = EPS  # the relative error of the Jacobian
     typical: Array | float = 0.0  # the rows' sizes, where more is known than their terms show
-    memory: Memory = field(default_factory=Memory, init=False, repr=False)  # of its last scalings
+    # The last units and energy that `engines.scaling` found, at rest and for a move.
+    settled: Latest[tuple[Array, float]] = field(default_factory=Latest, init=False, repr=False)
+    moving: Latest[tuple[Array, float]] = field(default_factory=Latest, init=False, repr=False)
 
     @property
     def is_black_box(self) -> bool:

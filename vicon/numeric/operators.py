@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sparse
@@ -12,8 +12,13 @@ from vicon.arrays import EPS, Array, as_slice, dense, flat
 from vicon.errors import ModelError
 from vicon.numeric.jacobian import Jacobian, assemble
 
+T = TypeVar("T")
+
 STEEPEST = 1e40  # stands for an infinite slope, so that products with zero stay zero
 MOST_DIFFERENCED = 10_000  # variables of a callable, whose differences fill a dense Jacobian
+# For finite differences: the size that an entry of zero is first taken to have, the relative change
+# of a value that keeps seven digits, and the relative step beyond which curvature would spoil it.
+_SIZE_OF_ZERO, _VISIBLE, _LONGEST_STEP = 1e-6, 1e-9, 1e-3
 
 
 class Operator(Protocol):
@@ -29,17 +34,18 @@ class Operator(Protocol):
         ...
 
 
-class Memory:
-    """An operator's last answers. The scales, the steps and the history ask about one point."""
+class Latest(Generic[T]):
+    """A function's last value. The scales, the steps and the history all ask about one point."""
 
     def __init__(self) -> None:
-        self._answers: dict[str, tuple[bytes, Any]] = {}
+        self._kept: tuple[bytes, T] | None = None
 
-    def get(self, what: str, x: Array | None, compute: Callable[[], Any]) -> Any:
-        key, last = b"" if x is None else x.tobytes(), self._answers.get(what)
-        if last is None or last[0] != key:
-            last = self._answers[what] = (key, compute())
-        return last[1]
+    def at(self, x: Array | None, compute: Callable[[], T]) -> T:
+        """The value at x, which is None for a function that is constant."""
+        key, kept = b"" if x is None else x.tobytes(), self._kept
+        if kept is None or kept[0] != key:
+            kept = self._kept = (key, compute())
+        return kept[1]
 
 
 class Affine:
@@ -72,7 +78,9 @@ class Sum:
         self.parts, self.size = list(parts), size
         self.is_affine = all(operator.is_affine for _, operator, _ in parts)
         self._places = [as_slice(index) for _, _, index in parts]
-        self._last = Memory()
+        self._values: Latest[Array] = Latest()
+        self._magnitudes: Latest[Array] = Latest()
+        self._jacobians: Latest[Jacobian] = Latest()
 
     def _total(self, z: Array, term: Callable[[float, Operator, Array], Array]) -> Array:
         total = np.zeros(self.size)
@@ -81,20 +89,20 @@ class Sum:
         return total
 
     def __call__(self, z: Array) -> Array:
-        return self._last.get("value", z, lambda: self._total(z, lambda w, op, x: w * op(x))).copy()
+        return self._values.at(z, lambda: self._total(z, lambda w, op, x: w * op(x))).copy()
 
     def jacobian(self, z: Array) -> Jacobian:
         def compute() -> Jacobian:
             parts = [(w, operator.jacobian(z[index]), index) for w, operator, index in self.parts]
             return assemble(parts, len(z))
 
-        return self._last.get("jacobian", None if self.is_affine else z, compute)
+        return self._jacobians.at(None if self.is_affine else z, compute)
 
     def magnitude(self, z: Array) -> Array:
         def compute() -> Array:
             return self._total(z, lambda w, operator, x: abs(w) * operator.magnitude(x))
 
-        return self._last.get("magnitude", z, compute).copy()
+        return self._magnitudes.at(z, compute).copy()
 
 
 def blend(size: int, *terms: tuple[float, Operator]) -> Sum:
@@ -135,7 +143,7 @@ class BlackBox:
     ) -> None:
         self.function, self.derivative, self.shape = function, derivative, shape
         self.lower, self.upper = lower, upper
-        self._last = Memory()
+        self._jacobians: Latest[Jacobian] = Latest()
 
     def _call(self, function: Callable[[Array], Any], x: Array) -> Any:
         return function(x.reshape(self.shape, order="F").copy())
@@ -148,7 +156,7 @@ class BlackBox:
         return flat(value)
 
     def jacobian(self, x: Array) -> Jacobian:
-        return self._last.get("jacobian", x, lambda: self._differentiate(x))
+        return self._jacobians.at(x, lambda: self._differentiate(x))
 
     def _differentiate(self, x: Array) -> Jacobian:
         size = len(x)
@@ -166,7 +174,7 @@ class BlackBox:
 
     def _difference(self, x: Array, value: Array, j: int) -> Array:
         """Column j, from points within the bounds. The step grows until it shows above rounding."""
-        step = EPS ** (1 / 3) * (abs(x[j]) or 1e-6)
+        step = EPS ** (1 / 3) * (abs(x[j]) or _SIZE_OF_ZERO)
         column = np.zeros(len(x))
         for _ in range(8):
             ends = []
@@ -178,8 +186,8 @@ class BlackBox:
             (a, low), (b, high) = ends
             if a < b:
                 column = np.nan_to_num((high - low) / (b - a), posinf=STEEPEST, neginf=-STEEPEST)
-            shows = (np.abs(high - low) > 1e-9 * np.abs(value)).any()
-            if shows or step > 1e-3 * max(abs(x[j]), 1.0):
+            shows = (np.abs(high - low) > _VISIBLE * np.abs(value)).any()
+            if shows or step > _LONGEST_STEP * max(abs(x[j]), 1.0):
                 break
             step *= 1e3
         return column

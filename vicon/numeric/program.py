@@ -10,7 +10,7 @@ import numpy as np
 from vicon.arrays import Array, Matrix, compact, dense
 from vicon.numeric.chain import ChainRule, Layer
 from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, LiftedJacobian
-from vicon.numeric.operators import STEEPEST, Memory
+from vicon.numeric.operators import STEEPEST, Latest
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KERNEL_OF, LINEAR
 from vicon.symbolic.kernels import Kernel
@@ -107,7 +107,8 @@ class Program:
         self.is_affine = all(isinstance(step, LinearStep) for step in self.steps)
         self.output = LinearStep(start, start + len(forms), forms.matrix(position, start))
         self.steps.append(self.output)
-        self._last = Memory()
+        self._magnitudes: Latest[Array] = Latest()
+        self._jacobians: Latest[Jacobian] = Latest()
         self._terms = sum(step.matrix.nnz for step in self.steps if isinstance(step, LinearStep))
 
     def values(self, x: Array) -> Array:
@@ -128,7 +129,7 @@ class Program:
         return self.values(x)[self.output.start :]
 
     def magnitude(self, x: Array) -> Array:
-        return self._last.get("magnitude", x, lambda: self._magnitude(x)).copy()
+        return self._magnitudes.at(x, lambda: self._magnitude(x)).copy()
 
     def _magnitude(self, x: Array) -> Array:
         values = self.values(x)
@@ -146,7 +147,7 @@ class Program:
         return sizes[self.output.start :]
 
     def jacobian(self, x: Array) -> Jacobian:
-        return self._last.get("jacobian", None if self.is_affine else x, lambda: self._jacobian(x))
+        return self._jacobians.at(None if self.is_affine else x, lambda: self._jacobian(x))
 
     def _jacobian(self, x: Array) -> Jacobian:
         values = self.values(x)

@@ -264,7 +264,7 @@ class Selector:
 
 def _judged(x: Array, first: Outcome, tol: float, clock: Clock) -> Verdict:
     """The check of a second equilibrium. The multipliers of the first often serve for it too."""
-    task, start = first.task, _point(first)
+    task = first.task
     if first.z is not None:
         z = np.r_[x, first.z[len(x) :]]
         witness = z if task.system.domain.cones else sharpened(task.system, z)

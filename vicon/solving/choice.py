@@ -20,8 +20,10 @@ from vicon.proofs.refutation.witness import witness_of
 from vicon.proofs.weights import find_weights, reweighted
 from vicon.solving.task import Task
 from vicon.symbolic.constraints import SHARED
+from vicon.tolerances import TINY
 
 CONVEX = ("linear", "convex", "strongly_convex")
+_LEAST_CURVATURE = 1e-10  # an eigenvalue of a matrix with unit rows that is more than rounding
 _UNEVEN = 30  # the ratio of two players' cost scales from which the engines gain by equal ones
 
 
@@ -137,8 +139,8 @@ def _curves(outer: Instance, everywhere: bool) -> bool:
         rows = rows[np.count_nonzero(rows, axis=1) == np.count_nonzero(rows[:, index], axis=1)]
         unit = 1 / np.sqrt(np.where(reach[index] > 0, reach[index], 1.0))
         rows = rows[:, index] * unit
-        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), TINY)
         symmetric = unit[:, None] * (matrix + matrix.T) * unit + 1e3 * rows.T @ rows
-        if np.linalg.eigvalsh(symmetric).min(initial=1.0) <= 1e-10:
+        if np.linalg.eigvalsh(symmetric).min(initial=1.0) <= _LEAST_CURVATURE:
             return False
     return True

@@ -45,7 +45,9 @@ def judge(
                 known = check_bare(inner, x, clock) if bare else check(inner, z[:count], clock)
             z, found = np.concatenate([known.z, z[count:]]), replace(found, residual=known.residual)
             if found.residual <= tol:
-                faults = (disagreement(level, x, tol) for level in (task.inner, task.outer) if level)
+                faults = (
+                    disagreement(level, x, tol) for level in (task.inner, task.outer) if level
+                )
                 found = replace(found, disagreement=next(filter(None, faults), None))
             if found.residual <= tol and not found.disagreement:
                 z, error = selection_error(task, z, tol, clock)
