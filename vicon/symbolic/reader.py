@@ -29,6 +29,10 @@ class UnsupportedAtom(ModelError):
     """An expression holds an atom that has no rule."""
 
 
+_MANY_TERMS = 50_000  # in one product; fewer cost nothing to write out
+_WORTH_A_NODE = 4  # how many times fewer terms it must leave
+
+
 class Space:
     """A graph without parameters over the entries of x: what the numerical layers work on."""
 
@@ -207,6 +211,8 @@ class Reader:
         if left[1] == 1 or len(takes) > len(used) + 1:  # a broadcast, or a vector that many share
             x = self.graph.shorten(x)
         matrices = [m.reshape(right).T if side else m.reshape(left) for m in matrices]
+        if _fills_in(matrices[0], x):
+            x = self.graph.as_nodes(x)
         product = atoms.constant_product(
             matrices, x, takes, left[0] if side else right[1], not side
         )
@@ -237,6 +243,13 @@ class Reader:
         with np.errstate(all="ignore"):
             images = Forms.stack([Forms.of(space.inputs[place]), numbers])
             return self.graph.replay(forms, space.graph, inputs, images)
+
+
+def _fills_in(matrix: Any, x: Forms) -> bool:
+    """Whether a product with sums, written out, would have far more terms than the matrix."""
+    stored = matrix.nnz if is_sparse(matrix) else np.count_nonzero(matrix)
+    terms, uses = len(x.nodes) / len(x), stored / matrix.shape[1]
+    return stored * terms > _MANY_TERMS and terms * uses > _WORTH_A_NODE * (terms + uses)
 
 
 class _Fault(Exception):
