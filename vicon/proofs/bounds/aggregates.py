@@ -19,6 +19,7 @@ import numpy as np
 import scipy.linalg as linalg
 import scipy.sparse as sparse
 from scipy.linalg.lapack import dpstrf
+from scipy.sparse.csgraph import connected_components
 
 from vicon.arrays import EPS, Array, Matrix, dense
 from vicon.interrupts import checkpoint
@@ -71,8 +72,10 @@ def splits(
         varies &= (match(right, equalities)[0] == NONE) & (match(acting, equalities)[0] == NONE)
     if not varies.all():
         right, acting = right[np.flatnonzero(varies)], acting[np.flatnonzero(varies)]
-    yield _by_parallel_rows(base, acting, right)
+    yield (split := _by_parallel_rows(base, acting, right))
     budget = _SMALL_PRODUCT + _FILL * (base.nnz + right.nnz + acting.nnz)
+    if 2 * split.aggregates.shape[0] <= right.shape[0]:  # most of them have cancelled already
+        right, acting = split.aggregates, sparse.csr_array(split.core @ split.aggregates)
     # The form of L R is also that of R'L', so either factor may supply the basis.
     for first, second in sorted([(right, acting), (acting, right)], key=lambda pair: pair[0].nnz):
         checkpoint()
@@ -88,12 +91,48 @@ def _entries(acting: Matrix, rows: Matrix) -> float:
 
 
 def _by_parallel_rows(base: Matrix, acting: Matrix, rows: Matrix) -> Split:
-    """A holds the distinct directions among the rows of both factors."""
-    count, both = rows.shape[0], sparse.vstack([rows, acting], format="csr")
-    first, factor = parallel(both)
-    kept, place = np.unique(first, return_inverse=True)
-    entries = factor[count:] * factor[:count], (place[count:], place[:count])
-    return Split(base, both[kept], sparse.csr_array(entries, (len(kept), len(kept))))
+    """A holds the distinct directions among the rows of both factors.
+
+    A total that sets a price and also loads a line acts on two groups of variables. Its row of
+    L' is then parallel to no aggregate, but its part in each group may be.
+    """
+    count = rows.shape[0]
+
+    def split(parts: Matrix, source: Array) -> tuple[Split, bool]:
+        both = sparse.vstack([rows, parts], format="csr")
+        first, factor = parallel(both)
+        kept, place = np.unique(first, return_inverse=True)
+        own, acts = (
+            sparse.csr_array((factor[at], (index, place[at])), (count, len(kept)))
+            for at, index in ((slice(count), np.arange(count)), (slice(count, None), source))
+        )
+        return _split(base, both[kept], acts, own), bool((first < count).all())
+
+    whole, is_matched = split(acting, np.arange(count))
+    if is_matched or len((found := _by_groups(acting, rows))[1]) == count:
+        return whole
+    return min(whole, split(*found)[0], key=lambda each: each.aggregates.shape[0])
+
+
+def _by_groups(acting: Matrix, rows: Matrix) -> tuple[Matrix, Array]:
+    """The parts of each acting row in the groups of variables that `rows` link, and their rows."""
+    count, size = rows.shape
+    starts = np.concatenate([np.zeros(size, int), rows.indptr])
+    links = sparse.csr_array((rows.data, rows.indices, starts), (size + count,) * 2)
+    groups = 1 + connected_components(links, directed=False)[1][:size]
+    groups[np.bincount(rows.indices, minlength=size) == 0] = 0
+    entries, width = sparse.coo_array(acting), size + count + 1
+    keys, part = np.unique(
+        entries.row.astype(int) * width + groups[entries.col], return_inverse=True
+    )
+    return sparse.csr_array((entries.data, (part, entries.col)), (len(keys), size)), keys // width
+
+
+def _split(base: Matrix, aggregates: Matrix, acting: Matrix, rows: Matrix) -> Split:
+    """With the symmetric part of acting' rows as the core, and only the aggregates that it uses."""
+    core = pruned(sparse.vstack([acting, rows]).T, sparse.vstack([rows, acting])) / 2
+    used = np.flatnonzero(np.diff(core.indptr))
+    return Split(base, aggregates[used], core[used][:, used])
 
 
 def _on_basis(
@@ -119,7 +158,7 @@ def _on_basis(
     weights = sparse.diags_array(factor) @ weights[np.argsort(np.r_[basis.chosen, others])[place]]
     back = sparse.diags_array(1 / units)
     rest = (acts[1] @ back).T @ (rows @ back)
-    return Split(base + rest, sparse.csr_array(basis.rows @ back), pruned(acts[0].T, weights))
+    return _split(base + rest, sparse.csr_array(basis.rows @ back), acts[0], weights)
 
 
 @dataclass(frozen=True, eq=False)
