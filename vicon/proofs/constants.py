@@ -19,7 +19,8 @@ from vicon.proofs.proof import shared_proof
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.proofs.rules import kernels
 
-_USELESS = 1e6
+_USELESS = 1e6  # times the sampled slopes; a larger bound is not reported
+_FLOOR = EPS**0.75  # keeps the power method's vector positive, as its bound requires
 
 
 def lipschitz(instance: Instance) -> tuple[float, bool]:
@@ -118,7 +119,7 @@ def norm_bound(matrix: Jacobian) -> float:
         best = min(best, (image / v).max())
         if not image.any():
             break
-        v = image / image.max() + 1e-12
+        v = image / image.max() + _FLOOR
     base = sparse.coo_array(matrix.base)
     terms = max(np.bincount(index).max(initial=0) for index in base.coords)
     return float(np.sqrt(best) * (1 + (16 + terms + size * (matrix.left is not None)) * EPS))

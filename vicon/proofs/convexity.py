@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from vicon.proofs.bounds.aggregates import MOST_WRITTEN, written_size
 from vicon.proofs.bounds.decomposition import Decomposition, decomposition_of
 from vicon.proofs.bounds.definite import Form, diagonal
 from vicon.proofs.bounds.region import region_of
+from vicon.proofs.budget import OverBudget, budget
 from vicon.proofs.monotonicity import describe_point
 from vicon.proofs.proof import known_proof, proof_of, prove, shared_proof
 from vicon.proofs.refutation.sampling import sampler_of
@@ -31,6 +33,7 @@ _MOST_SEARCHES = 4  # players for whom a thorough search is made
 _MOST_DOUBTS = 40  # players for whom a proof may fail, and a short search is made
 _MOST_VISITS = 3 * 10**7  # players who are proved one by one, times the variables of the game
 _MOST_TERMS = 200
+_SPARE_WORK = 3000  # products of terms, for all the other players once one cost is refuted
 
 
 def unproved_costs(instance: Instance) -> list[str]:
@@ -51,22 +54,33 @@ def unproved_players(instance: Instance) -> list[int]:
     decomposition = decomposition_of(instance)
     if decomposition is None or len(roles) == 1:
         return [] if shared_proof(instance) else list(range(len(roles)))
-    doubtful: list[int] = []
     affordable = max(_MOST_DOUBTS, _MOST_VISITS // decomposition.size)
-    for count, number in enumerate(np.flatnonzero(~_are_plainly_convex(decomposition)).tolist()):
-        is_tried = len(doubtful) < _MOST_DOUBTS and count < affordable
-        if not (is_tried and prove(decomposition, roles.index_of(number), thorough=False)):
-            doubtful.append(number)
-    # One cost that is not convex settles what can be said of the game.
-    for number in doubtful[:_MOST_SEARCHES]:
-        if search_of(instance, roles.index_of(number)).quick_result:
-            return [number, *(other for other in doubtful if other != number)]
+    numbers = np.flatnonzero(~_are_plainly_convex(decomposition)).tolist()
+    doubtful: list[int] = []
+    for count, number in enumerate(numbers):
+        is_tried, own = len(doubtful) < _MOST_DOUBTS and count < affordable, roles.index_of(number)
+        if is_tried and prove(decomposition, own, thorough=False):
+            continue
+        # One cost that is not convex settles what can be said of the game.
+        if len(doubtful) < _MOST_SEARCHES and search_of(instance, own).quick_result:
+            return [number, *doubtful, *_not_proved_cheaply(decomposition, numbers[count + 1 :])]
+        doubtful.append(number)
     if not doubtful or shared_proof(instance):
         return []
     for count, number in enumerate(doubtful):
         if count >= affordable or not prove(decomposition, roles.index_of(number)):
             return doubtful[count:]
     return []
+
+
+def _not_proved_cheaply(decomposition: Decomposition, numbers: list[int]) -> list[int]:
+    """Those of the players whose costs one small budget does not prove convex."""
+    proved, roles = set(), decomposition.instance.roles
+    with suppress(OverBudget), budget(_SPARE_WORK):
+        for number in numbers[:_MOST_DOUBTS]:
+            if prove(decomposition, roles.index_of(number), thorough=False):
+                proved.add(number)
+    return [number for number in numbers if number not in proved]
 
 
 def _are_plainly_convex(decomposition: Decomposition) -> Array:
@@ -120,6 +134,8 @@ def _diagonal_blocks(matrix: Jacobian, owners: Array) -> Jacobian:
 
 def require_convex_costs(instance: Instance) -> None:
     """Raise NotMonotoneError if a cost is shown not to be convex in its player's variables."""
+    if instance.smooth is not None and not unproved_players(instance.smooth()):
+        return  # no rule takes a cost with kinks, but its epigraph form is proved convex
     if complaint := _complaint(instance):
         raise NotMonotoneError(complaint)
 

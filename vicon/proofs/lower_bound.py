@@ -64,7 +64,9 @@ class Subspace:
 class LowerBound:
     """Rules move terms out of `terms`, and enter lower bounds on their part of v'Jv."""
 
-    def __init__(self, subspace: Subspace) -> None:
+    def __init__(self, subspace: Subspace, seeks_hull: bool = True) -> None:
+        """With `seeks_hull`, a linear program may look for inequalities that are always tight."""
+        self._seeks_hull = seeks_hull
         self.subspace, self.decomposition = subspace, subspace.decomposition
         self.linear = self.decomposition.linear
         self.terms = (
@@ -133,7 +135,7 @@ class LowerBound:
         if form.is_semidefinite:
             return form
         region = self.decomposition.region
-        if region.hull is region.equalities:
+        if not self._seeks_hull or region.hull is region.equalities:
             return None
         form = Form(matrix, self.subspace.equalities(True), sizes)
         return form if form.is_semidefinite else None

@@ -16,7 +16,7 @@ from contextlib import suppress
 from vicon.arrays import Array
 from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
-from vicon.numeric.jacobian import LiftedJacobian
+from vicon.numeric.jacobian import ALWAYS_DENSE, LiftedJacobian
 from vicon.proofs.bounds.algebra import TooLarge, instance_algebra
 from vicon.proofs.bounds.decomposition import MOST_EFFORT, Decomposition, decomposition_of
 from vicon.proofs.bounds.definite import MOST_DENSE
@@ -95,10 +95,11 @@ def prove(
     decomposition.effort = MOST_EFFORT
     instance = decomposition.instance
     if decomposition.is_affine:
-        return (_without_squares(instance) if own is None else None) or _follow(
-            decomposition, own, FIRST
-        )
-    proof = _term_by_term(decomposition, own) or _follow(decomposition, own, FIRST)
+        proof = _without_squares(instance) if own is None else None
+        return proof or _follow(decomposition, own, FIRST, thorough)
+    proof = _term_by_term(decomposition, own) or _follow(decomposition, own, FIRST, thorough)
+    if proof is None and thorough and decomposition.tighten():
+        proof = _follow(decomposition, own, FIRST)
     if proof is None and thorough:
         proof = _between_searches(decomposition, own)
     # Multiplying out a product such as (x - a)(x - b) rounds away detail near a and b.
@@ -212,12 +213,12 @@ def _joined(proof: LowerBound | None, note: str) -> LowerBound | None:
 
 
 def _follow(
-    decomposition: Decomposition, own: Array | None, plans: Sequence[Plan]
+    decomposition: Decomposition, own: Array | None, plans: Sequence[Plan], thorough: bool = True
 ) -> LowerBound | None:
     subspace = Subspace(decomposition, own)
     for plan in plans if decomposition.is_regular else ():
         checkpoint()
-        bound = LowerBound(subspace)
+        bound = LowerBound(subspace, seeks_hull=thorough or decomposition.size <= ALWAYS_DENSE)
         try:
             for rule in plan:
                 if not bound.is_complete:

@@ -15,23 +15,26 @@ import scipy.linalg as linalg
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from vicon.arrays import Array, Matrix, dense
+from vicon.arrays import EPS, Array, Matrix, dense
 from vicon.backends import conic
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.decomposition import decomposition_of
 from vicon.proofs.bounds.definite import MOST_DENSE, balance, row_basis
-from vicon.proofs.bounds.features import SEVERAL, columns, sole_feature
+from vicon.proofs.bounds.features import CLEARLY, SEVERAL, columns, sole_feature
 from vicon.proofs.bounds.region import region_of
 from vicon.proofs.proof import proof_of
-from vicon.proofs.refutation.sampling import sampler_of
+from vicon.proofs.refutation.sampling import Sampler, sampler_of
 from vicon.proofs.rules.potentials import owners_of
 
 _MOST_SEMIDEFINITE = 30  # rows of a matrix inequality; beyond, eigenvectors cut the weights' set
 _MOST_CUT_ROUNDS = 30
 _MOST_CUT_ENTRIES = 1e5  # of the linear program over the weights
 _CUTS = 20  # from each matrix in a round
-_NOISE = 1e-13
+_NOISE = 512 * EPS  # an entry of a balanced matrix below this is rounding
+_LAST_DIGITS = 8 * EPS  # a weight this near a short decimal number is taken to be that number
+_LEAST_WEIGHT = 1e-6  # beside a mean of 1; it keeps the semidefinite program's weights positive
+_SOLVER_ERROR = 1e-6  # in that program's least eigenvalue, which only proposes a candidate
 
 
 @Derived
@@ -68,7 +71,7 @@ def _search(instance: Instance) -> tuple[float, ...] | None:
         if not (np.isfinite(weights) & (weights > 0)).all():
             continue
         short = np.array([float(f"{weight:.12g}") for weight in weights])
-        weights = np.where(np.abs(short - weights) < 2e-15 * weights, short, weights)
+        weights = np.where(np.abs(short - weights) < _LAST_DIGITS * weights, short, weights)
         if not any(np.array_equal(weights, other) for other in tried):
             tried.append(weights)
             if proof_of(reweighted(instance, weights.tolist())) is not None:
@@ -79,6 +82,8 @@ def _search(instance: Instance) -> tuple[float, ...] | None:
 
 def _candidates(instance: Instance) -> Iterator[Array]:
     owners, sampler = owners_of(instance), sampler_of(instance)
+    if sampler.size <= MOST_DENSE and _is_one_sided(sampler):
+        return
     yield from _from_shared_terms(instance, owners)
     yield from _from_prizes(instance)
     count = 1 if instance.operator.is_affine else 6
@@ -116,6 +121,24 @@ def _candidates(instance: Instance) -> Iterator[Array]:
         if (found := _optimised(scaled, groups[owners], basis)) is not None:
             yield base * np.array([float(f"{weight:.2g}") for weight in found / found[0]])[groups]
             yield base * found[groups]
+
+
+def _is_one_sided(sampler: Sampler) -> bool:
+    """Whether the signs in the Jacobian at one point leave no hope for any weights.
+
+    No diagonal entry may be negative. Where one is zero, its row and its column must cancel, so
+    their entries need opposite signs. Variables in an equality are left out, as they move together.
+    """
+    if (jacobian := sampler.jacobian(sampler.centre)) is None:
+        return False
+    hull = sampler.region.hull
+    free = np.flatnonzero(np.bincount(hull.indices, minlength=sampler.size) == 0)
+    units = balance(jacobian.absolute, hull)
+    matrix = jacobian.scaled(units, units).dense()[np.ix_(free, free)]
+    flat = matrix.diagonal() == 0
+    rows, columns = matrix[flat], matrix.T[flat]
+    is_alone = (np.maximum(np.abs(rows), np.abs(columns)) > CLEARLY) & (rows * columns >= 0)
+    return bool(is_alone.any() or (matrix.diagonal() < -CLEARLY).any())
 
 
 def _from_shared_terms(instance: Instance, owners: Array) -> Iterator[Array]:
@@ -187,7 +210,7 @@ def _optimised(matrices: list[Array], groups: Array, basis: Array) -> Array | No
     if not np.isfinite(images).all():
         return None
     w, least = cp.Variable(count), cp.Variable()
-    constraints, size = [cp.sum(w) == count, w >= 1e-6, least <= 1e3], basis.shape[1]
+    constraints, size = [cp.sum(w) == count, w >= _LEAST_WEIGHT, least <= 1e3], basis.shape[1]
     if size <= _MOST_SEMIDEFINITE:
         for image in images:
             parts = np.einsum("ki,kj,kg->ijg", basis, image, member, optimize=True)
@@ -196,7 +219,7 @@ def _optimised(matrices: list[Array], groups: Array, basis: Array) -> Array | No
                 cp.reshape(parts @ w, (size, size), order="C") >> least * np.eye(size)
             )
         solved = conic.solve(cp.Problem(cp.Maximize(least), constraints)) == cp.OPTIMAL
-        return start * w.value if solved and least.value > -1e-6 else None
+        return start * w.value if solved and least.value > -_SOLVER_ERROR else None
     weights = np.ones(count)
     for number in range(1, 1 + (_MOST_CUT_ROUNDS if size <= 500 else 3)):
         worst = np.inf

@@ -73,25 +73,41 @@ class Decomposition:
         self.roots = distinct(np.concatenate([self.terms.nodes, self.costs.nodes]), len(self.graph))
         self.features = features_of(self.space, self.roots)
         self.low, self.high = self.region.ranges(self.directions)
-        self._is_sharp = self.region.is_box
+        self._is_tight, self._is_sharp = self.region.feasible.is_polyhedral, self.region.is_box
         self._restrict()
 
     def matrix_of(self, affine: Forms) -> Jacobian:
         return Program(self.instance.space, affine).jacobian(np.zeros(self.size))
 
+    def tighten(self) -> bool:
+        """Narrow the features' ranges by the conic constraints, once. Whether any narrowed."""
+        if self.is_affine or self._is_tight:
+            return False
+        is_narrower = self._narrow(*self.region.closer_ranges(self.directions))
+        self._is_tight = True
+        return is_narrower
+
     def sharpen(self) -> bool:
-        """Narrow the features' ranges by optimisation, once. Whether any became narrower."""
+        """Narrow them further by optimisation, once. Whether any narrowed."""
         if self.is_affine or self._is_sharp:
             return False
-        low, high = self.low.copy(), self.high.copy()
+        is_narrower, low, high = self.tighten(), self.low.copy(), self.high.copy()
         for feature in self.features[::-1][:MOST_PROGRAMS].tolist():
             checkpoint()
-            least, most = self.region.extremes(self.directions[[feature]].toarray()[0])
-            low[feature] = min(max(low[feature], least), high[feature])
-            high[feature] = max(min(high[feature], most), low[feature])
+            direction = self.directions[[feature]].toarray()[0]
+            low[feature], high[feature] = self.region.extremes(direction)
+        is_narrower |= self._narrow(low, high)
+        self._is_sharp = True
+        return is_narrower
+
+    def _narrow(self, least: Array, most: Array) -> bool:
+        low = np.clip(least, self.low, self.high)
+        high = np.clip(most, low, self.high)
+        if np.array_equal([low, high], [self.low, self.high]):
+            return False
         is_narrower = not np.allclose([low, high], [self.low, self.high], rtol=CLEARLY, atol=0)
         with deferred(), limited(Clock()):  # all that follows from the ranges changes with them
-            self.low, self.high, self._is_sharp = low, high, True
+            self.low, self.high = low, high
             self._restrict()
         return is_narrower
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
@@ -28,10 +29,13 @@ from vicon.numeric.presolve import propagated
 from vicon.numeric.sets import ConvexSet
 from vicon.proofs.bounds.features import NONE, match
 from vicon.proofs.bounds.ranges import OuterPolyhedron, least_cost
+from vicon.symbolic import trees
+from vicon.symbolic.constraints import Requirement
 from vicon.tolerances import ROUNDING
 
 MOST_PROGRAMS = 40  # directions whose ranges are found by optimisation
 _LARGEST_PROGRAM = 50_000  # nonzeros and variables
+_MOST_WRITTEN = 2e7  # rows of running sums times their length, up to which they are written out
 _FLAT = 8 * EPS  # a width below this share of the limits on its two sides is their rounding
 
 
@@ -65,8 +69,29 @@ class Region:
         return sparse.vstack(rows, format="csr")
 
     @cached_property
+    def explicit(self) -> Region:
+        """The same set with its running sums as rows, if those triangles are affordable.
+
+        The solvers take them as recurrences among the conic constraints, where no rule sees them.
+        """
+        feasible = self.feasible
+        sums = {r: found for r in feasible.requirements if (found := _as_linear(r))}
+        entries = sum(r.constraint.size * _length(g) for r, (g, _) in sums.items())
+        if not sums or entries > _MOST_WRITTEN:
+            return self
+        held = list(feasible.requirements)
+        for k, old in enumerate(held):
+            if old in sums:
+                forms = feasible.reader.read(sums[old][0], "a constraint", infinite=True)
+                held[k] = Requirement(old.constraint, old.owner, "linear", forms, sums[old][1])
+        return Region(feasible.subset(held))
+
+    @cached_property
     def hull(self) -> Matrix:
         """The equalities, and the inequalities that hold with equality all over the set."""
+        if self.explicit is not self:
+            hull = self.explicit.hull
+            return hull if hull.shape[0] > self.equalities.shape[0] else self.equalities
         if not len(self.rhs) or not len(tight := self._relative_interior[0]):
             return self.equalities
         return sparse.vstack([self.equalities, self.inequalities[0][tight]], format="csr")
@@ -161,19 +186,29 @@ class Region:
             np.minimum.at(high, which[which != NONE], most)
         return np.minimum(low, high), np.maximum(low, high)
 
+    def closer_ranges(self, directions: Matrix) -> Interval:
+        """The same with the conic constraints' help, but still without a solver."""
+        region = self.explicit
+        low, high = region.ranges(directions)
+        if region.feasible.is_polyhedral or not region._small:
+            return low, high
+        least, most = Sums(directions)(*(end[: self.size] for end in region._outer.box))
+        return np.clip(least, low, high), np.clip(most, low, high)
+
     @property
     def is_box(self) -> bool:
         return self.feasible.is_polyhedral and not len(self.rhs)
 
     def extremes(self, direction: Array) -> tuple[float, float]:
         """Bounds on direction @ x, by optimisation."""
-        if not self._small:
+        if not (region := self.explicit if self.explicit._small else self)._small:
             return -np.inf, np.inf
-        return self._least(direction), -self._least(-direction)
+        return region._least(direction), -region._least(-direction)
 
     def _least(self, direction: Array) -> float:
         if not self.feasible.is_polyhedral:
-            return self._outer.least(direction, self.box)
+            point = self.feasible.programs.point
+            return -np.inf if point is None else self._outer.least(direction, point)
         return least_cost(replace(self._program, cost=direction), self.box)
 
     @cached_property
@@ -188,8 +223,19 @@ class Region:
 
     @cached_property
     def _outer(self) -> OuterPolyhedron:
-        form, point = self.feasible.programs.form, self.feasible.programs.point
-        return OuterPolyhedron(form, np.zeros(len(form.lower)) if point is None else point)
+        return OuterPolyhedron(self.feasible.programs.form, self.box)
+
+
+def _as_linear(requirement: Requirement) -> tuple[cp.Expression, bool] | None:
+    """For a linear constraint among the conic ones, its g, and whether g == 0 and not g <= 0."""
+    found = trees.standard_form(requirement.constraint) if requirement.is_lifted else None
+    return found if found is not None and found[0].is_affine() else None
+
+
+def _length(expression: cp.Expression) -> int:
+    """The number of terms in the longest of its running sums."""
+    sums = (node for node in trees.walk([expression]) if type(node) is cp.cumsum and node.shape)
+    return max((node.shape[node.axis or 0] for node in sums), default=1)
 
 
 def _is_flat(matrix: Matrix, rhs: Array, y: Array) -> Array:

@@ -20,6 +20,11 @@ from vicon.proofs.bounds.features import SAME
 _MOST_ATOMS = 6
 _MOST_ROWS = 60  # of the largest Gram matrix
 _MOST_GROWTH = 1e4  # of the terms, and so of their rounding
+# These only steer the search for the factors, whose identity is then checked to rounding.
+_SOLVER_ERROR = 1e-6  # in the Gram matrices, whose largest entries are about 1
+_RANK_CUTS = (_SOLVER_ERROR, _SOLVER_ERROR**0.5)  # a degenerate program keeps half the digits
+_NEAR = 1e-2  # the residual within which Newton's method is expected to converge
+_SINGULAR = 1e-9  # of its Jacobian's singular values: factors are fixed only up to rotations
 
 Basis = list[Monomial]  # each holds one entry of v, as an atom with a negative number
 
@@ -139,10 +144,10 @@ def _certify(algebra: Algebra, form: Poly, blocks: list[tuple[Poly, Basis]]) -> 
     stacked = cp.hstack([cp.vec(gram, order="C") for gram in grams])
     target = target / np.abs(target).max()
     problem = cp.Problem(cp.Maximize(margin), [system @ stacked == target, margin <= 1])
-    if conic.solve(problem) != cp.OPTIMAL or margin.value < -1e-6:
+    if conic.solve(problem) != cp.OPTIMAL or margin.value < -_SOLVER_ERROR:
         return False
     found = [np.array(gram.value) for gram in grams]
-    return any(_refine(sparse.csc_array(system), target, found, cut) for cut in (1e-6, 1e-3))
+    return any(_refine(sparse.csc_array(system), target, found, cut) for cut in _RANK_CUTS)
 
 
 def _refine(system: Matrix, target: Array, grams: list[Array], cut: float) -> bool:
@@ -165,9 +170,9 @@ def _refine(system: Matrix, target: Array, grams: list[Array], cut: float) -> bo
             for a, b, f, d in zip(ends, ends[1:], factors, lengths, strict=False)
             if f.size
         ]
-        if not slopes or not np.abs(residual).max() < 1e-2 * largest:
+        if not slopes or not np.abs(residual).max() < _NEAR * largest:
             return False
-        step = np.linalg.lstsq(sparse.hstack(slopes).toarray(), residual, rcond=1e-9)[0]
+        step = np.linalg.lstsq(sparse.hstack(slopes).toarray(), residual, rcond=_SINGULAR)[0]
         pieces = np.split(step, np.cumsum([f.size for f in factors])[:-1])
         factors = [
             (f - piece.reshape(f.shape)) * (d > 0)[:, None]

@@ -17,8 +17,12 @@ from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.definite import MOST_DENSE, row_basis
 from vicon.proofs.bounds.region import region_of
+from vicon.tolerances import TINY
 
 _MOST_CONIC_TESTS = 3000
+_MANY = 200  # variables, from which a projection costs too much to improve a centre that serves
+_ACTIVE = EPS**0.75  # a row with this relative slack is taken as tight when a point is settled
+_LEAST_ROOM = EPS**0.6  # in its unit, the least weight of an entry near zero in that correction
 
 
 @Derived
@@ -40,8 +44,8 @@ def _residual(constraint: cp.Constraint) -> Array:
 
 class Sampler:
     def __init__(self, instance: Instance) -> None:
-        self.instance, self.feasible = instance, instance.feasible
-        self.region, self.size = region_of(instance), instance.feasible.size
+        self.instance, self.region = instance, region_of(instance).explicit
+        self.feasible, self.size = self.region.feasible, instance.feasible.size
         self._costs = None if instance.costs is None else Program(instance.space, instance.costs)
         conic = [r.constraint for r in self.feasible.of_kind("conic")]
         self._x = cp.Parameter(self.size)
@@ -122,29 +126,33 @@ class Sampler:
         if not len(region.rhs) or (self.feasible.linear.violation(x) <= 8 * EPS).all():
             return x
         gap = region.rows @ x - region.rhs
-        rows = np.flatnonzero(region.equal | (gap > -1e-12 * (abs(region.rows) @ np.abs(x))))
+        rows = np.flatnonzero(region.equal | (gap > -_ACTIVE * (abs(region.rows) @ np.abs(x))))
         if len(rows) * self.size > MOST_DENSE**2 / 10:
             return x
-        room = np.minimum(np.minimum(x - lower, upper - x), np.abs(x) + 1e-9 * region.units)
+        room = np.minimum(np.minimum(x - lower, upper - x), np.abs(x) + _LEAST_ROOM * region.units)
         matrix = region.rows[rows].toarray() * room
-        norms = np.maximum(np.abs(matrix).sum(axis=1), 1e-300)
+        norms = np.maximum(np.abs(matrix).sum(axis=1), TINY)
         step = np.linalg.lstsq(matrix / norms[:, None], gap[rows] / norms, rcond=None)[0]
         return np.clip(x - room * step, lower, upper)
 
     @cached_property
     def centre(self) -> Array:
         """A point well inside the set, where F is defined."""
-        anchor, inner = self.instance.anchor, self.region.inner_point
+        inner = self.region.inner_point
+        if inner is not None and self.size > _MANY and self._serves(x := self.settle(inner)):
+            return x
+        anchor = self.instance.anchor
         if self.region.is_box:
             return anchor
         candidates = [] if inner is None else [(inner + anchor) / 2, inner]
         if not self.feasible.is_polyhedral or inner is None:
             mean = np.mean([anchor, *points.scattered(self.feasible, anchor, 9)], axis=0)
             candidates += [mean, *(0.99 * mean + 0.01 * x for x in candidates)][::-1]
-        for x in map(self.settle, candidates):
-            if self.contains(x) and self.value(x) is not None:
-                return x
-        return self.settle(anchor)
+        found = next(filter(self._serves, map(self.settle, candidates)), None)
+        return self.settle(anchor) if found is None else found
+
+    def _serves(self, x: Array) -> bool:
+        return self.contains(x) and self.value(x) is not None
 
     def reach(self, x: Array, direction: Array) -> float:
         """How far the linear constraints let x move along a direction."""

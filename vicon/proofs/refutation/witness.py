@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from vicon.tolerances import TINY
 
 _MOST_TRIALS = 12  # eigenvectors along which pairs are tried
 _MOST_BREAKPOINTS = 24
+_MOST_EXTREMES = 2  # features, each of which takes two conic solves
 _MOST_DESCENTS = 6  # steps along the gradient from one start
 _PROMISING = 1e-3  # a balanced eigenvalue or cosine this far below zero is always followed up
 _DIFFERENCE = EPS**0.25  # the step of a difference of Jacobians, in typical distances
@@ -107,7 +108,20 @@ class Search:
         )
         found = self.visit(chain(hinted, self.sampler.points(self.budget)))
         found = found or self.at_breakpoints() or self._among_visited()
+        found = found or self.visit(self._extremes())
         return found or self._follow_gradient() or self._random_search()
+
+    def _extremes(self) -> Iterator[Array]:
+        """Points of a curved set at both ends of the features on which a proof broke down."""
+        decomposition, sampler = decomposition_of(self.instance), self.sampler
+        if decomposition is None or sampler.feasible.is_polyhedral:
+            return
+        self._trials = 0
+        features = dict.fromkeys(int(at[0]) for at, _ in decomposition.hints)
+        for feature, sign in product(list(features)[:_MOST_EXTREMES], (1, -1)):
+            direction = sign * decomposition.directions[[feature]].toarray()[0]
+            if (x := sampler.feasible.programs.lowest(direction)) is not None:
+                yield from (sampler.toward(sampler.centre, x, share) for share in (0.99, 0.9999))
 
     def visit(self, points: Iterable[Array]) -> Witness | None:
         return next(filter(None, (self._examine(x)[1] for x in points)), None)

@@ -20,6 +20,7 @@ from vicon.proofs.bounds.definite import Form, diagonal
 from vicon.proofs.bounds.entries import Entries
 from vicon.proofs.bounds.features import pruned
 from vicon.proofs.lower_bound import LowerBound
+from vicon.tolerances import TINY
 
 _MOST_BLOCKS = 500
 _MOST_MATRICES = 300
@@ -136,5 +137,5 @@ def _bound(bound: LowerBound, algebra: Algebra, found: Entries) -> bool:
 
 def _strengths(bound: LowerBound, axes: Array) -> Array:
     """Roughly how much of each axis's square the bound so far can spare."""
-    own = np.maximum(diagonal(bound.matrix()[0]), 1e-300)
+    own = np.maximum(diagonal(bound.matrix()[0]), TINY)
     return 1 / (bound.subspace.axes[axes].power(2) @ (1 / own))
