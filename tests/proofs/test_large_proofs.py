@@ -9,9 +9,11 @@ import zoo
 import vicon as vc
 from vicon.backends import conic, highs
 from vicon.numeric.jacobian import Jacobian
+from vicon.proofs import lower_bound
 from vicon.proofs.bounds import definite
 from vicon.proofs.convexity import unproved_costs
 from vicon.proofs.monotonicity import quick_structure
+from vicon.proofs.refutation import eigenvalue
 
 
 @pytest.fixture
@@ -50,6 +52,33 @@ def reservoirs():
     return vc.Game([vc.Player(release[i], cp.Minimize(costs[i])) for i in range(3)])
 
 
+def deviations(rivals=0.0):
+    """Each pays for its own running imbalance. With its rivals' in it, F is not monotone."""
+    sold = cp.Variable((2, 1500), bounds=[0, 1])
+    total = cp.sum(sold, axis=0)
+    gaps = [cp.cumsum(row + rivals * total if rivals else row) - 1 for row in sold]
+    costs = [total @ sold[i] + cp.norm1(gaps[i]) for i in range(2)]
+    return vc.Game([vc.Player(sold[i], cp.Minimize(costs[i])) for i in range(2)])
+
+
+def extraction(pull=1.0):
+    """Costs rise with all that has been extracted. The form of cumsum is (|v|² + (sum v)²) / 2."""
+    taken = cp.Variable((3, 1200), bounds=[0, 1])
+    total = cp.sum(taken, axis=0)
+    cost = total + pull * cp.cumsum(total) / 1200
+    return vc.Game([vc.Player(row, cp.Minimize(cost @ row)) for row in taken])
+
+
+def grid(nodes=60, firms=20):
+    """Firms pay fees at the nodes, which come from the tolls on the lines that they load."""
+    flows = np.random.default_rng(0).standard_normal((150, nodes))
+    sales, toll = cp.Variable((firms, nodes), nonneg=True), cp.Variable(150, nonneg=True)
+    total = cp.sum(sales, axis=0)
+    paid = total + flows.T @ toll
+    sellers = [vc.Player(row, cp.Minimize(paid @ row)) for row in sales]
+    return vc.Game([*sellers, vc.Player(toll, cp.Minimize(toll @ (1 - flows @ total)))])
+
+
 def market(exponents):
     q = cp.Variable(30_000, nonneg=True)
     cost = cp.exp(cp.multiply(np.resize(exponents, q.size), cp.log(q)))
@@ -63,6 +92,8 @@ def market(exponents):
         lambda: shipments(1.5),
         priced_load,
         reservoirs,
+        grid,
+        lambda: extraction(-1.99),
         lambda: market([1.8, 2, 2.25]),
         lambda: zoo.vi(5000, lambda x: x - cp.sum(x) / x.size),
     ],
@@ -75,12 +106,48 @@ def test_structured_models_are_proved_by_the_quick_rules(model, no_solvers):
     "model",
     [
         lambda: shipments(2.001),
+        lambda: extraction(-2.01),
         lambda: market([2] * 999 + [0.99]),
         lambda: zoo.vi(5000, lambda x: x - (1 + 1e-9) * cp.sum(x) / x.size),
     ],
 )
 def test_their_neighbours_that_are_not_monotone_are_not(model):
     assert not quick_structure(zoo.instance(model())).monotone
+
+
+@pytest.mark.parametrize("rivals", [0.0, 1.0])
+def test_kinks_of_long_running_sums_are_not_written_out(rivals, monkeypatch):
+    monkeypatch.setattr(lower_bound, "MOST_WRITTEN", 1e5)
+    smooth = zoo.instance(deviations(rivals)).smooth()
+    assert quick_structure(smooth).monotone == (rivals == 0)
+
+
+def test_the_quick_rules_solve_no_program_for_a_model_that_they_do_not_prove(no_solvers):
+    model = zoo.vi(5000, lambda x: x - 2 * x[::-1], lambda x: [x >= 0, cp.sum(x) <= 1])
+    assert not quick_structure(zoo.instance(model)).monotone
+
+
+@pytest.mark.parametrize(
+    ("operator", "constraints", "verdict"),
+    [
+        (lambda x: x - 5 * cp.sum(x), lambda x: [cp.cumsum(x)[-1] == 1], "strongly_monotone"),
+        (lambda x: x - 2 * x[::-1], lambda x: [cp.cumsum(x)[-1] == 1], "not_monotone"),
+        (lambda x: x - x**3 / 3, lambda x: [cp.cumsum(x) <= 0.9, x >= 0], "strongly_monotone"),
+        (lambda x: x - x**3 / 3, lambda x: [cp.cumsum(x) <= 1.5, x >= 0], "not_monotone"),
+        (lambda x: x - x**3 / 3, lambda x: [cp.norm(x) <= 0.9, x[0] <= x[1]], "strongly_monotone"),
+    ],
+)
+def test_running_sums_and_cones_restrict_the_set(operator, constraints, verdict):
+    assert zoo.vi(160, operator, constraints).check_monotonicity().verdict == verdict
+
+
+def test_a_large_dense_form_gives_its_least_eigenvector(monkeypatch):
+    monkeypatch.setattr(eigenvalue, "_QUICK_ROWS", 0)
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.standard_normal((40, 40)))[0]
+    matrix = basis * np.r_[-1e-9, np.zeros(9), rng.uniform(1, 2, 30)] @ basis.T
+    value, direction = eigenvalue.lowest(definite.Form(Jacobian(matrix)))
+    assert value < 0 and direction @ matrix @ direction == pytest.approx(value, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(40))

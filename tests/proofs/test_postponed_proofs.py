@@ -8,7 +8,7 @@ import pytest
 
 import vicon as vc
 from vicon import interrupts
-from vicon.proofs import monotonicity, proof
+from vicon.proofs import monotonicity, proof, weights
 
 
 def coordination():
@@ -67,3 +67,14 @@ def test_a_verdict_read_after_the_time_limit_raises_nothing():
     with interrupts.limited(interrupts.Clock(0)):
         assert report.verdict == "unknown"
     assert report.verdict == "monotone"
+
+
+def test_no_weights_are_tried_for_a_player_who_reacts_to_one_who_does_not(monkeypatch):
+    """The Jacobian [[1, 1], [0, 0]] is indefinite under any weights."""
+    tried, x = [], cp.Variable(2, bounds=[0, 1])
+    monkeypatch.setattr(weights, "_from_shared_terms", lambda *args: tried.append(args) or ())
+    costs = [x[0] ** 2 / 2 + x[0] * x[1], x[1]]
+    report = vc.Game(
+        [vc.Player(x[i], cp.Minimize(costs[i])) for i in range(2)]
+    ).check_monotonicity()
+    assert (report.verdict, report.weights, tried) == ("not_monotone", None, [])

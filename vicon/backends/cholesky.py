@@ -36,7 +36,13 @@ def _run(factorise: Callable[[], T], work: float) -> T:
 def dense_cholesky(matrix: Array) -> Array | None:
     """The lower factor, or None if the matrix is not definite. The matrix is overwritten."""
     work = len(matrix) ** 3 / 3 / _LAPACK_SPEEDUP
-    factor, failed = _run(lambda: dpotrf(matrix.T, lower=True, overwrite_a=True), work)
+    if work < _LONG_WORK:
+        factor, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
+    else:  # SciPy's call would hold the interpreter, also in a thread
+        try:
+            factor, failed = interruptible(lambda: np.linalg.cholesky(matrix.T)).value, False
+        except np.linalg.LinAlgError:
+            return None
     return None if failed or not np.isfinite(factor.diagonal()).all() else factor
 
 

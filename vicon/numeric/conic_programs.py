@@ -135,6 +135,12 @@ class ConicPrograms:
         found = (proposal.point for proposal in self.proposals(certificates=False))
         return next((y for y in found if y is not None), None)
 
+    def central_point(self) -> Array | None:
+        """Where an interior-point method ends without an objective, which is well inside."""
+        scaled, _ = self._first_form(np.zeros(self.size))
+        answer = scaled.any_point()
+        return scaled.point(answer.x)[: self.size] if answer.status == "optimal" else None
+
     def least_violation(self) -> Array:
         """A y that meets the equations, and the other rows as nearly as it can."""
         scaled, _ = self._first_form(np.zeros(self.size))

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, as_slice, dense, is_sparse
+from vicon.arrays import Array, Matrix, as_slice, dense, is_sparse, product
 from vicon.backends.factors import LinearSolver
 from vicon.backends.systems import dense_solver
 from vicon.numeric.lifted import Lifted
@@ -70,7 +70,12 @@ class Jacobian:
 
     def whole(self) -> Matrix:
         """One matrix, dense or sparse as the base is."""
-        return self.base if self.left is None else self.base + self.left @ self.right
+        base, left, right = self._factored
+        if left is None:
+            return base
+        return base + (
+            product(left, right) if is_sparse(left) and is_sparse(right) else left @ right
+        )
 
     def dense(self) -> Array:
         return dense(self.whole())

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array
+from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.jacobian import Jacobian
 from vicon.proofs.bounds import entries
@@ -102,6 +103,7 @@ def _samples(instance: Instance) -> Iterator[Jacobian]:
     sampler = sampler_of(instance)
     count = int(np.clip(3000 // sampler.size, 3, 40))
     for x in sampler.points(count, farthest=0.5):
+        checkpoint()
         if (jacobian := sampler.jacobian(x)) is not None:
             yield jacobian
 

@@ -19,9 +19,9 @@ from vicon.proofs.bounds.aggregates import MOST_WRITTEN, written_size
 from vicon.proofs.bounds.decomposition import Decomposition, decomposition_of
 from vicon.proofs.bounds.definite import Form, diagonal
 from vicon.proofs.bounds.region import region_of
-from vicon.proofs.budget import OverBudget, budget
+from vicon.proofs.budget import OverBudget, budget, spend
 from vicon.proofs.monotonicity import describe_point
-from vicon.proofs.proof import known_proof, proof_of, prove, shared_proof
+from vicon.proofs.proof import known_proof, proof_of, prove, reduced, shared_proof
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.proofs.refutation.witness import Witness, search_of, witness_of
 from vicon.symbolic import trees
@@ -32,8 +32,10 @@ from vicon.symbolic.reader import Reader
 _MOST_SEARCHES = 4  # players for whom a thorough search is made
 _MOST_DOUBTS = 40  # players for whom a proof may fail, and a short search is made
 _MOST_VISITS = 3 * 10**7  # players who are proved one by one, times the variables of the game
-_MOST_TERMS = 200
+_MOST_SEARCHED = 400_000  # players who are searched, times the variables of the game
+_MOST_TERMS = 200  # summands of a cost, among which an error names the worst
 _SPARE_WORK = 3000  # products of terms, for all the other players once one cost is refuted
+_NODES_PER_PRODUCT = 4  # a pass over the graph is charged to that budget at this rate
 
 
 def unproved_costs(instance: Instance) -> list[str]:
@@ -54,21 +56,27 @@ def unproved_players(instance: Instance) -> list[int]:
     decomposition = decomposition_of(instance)
     if decomposition is None or len(roles) == 1:
         return [] if shared_proof(instance) else list(range(len(roles)))
-    affordable = max(_MOST_DOUBTS, _MOST_VISITS // decomposition.size)
-    numbers = np.flatnonzero(~_are_plainly_convex(decomposition)).tolist()
+    numbers = np.flatnonzero(~_are_plainly_convex(reduced(decomposition))).tolist()
+    # Unless all the costs can be taken one by one, proving some would not change the status.
+    is_affordable = len(numbers) <= max(_MOST_DOUBTS, _MOST_VISITS // decomposition.size)
     doubtful: list[int] = []
     for count, number in enumerate(numbers):
-        is_tried, own = len(doubtful) < _MOST_DOUBTS and count < affordable, roles.index_of(number)
-        if is_tried and prove(decomposition, own, thorough=False):
+        if len(doubtful) >= _MOST_DOUBTS:
+            doubtful += numbers[count:]
+            break
+        own = roles.index_of(number)
+        if is_affordable and prove(decomposition, own, thorough=False):
             continue
         # One cost that is not convex settles what can be said of the game.
         if len(doubtful) < _MOST_SEARCHES and search_of(instance, own).quick_result:
-            return [number, *doubtful, *_not_proved_cheaply(decomposition, numbers[count + 1 :])]
+            rest = numbers[count + 1 :]
+            rest = _not_proved_cheaply(decomposition, rest) if is_affordable else rest
+            return [number, *doubtful, *rest]
         doubtful.append(number)
     if not doubtful or shared_proof(instance):
         return []
     for count, number in enumerate(doubtful):
-        if count >= affordable or not prove(decomposition, roles.index_of(number)):
+        if not is_affordable or not prove(decomposition, roles.index_of(number)):
             return doubtful[count:]
     return []
 
@@ -78,6 +86,7 @@ def _not_proved_cheaply(decomposition: Decomposition, numbers: list[int]) -> lis
     proved, roles = set(), decomposition.instance.roles
     with suppress(OverBudget), budget(_SPARE_WORK):
         for number in numbers[:_MOST_DOUBTS]:
+            spend(0 if decomposition.is_affine else len(decomposition.graph) / _NODES_PER_PRODUCT)
             if prove(decomposition, roles.index_of(number), thorough=False):
                 proved.add(number)
     return [number for number in numbers if number not in proved]
@@ -148,10 +157,11 @@ def _complaint(instance: Instance) -> str:
         for jacobian in filter(None, map(sampler.jacobian, sampler.points(12, farthest=3))):
             least = np.fmin(least, np.sign(diagonal(jacobian)))
         numbers = numbers[np.argsort(roles.reduce(np.minimum, least)[numbers], kind="stable")]
-    for number in numbers[:_MOST_DOUBTS].tolist():
+    count = int(np.clip(_MOST_SEARCHED // instance.feasible.size, 1, _MOST_DOUBTS))
+    for number in numbers[:count].tolist():
         if witness := search_of(instance, roles.index_of(number)).quick_result:
             return _message(instance, roles[number], witness)
-    for number in numbers[:_MOST_SEARCHES].tolist():
+    for number in numbers[: min(count, _MOST_SEARCHES)].tolist():
         if witness := search_of(instance, roles.index_of(number)).result:
             return _message(instance, roles[number], witness)
     return ""

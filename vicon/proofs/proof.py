@@ -40,6 +40,11 @@ _FIRST_WORK = 20_000
 _MOST_WORK = 400_000
 _WORK_PER_NODE = 10
 
+_PLAIN_QUADRATICS = (
+    "Squares of affine functions that are paid alike by all who move them are convex potentials, "
+    "and products that one player pays to another have a skew-symmetric Jacobian."
+)
+
 Plan = Sequence[Callable[[LowerBound], None]]
 
 # Each plan starts afresh. It succeeds if it leaves no term, and the bound is semidefinite.
@@ -95,9 +100,11 @@ def prove(
     decomposition.effort = MOST_EFFORT
     instance = decomposition.instance
     if decomposition.is_affine:
-        proof = _without_squares(instance) if own is None else None
-        return proof or _follow(decomposition, own, FIRST, thorough)
-    proof = _term_by_term(decomposition, own) or _follow(decomposition, own, FIRST, thorough)
+        return _without_plain_quadratics(decomposition, own) or _follow(
+            decomposition, own, FIRST, thorough
+        )
+    proof = _term_by_term(decomposition, own) or _without_plain_quadratics(decomposition, own)
+    proof = proof or _follow(decomposition, own, FIRST, thorough)
     if proof is None and thorough and decomposition.tighten():
         proof = _follow(decomposition, own, FIRST)
     if proof is None and thorough:
@@ -125,19 +132,24 @@ def _between_searches(decomposition: Decomposition, own: Array | None) -> LowerB
     return None
 
 
-def _without_squares(instance: Instance) -> LowerBound | None:
-    """A short way for a large affine game whose costs hold squares of running sums.
+def _without_plain_quadratics(decomposition: Decomposition, own: Array | None) -> LowerBound | None:
+    if (rest := reduced(decomposition)) is decomposition:
+        return None
+    return _joined(_follow(rest, own, FIRST, thorough=False), _PLAIN_QUADRATICS)
 
-    Their Hessians are full, and are held as deep chains of aggregates that no cheap test takes.
+
+def reduced(decomposition: Decomposition) -> Decomposition:
+    """A large game without the terms that make its Jacobian costly; else the same model.
+
+    Squares and kinks of running sums have full Hessians, held as chains of aggregates that no
+    cheap test takes. A proof for what is left holds for the whole.
     """
-    jacobian = _decomposition(instance).linear
+    instance, jacobian = decomposition.instance, decomposition.linear
     is_deep = isinstance(jacobian, LiftedJacobian) and jacobian.lifted.depth > 2
     if instance.costs is None or not is_deep or jacobian.shape[0] <= MOST_DENSE // 3:
-        return None
-    if (rest := potentials.without_squares(instance)) is None:
-        return None
-    note = "Squares of affine functions, paid alike by all who move them, are convex potentials."
-    return _joined(_follow(_decomposition(rest), None, FIRST), note)
+        return decomposition
+    rest = potentials.without_plain_quadratics(instance)
+    return decomposition if rest is None else _decomposition(rest)
 
 
 def _term_by_term(decomposition: Decomposition, own: Array | None) -> LowerBound | None:

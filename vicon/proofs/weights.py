@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from vicon.arrays import EPS, Array, Matrix, dense
 from vicon.backends import conic
+from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.decomposition import decomposition_of
@@ -224,6 +225,7 @@ def _optimised(matrices: list[Array], groups: Array, basis: Array) -> Array | No
     for number in range(1, 1 + (_MOST_CUT_ROUNDS if size <= 500 else 3)):
         worst = np.inf
         for image in images:
+            checkpoint()
             weighted = basis.T @ (weights[groups, None] * image)
             values, vectors = linalg.eigh(weighted + weighted.T, subset_by_index=(0, _CUTS - 1))
             worst = min(worst, values[0])

@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 import sympy as sp
 
 from vicon.arrays import Array, distinct, spans
+from vicon.interrupts import checkpoint
 from vicon.symbolic.dependence import SEVERAL, node_owners
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KERNEL_OF, LINEAR, VARIABLE, Graph
@@ -105,6 +106,7 @@ def emit(graph: Graph, expression: sp.Expr, values: dict[sp.Symbol, Array]) -> F
     if expression.is_number:
         return Forms.constant(np.full(len(values[W]), float(expression)))
     parts = [emit(graph, arg, values) for arg in expression.args]
+    checkpoint()
     if expression.is_Add:
         return Forms.total(parts)
     if expression.is_Mul:

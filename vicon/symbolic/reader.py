@@ -247,7 +247,7 @@ class Reader:
 
 def _fills_in(matrix: Any, x: Forms) -> bool:
     """Whether a product with sums, written out, would have far more terms than the matrix."""
-    stored = matrix.nnz if is_sparse(matrix) else np.count_nonzero(matrix)
+    stored = int(matrix.nnz if is_sparse(matrix) else np.count_nonzero(matrix))
     terms, uses = len(x.nodes) / len(x), stored / matrix.shape[1]
     return stored * terms > _MANY_TERMS and terms * uses > _WORTH_A_NODE * (terms + uses)
 

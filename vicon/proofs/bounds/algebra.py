@@ -36,6 +36,7 @@ Monomial = tuple[tuple[int, float], ...]  # (atom, exponent), by ascending atom
 Poly = dict[Monomial, Any]  # the coefficients are all floats, or all fractions
 
 _MOST_PRODUCTS = 3000  # of terms, in one multiplication
+_MOST_TERMS = 40_000  # of a polynomial; one pass over them takes some tenths of a second
 _MOST_WORK = 40_000  # products, beyond an allowance for each node of the model
 _HIGHEST_EXPANDED = 12
 _FRACTION_COST = 3  # of a product of exact terms, beside one of floats
@@ -115,7 +116,8 @@ class Algebra:
 
     def times(self, a: Poly, b: Poly) -> Poly:
         self.work -= len(a) * len(b)
-        if self.work < 0 or (len(a) * len(b) > _MOST_PRODUCTS and min(len(a), len(b)) > 1):
+        most = _MOST_PRODUCTS if min(len(a), len(b)) > 1 else _MOST_TERMS
+        if self.work < 0 or len(a) * len(b) > most:
             raise TooLarge
         is_exact = isinstance(next(iter(a.values()), 0), Fraction)
         spend(1 + len(a) * len(b) * (_FRACTION_COST if is_exact else 1))
@@ -298,6 +300,8 @@ class Algebra:
             if p > highest or not self.is_feature(atom) or feature < self.decomposition.size:
                 return None
             at = slice(*directions.indptr[feature : feature + 2])
+            if at.stop - at.start > _MOST_TERMS:
+                raise TooLarge
             pairs = zip(
                 inputs[directions.indices[at]].tolist(), directions.data[at].tolist(), strict=True
             )

@@ -13,9 +13,10 @@ whole space before that on the null space of E. A large sparse matrix is never w
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg as linalg
@@ -35,6 +36,24 @@ DEPENDENT = 512 * EPS
 _CLEARLY = 4.0  # tolerances by which a definite matrix must clear zero
 _EXACT_MODULUS = 1000  # rows, up to which the modulus is an eigenvalue and not found by bisection
 _LONG_WORK = 2e9  # multiplications by LAPACK; more are done in a thread that can be abandoned
+_BLAS_SPEEDUP = 4  # of a product over a factorisation, for each multiplication
+
+T = TypeVar("T")
+
+
+def abandonable(call: Callable[[], T], multiplications: float) -> T:
+    """A call of LAPACK or BLAS. A long one does not hold up the time limit or Ctrl-C."""
+    checkpoint()
+    return call() if multiplications < _LONG_WORK else interruptible(call).value
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """Of a symmetric matrix, by NumPy, since SciPy's routine would hold the interpreter."""
+    return abandonable(lambda: np.linalg.eigvalsh(matrix), 2 * len(matrix) ** 3)
+
+
+def _times(left: Array, right: Array) -> Array:
+    return abandonable(lambda: left @ right, left.size * right.shape[1] / _BLAS_SPEEDUP)
 
 
 def balance(sizes: Jacobian, equalities: Matrix) -> Array:
@@ -87,8 +106,7 @@ def row_basis(rows: Array) -> Array:
     def factorise() -> tuple[Array, Array, Array]:
         return linalg.qr(rows.T[order], mode="economic", pivoting=True, check_finite=False)
 
-    is_quick = 4 * rows.size * min(rows.shape) < _LONG_WORK
-    q, r, _ = factorise() if is_quick else interruptible(factorise).value
+    q, r, _ = abandonable(factorise, 4 * rows.size * min(rows.shape))
     return q[np.argsort(order), : int((np.abs(r.diagonal()) > DEPENDENT).sum())]
 
 
@@ -166,10 +184,8 @@ class Form:
         matrix = self._unprojected
         if not (q := self.normals).size:
             return matrix
-        checkpoint()
-        image = matrix @ q
-        checkpoint()
-        half = q @ (image - q @ (q.T @ image + np.eye(q.shape[1])) / 2).T
+        image = _times(matrix, q)
+        half = _times(q, (image - _times(q, _times(q.T, image) + np.eye(q.shape[1])) / 2).T)
         return matrix - (half + half.T)
 
     def in_units(self, base: Matrix, shift: Array | float) -> Matrix:
@@ -267,8 +283,11 @@ class Form:
         if self.is_dense or self.count <= _EXACT_MODULUS:
             factor, q = _factor(self.balanced, self.tolerance / 4), self.normals
             if factor is not None:
-                back = np.diag(self.units) - q @ (q.T * self.units)
-                return 1 / spectral_norm(linalg.solve_triangular(factor, back, lower=True)) ** 2
+                back = np.diag(self.units) - _times(q, q.T * self.units)
+                for part in np.array_split(back, 1 + int(self.count**3 / _LONG_WORK), axis=1):
+                    checkpoint()
+                    part[:] = linalg.solve_triangular(factor, part, lower=True, check_finite=False)
+                return 1 / spectral_norm(back) ** 2
         low, own = self.tolerance * float((self.units**-2).min()), diagonal(self.matrix)
         ones, sizes = np.ones(self.count), self.matrix.absolute
         high = float((sizes @ ones + sizes.T @ ones).max() if self.equalities.nnz else own.min())
@@ -295,5 +314,6 @@ def spectral_norm(matrix: Array) -> float:
     if min(matrix.shape) <= ALWAYS_DENSE:
         return float(np.linalg.norm(matrix, 2))
     size = np.abs(matrix).max()
-    gram = (matrix / size) @ (matrix / size).T
-    return float(size * np.sqrt(linalg.eigvalsh(gram, subset_by_index=(len(gram) - 1,) * 2)[0]))
+    scaled = matrix / size
+    gram = _times(scaled, scaled.T)
+    return float(size * np.sqrt(eigenvalues(gram)[-1]))

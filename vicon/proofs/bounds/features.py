@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array, Matrix, distinct, spans
+from vicon.arrays import EPS, Array, Matrix, distinct, product, spans
 from vicon.interrupts import checkpoint
 from vicon.numeric.sets import linear_map
 from vicon.symbolic.forms import ONE, Forms
@@ -39,7 +39,7 @@ def columns(forms: Forms) -> tuple[Array, Matrix]:
 
 def pruned(left: Matrix, right: Matrix) -> Matrix:
     """A sparse product without the entries that cancel to rounding."""
-    result, sizes = sparse.csr_array(left @ right), abs(left) @ abs(right)
+    result, sizes = product(left, right), product(abs(left), abs(right))
     result = sparse.csr_array(result.multiply(abs(result) > SAME * sizes))
     result.eliminate_zeros()
     return result
@@ -47,6 +47,7 @@ def pruned(left: Matrix, right: Matrix) -> Matrix:
 
 def parallel(matrix: Matrix) -> tuple[Array, Array]:
     """For each sparse row, the first row that it is a multiple of, and the factor."""
+    checkpoint()
     matrix = sparse.csr_array(matrix)
     matrix.sort_indices()
     starts, counts = matrix.indptr[:-1], np.diff(matrix.indptr)

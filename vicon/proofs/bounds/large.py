@@ -24,6 +24,7 @@ from vicon.proofs.bounds.aggregates import MOST_AGGREGATES
 MOST_WORK = 3e9  # multiplications in a factorisation, which take some seconds
 _MOST_SOLVED = 1e7  # entries of the dense matrix S^-1 A'
 _SOLVE_ERROR = EPS**0.5  # allowed for in G where it comes from factors, relative to its diagonal
+_MOST_AT_ONCE = 20_000_000  # multiplications in extended precision between looks at the clock
 _SWEEPS = 25  # of the search for Gershgorin's weights
 
 
@@ -66,8 +67,11 @@ def is_definite_with(
         return False
     if ((least := margins(matrix)) > 0).all():
         # The long sums are taken in extended precision, so that I - 11'/n is not lost to them.
-        wide = rows.astype(np.longdouble)
-        gram = dense((wide @ sparse.diags_array(1 / least) @ wide.T).astype(float))
+        wide, gram = rows.astype(np.longdouble), np.empty((count, count))
+        solved = sparse.csr_array(sparse.diags_array(1 / least) @ wide.T)
+        for at in np.array_split(np.arange(count), 1 + count * rows.nnz // _MOST_AT_ONCE):
+            checkpoint()
+            gram[at] = dense((wide[at] @ solved).astype(float))
         error = 4 * EPS + size * float(np.finfo(np.longdouble).eps)
         if _outweighs(gram, error, core):
             return True

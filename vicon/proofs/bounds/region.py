@@ -35,7 +35,7 @@ from vicon.tolerances import ROUNDING
 
 MOST_PROGRAMS = 40  # directions whose ranges are found by optimisation
 _LARGEST_PROGRAM = 50_000  # nonzeros and variables
-_MOST_WRITTEN = 2e7  # rows of running sums times their length, up to which they are written out
+_MOST_WRITTEN = 2e6  # rows of running sums times their length, up to which they are written out
 _FLAT = 8 * EPS  # a width below this share of the limits on its two sides is their rounding
 
 
@@ -59,7 +59,7 @@ class Region:
         self.rows, self.rhs, self.equal = sparse.csr_array(linear.rows), linear.rhs, linear.equal
         self._small = self.rows.nnz + self.size <= _LARGEST_PROGRAM
         # One program may be larger than each of many, if its rows are few and long.
-        self._has_room = self.rows.nnz / 10 + self.size <= _LARGEST_PROGRAM
+        self.has_room = self.rows.nnz / 10 + self.size <= _LARGEST_PROGRAM
 
     @cached_property
     def equalities(self) -> Matrix:
@@ -141,7 +141,7 @@ class Region:
     def _relative_interior(self) -> tuple[Array, Array | None]:
         """Maximise the sum of slacks t <= 1 in A x + t <= s b, s >= 1: each is 0 or 1."""
         nothing = np.zeros(0, int)
-        if not len(self.rhs) or not self._has_room or not self._scaled[2]:
+        if not len(self.rhs) or not self.has_room or not self._scaled[2]:
             return nothing, None
         matrix, rhs, count = self._scaled
         length = np.median(np.abs(rhs[rhs != 0])) if rhs.any() else 1.0

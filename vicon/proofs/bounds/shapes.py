@@ -44,6 +44,15 @@ class Shapes:
         found[~found] = convex(self._helped.shapes(nodes[~found]), coefs[~found])
         return found
 
+    def are_all_convex(self, nodes: Array, coefs: Array) -> bool:
+        """The same for all at once, which ends at the first whose Hessian does not help."""
+        plain = self._plain.shapes(nodes)
+        return all(
+            plain[k].times(coef).convex
+            or self._helped.shapes(nodes[k : k + 1])[0].times(coef).convex
+            for k, coef in enumerate(coefs)
+        )
+
     def _examine(self, node: int) -> tuple[bool, bool]:
         graph, row = self.decomposition.graph, Forms.of(np.array([node]))
         if self._left <= 0 or self._failures >= _MOST_FAILURES:

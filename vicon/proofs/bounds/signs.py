@@ -8,11 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from fractions import Fraction
-from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
-import sympy as sp
 
 from vicon.proofs.bounds.algebra import (
     Algebra,
@@ -26,6 +24,7 @@ from vicon.proofs.bounds.algebra import (
 )
 from vicon.proofs.bounds.boxes import Cover
 from vicon.proofs.bounds.features import SAME
+from vicon.proofs.bounds.sturm import is_positive
 
 _HIGHEST_DEGREE = 16
 _MOST_TERMS = 300
@@ -40,9 +39,7 @@ def is_nonnegative(algebra: Algebra, poly: Poly, subdivide: bool = True) -> bool
             if all(_sign(algebra, monomial) * coef > 0 for monomial, coef in form.items()):
                 return True
             if (coefs := _ordinary(form)) is not None:
-                if _has_no_root(
-                    coefs, *algebra.range(atoms_of([form])[0] if len(coefs) > 1 else 0)
-                ):
+                if is_positive(coefs, *algebra.range(atoms_of([form])[0] if len(coefs) > 1 else 0)):
                     return True
             elif _has_positive_coefficients(algebra, form):
                 return True
@@ -155,22 +152,9 @@ def polynomial_least(algebra: Algebra, poly: Poly) -> float | None:
     except (np.linalg.LinAlgError, OverflowError):
         return -np.inf
     for trial in [0.0] * (least < 0) + [least, least - SAME * abs(least)]:
-        if _has_no_root((safe[0] - Fraction(trial), *safe[1:]), low, high):
+        if is_positive((safe[0] - Fraction(trial), *safe[1:]), low, high):
             return trial
     return -np.inf
-
-
-@lru_cache(maxsize=256)
-def _has_no_root(coefs: tuple[Fraction, ...], low: float, high: float) -> bool:
-    """Whether a polynomial is positive on a range, but for a zero at the origin."""
-    for sign, a, b in ((1, max(low, 0), high), (-1, max(-high, 0), -low)):
-        side = [sp.Rational(coef * sign**k) for k, coef in enumerate(coefs)]
-        reduced = sp.Poly(side[::-1], sp.Dummy()).terms_gcd()[1]
-        if a < b or a == b > 0:
-            start, end = sp.Rational(a), None if np.isinf(b) else sp.Rational(b)
-            if reduced.eval(start) <= 0 or reduced.count_roots(start, end):
-                return False
-    return low < high or low != 0 or coefs[0] >= 0
 
 
 def is_semidefinite(algebra: Algebra, matrix: list[list[Poly]], subdivide: bool = False) -> bool:

@@ -10,16 +10,20 @@ import numpy as np
 import scipy.linalg as linalg
 
 from vicon.arrays import EPS, Array
+from vicon.backends.cholesky import dense_cholesky
 from vicon.backends.factors import LinearSolver
-from vicon.backends.threads import interruptible
 from vicon.interrupts import checkpoint
 from vicon.numeric.jacobian import Jacobian
-from vicon.proofs.bounds.definite import MOST_DENSE, Form, diagonal
+from vicon.proofs.bounds.definite import MOST_DENSE, Form, diagonal, eigenvalues
 
 _STEPS = 60
 _KRYLOV_ENTRIES = 1.5e6  # of a basis, beyond which fewer steps are taken
 _EXHAUSTED = EPS**0.625  # of a new vector's length, below which the Krylov space has ended
-_QUICK_ROWS = 1000  # LAPACK finds the least eigenvalue of so many within a tenth of a second
+_QUICK_ROWS = 1500  # LAPACK finds the least eigenvalue of so many within half a second
+# Below the least eigenvalue by this share of it, each inverse step gains two digits on the
+# eigenvectors of the other sign.
+_SHIFT = 1e-2
+_INVERSE_STEPS = 8
 
 
 def lowest(form: Form, thorough: bool = False) -> tuple[float, Array]:
@@ -35,15 +39,24 @@ def lowest(form: Form, thorough: bool = False) -> tuple[float, Array]:
     if fits and (form.is_dense or (thorough and value >= -form.tolerance)):
         if not np.isfinite(matrix := form.balanced).all():
             return np.inf, np.zeros(form.size)
-
-        def solve() -> tuple[Array, Array]:
-            return linalg.eigh(matrix, subset_by_index=(0, 0), check_finite=False)
-
-        values, vectors = solve() if form.count <= _QUICK_ROWS else interruptible(solve).value
-        value, vector = values[0], vectors[:, 0]
+        value, vector = _exact(matrix, form.tolerance)
     direction = np.zeros(form.size)
     direction[form.free] = (vector - form.normals @ (form.normals.T @ vector)) * form.units
     return float(value), direction
+
+
+def _exact(matrix: Array, tolerance: float) -> tuple[float, Array]:
+    """For a large matrix the vector comes from inverse iteration, which can be interrupted."""
+    if len(matrix) <= _QUICK_ROWS:
+        values, vectors = linalg.eigh(matrix, subset_by_index=(0, 0), check_finite=False)
+        return values[0], vectors[:, 0]
+    value, vector = eigenvalues(matrix)[0], np.random.default_rng(0).standard_normal(len(matrix))
+    shift = value - max(tolerance, _SHIFT * abs(value))
+    if (factor := dense_cholesky(matrix - shift * np.eye(len(matrix)))) is not None:
+        for _ in range(_INVERSE_STEPS):
+            vector = linalg.cho_solve((factor, True), vector, check_finite=False)
+            vector /= np.linalg.norm(vector)
+    return value, vector
 
 
 def _estimate(form: Form, thorough: bool) -> tuple[float, Array]:

@@ -44,7 +44,8 @@ def _residual(constraint: cp.Constraint) -> Array:
 
 class Sampler:
     def __init__(self, instance: Instance) -> None:
-        self.instance, self.region = instance, region_of(instance).explicit
+        self.instance, region = instance, region_of(instance)
+        self.region = region.explicit if region.explicit.has_room else region
         self.feasible, self.size = self.region.feasible, instance.feasible.size
         self._costs = None if instance.costs is None else Program(instance.space, instance.costs)
         conic = [r.constraint for r in self.feasible.of_kind("conic")]
@@ -139,8 +140,9 @@ class Sampler:
     def centre(self) -> Array:
         """A point well inside the set, where F is defined."""
         inner = self.region.inner_point
-        if inner is not None and self.size > _MANY and self._serves(x := self.settle(inner)):
-            return x
+        if self.size > _MANY and not self.region.is_box:
+            for x in filter(self._serves, map(self.settle, self._interior_points())):
+                return x
         anchor = self.instance.anchor
         if self.region.is_box:
             return anchor
@@ -150,6 +152,13 @@ class Sampler:
             candidates += [mean, *(0.99 * mean + 0.01 * x for x in candidates)][::-1]
         found = next(filter(self._serves, map(self.settle, candidates)), None)
         return self.settle(anchor) if found is None else found
+
+    def _interior_points(self) -> Iterator[Array]:
+        """Candidates that take one solve each."""
+        if (x := self.region.inner_point) is not None:
+            yield x
+        if (x := self.feasible.programs.central_point()) is not None:
+            yield x
 
     def _serves(self, x: Array) -> bool:
         return self.contains(x) and self.value(x) is not None

@@ -43,7 +43,7 @@ def remainder(decomposition: Decomposition, moving: Array) -> tuple[Instance, st
             used, varying = column != 0, moving & ((owners == player) == (sign > 0))
             if used.any() and varying.any():
                 shapes = Shapes(decomposition, varying, images[used])
-                if not shapes.are_convex(images[used], sign * column[used]).all():
+                if not shapes.are_all_convex(images[used], sign * column[used]):
                     return None
     note = (
         "The terms of each cost that couple the players are convex in that player's variables and "

@@ -140,9 +140,7 @@ def has_convex_terms(decomposition: Decomposition, own: Array) -> bool:
     """Whether each term beyond the quadratic in one player's cost is convex in their variables."""
     terms = decomposition.costs.take(owners_of(decomposition.instance)[own[:1]])
     moving = np.isin(np.arange(decomposition.size), own)
-    return bool(
-        Shapes(decomposition, moving, terms.nodes).are_convex(terms.nodes, terms.coefs).all()
-    )
+    return Shapes(decomposition, moving, terms.nodes).are_all_convex(terms.nodes, terms.coefs)
 
 
 @Derived
@@ -153,22 +151,31 @@ def quadratic_part(instance: Instance) -> Instance:
     return without(instance, decomposition.original_costs.nodes)
 
 
-def without_squares(instance: Instance) -> Instance | None:
-    """The game without squares of affine functions that all pay alike, or their one owner pays."""
+@Derived
+def without_plain_quadratics(instance: Instance) -> Instance | None:
+    """The game without two kinds of quadratic terms that are monotone at sight.
+
+    One is the square of an affine function that all pay alike, or that its one owner pays. The
+    other is a product of affine functions of two players, which one pays and the other earns.
+    """
     assert instance.costs is not None
     graph, roles = instance.space.graph, instance.roles
     nodes, paid = columns(separate(graph, instance.costs)[1].scale(roles.weights))
-    is_square = (graph["kind"][nodes] == KIND["pow"]) & (graph["value"][graph["v"][nodes]] == 2)
-    nodes, paid = nodes[is_square], paid[np.flatnonzero(is_square)]
     if not len(nodes):
         return None
-    bases = Forms.of(graph["u"][nodes])
-    owner = row_owners(graph, bases, instance.space.inputs, owners_of(instance)).sole
+    sides = Forms.of(np.concatenate([graph["u"][nodes], graph["v"][nodes]]))
+    owners = row_owners(graph, sides, instance.space.inputs, owners_of(instance)).sole
+    (first, second), is_affine = owners.reshape(2, -1), graph.degrees(sides).reshape(2, -1) == 1
+    one, other = (paid[np.arange(len(nodes)), np.maximum(who, 0)] for who in (first, second))
     least, most = (join.reduceat(paid.data, paid.indptr[:-1]) for join in (np.minimum, np.maximum))
-    payers = np.diff(paid.indptr)
-    fits = (payers == len(roles)) | ((payers == 1) & (paid.indices[paid.indptr[:-1]] == owner))
-    fits &= (least > 0) & (most - least <= SAME * most) & (graph.degrees(bases) == 1)
-    return without(instance, nodes[fits]) if fits.any() else None
+
+    is_common = (np.diff(paid.indptr) == len(roles)) & (least > 0) & (most - least <= SAME * most)
+    is_square = (graph["kind"][nodes] == KIND["pow"]) & (graph["value"][graph["v"][nodes]] == 2)
+    is_square &= is_affine[0] & (is_common | ((first >= 0) & (one > 0)))
+    is_transfer = (graph["kind"][nodes] == KIND["mul"]) & is_affine.all(axis=0)
+    is_transfer &= (first >= 0) & (second >= 0) & (first != second)
+    is_transfer &= np.abs(one + other) <= SAME * np.abs(one)
+    return without(instance, nodes[fits]) if (fits := is_square | is_transfer).any() else None
 
 
 def without(instance: Instance, nodes: Array) -> Instance:
