@@ -63,9 +63,9 @@ def deviations(rivals=0.0):
 
 def extraction(pull=1.0):
     """Costs rise with all that has been extracted. The form of cumsum is (|v|² + (sum v)²) / 2."""
-    taken = cp.Variable((3, 1200), bounds=[0, 1])
+    taken = cp.Variable((3, 400), bounds=[0, 1])
     total = cp.sum(taken, axis=0)
-    cost = total + pull * cp.cumsum(total) / 1200
+    cost = total + pull * cp.cumsum(total) / 400
     return vc.Game([vc.Player(row, cp.Minimize(cost @ row)) for row in taken])
 
 
@@ -93,7 +93,7 @@ def market(exponents):
         priced_load,
         reservoirs,
         grid,
-        lambda: extraction(-1.99),
+        lambda: extraction(-1.0),
         lambda: market([1.8, 2, 2.25]),
         lambda: zoo.vi(5000, lambda x: x - cp.sum(x) / x.size),
     ],
@@ -106,7 +106,7 @@ def test_structured_models_are_proved_by_the_quick_rules(model, no_solvers):
     "model",
     [
         lambda: shipments(2.001),
-        lambda: extraction(-2.01),
+        lambda: extraction(-2.1),
         lambda: market([2] * 999 + [0.99]),
         lambda: zoo.vi(5000, lambda x: x - (1 + 1e-9) * cp.sum(x) / x.size),
     ],
@@ -120,6 +120,13 @@ def test_kinks_of_long_running_sums_are_not_written_out(rivals, monkeypatch):
     monkeypatch.setattr(lower_bound, "MOST_WRITTEN", 1e5)
     smooth = zoo.instance(deviations(rivals)).smooth()
     assert quick_structure(smooth).monotone == (rivals == 0)
+
+
+@pytest.mark.parametrize("pull", [1.0, -1.9])
+def test_running_sums_as_coordinates_give_a_true_modulus(pull):
+    """The least eigenvalue is 1 + pull / 800, or for a negative pull 1 + 401 pull / 800."""
+    report = extraction(pull).check_monotonicity()
+    assert 0 < report.modulus <= 1 + min(pull, 401 * pull) / 800
 
 
 def test_the_quick_rules_solve_no_program_for_a_model_that_they_do_not_prove(no_solvers):

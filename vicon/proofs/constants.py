@@ -1,4 +1,10 @@
-"""The Lipschitz constant and the modulus of strong monotonicity: proved, or else estimated."""
+"""The Lipschitz constant and the modulus of strong monotonicity: proved, or else estimated.
+
+On a convex set, any bound on the spectral norm of the Jacobian J(x) is a Lipschitz constant. Each
+entry of J lies in an interval, so |J| <= |M| + |R| for the matrices M of their middles and R of
+their radii. A proof of monotonicity gives a constant B with v'J(x)v >= v'Bv, and the modulus is the
+least eigenvalue of B's symmetric part along the set. An estimate takes both from sampled Jacobians.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +25,7 @@ from vicon.proofs.lower_bound import LowerBound, Subspace
 from vicon.proofs.proof import shared_proof
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.proofs.rules import kernels
+from vicon.tolerances import ROUNDING
 
 _USELESS = 1e6  # times the sampled slopes; a larger bound is not reported
 _FLOOR = EPS**0.75  # keeps the power method's vector positive, as its bound requires
@@ -113,7 +120,7 @@ def norm_bound(matrix: Jacobian) -> float:
     size = matrix.shape[1]
     if not sparse.issparse(matrix.base) or size <= MOST_DENSE * 2 // 3:
         whole = matrix.dense()
-        return spectral_norm(whole) * (1 + 16 * EPS) if np.isfinite(whole).all() else np.inf
+        return spectral_norm(whole) * (1 + ROUNDING) if np.isfinite(whole).all() else np.inf
     # Collatz and Wielandt: for A >= 0 and any v > 0, the spectral radius is at most max(Av / v).
     sizes, v, best = matrix.absolute, np.ones(size), np.inf
     for _ in range(30):
@@ -124,4 +131,4 @@ def norm_bound(matrix: Jacobian) -> float:
         v = image / image.max() + _FLOOR
     base = sparse.coo_array(matrix.base)
     terms = max(np.bincount(index).max(initial=0) for index in base.coords)
-    return float(np.sqrt(best) * (1 + (16 + terms + size * (matrix.left is not None)) * EPS))
+    return float(np.sqrt(best) * (1 + ROUNDING + (terms + size * (matrix.left is not None)) * EPS))

@@ -1,4 +1,10 @@
-"""Convexity of each cost in its player's own variables, and of a selection objective."""
+"""Convexity of each cost in its player's own variables, and of a selection objective.
+
+A differentiable function is convex exactly if its gradient is monotone. So a cost is convex in its
+player's variables if F is monotone along those variables alone, with the rivals' held anywhere in
+X. The rules and the searches for monotonicity serve unchanged, and a proof for all of F covers
+every player at once. An objective is treated as the cost of a single player.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +27,7 @@ from vicon.proofs.bounds.definite import Form, diagonal
 from vicon.proofs.bounds.region import region_of
 from vicon.proofs.budget import OverBudget, budget, spend
 from vicon.proofs.monotonicity import describe_point
-from vicon.proofs.proof import known_proof, proof_of, prove, reduced, shared_proof
+from vicon.proofs.proof import is_deep, known_proof, proof_of, prove, reduced, shared_proof
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.proofs.refutation.witness import Witness, search_of, witness_of
 from vicon.symbolic import trees
@@ -100,7 +106,8 @@ def _are_plainly_convex(decomposition: Decomposition) -> Array:
     """
     instance, roles = decomposition.instance, decomposition.instance.roles
     if decomposition.is_affine:
-        if written_size(decomposition.linear) > MOST_WRITTEN:
+        is_quicker_apart = is_deep(decomposition) and len(roles) <= _MOST_DOUBTS
+        if is_quicker_apart or written_size(decomposition.linear) > MOST_WRITTEN:
             return np.zeros(len(roles), bool)
         if (roles.counts > 1).any():
             blocks = _diagonal_blocks(decomposition.linear, roles.owners(decomposition.size))

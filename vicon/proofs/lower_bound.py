@@ -1,4 +1,9 @@
-"""A proof in progress: a constant matrix B with v'J(x)v >= v'Bv, and the terms not yet in it."""
+"""A proof in progress: a constant matrix B with v'J(x)v >= v'Bv, and the terms not yet in it.
+
+B starts as the matrix of F's affine part. A rule removes some nonlinear terms, and adds to B a sum
+of products (a'v)(b'v) that is below their part of v'J(x)v all over X. When no term is left, F is
+monotone if B is semidefinite along X.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The verdict on monotonicity: a proof, a witness, or an unrestricted "unknown"."""
+"""The verdict on monotonicity: a proof, a witness, or "unknown".
+
+F is monotone on X if (F(x) - F(y))'(x - y) >= 0 for all x and y in X. Two solutions of the
+variational inequality make that product zero. So they agree on every linear function along which
+the proof is strict, and if those fix all directions of X there is at most one solution.
+"""
 
 from __future__ import annotations
 

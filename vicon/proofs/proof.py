@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 
 from vicon.arrays import Array
 from vicon.interrupts import checkpoint
@@ -31,6 +32,7 @@ from vicon.proofs.rules import (
     kernels,
     potentials,
     ratios,
+    running_sums,
     small,
 )
 
@@ -100,9 +102,8 @@ def prove(
     decomposition.effort = MOST_EFFORT
     instance = decomposition.instance
     if decomposition.is_affine:
-        return _without_plain_quadratics(decomposition, own) or _follow(
-            decomposition, own, FIRST, thorough
-        )
+        proof = _without_plain_quadratics(decomposition, own)
+        return proof or _affine(decomposition, own, thorough)
     proof = _term_by_term(decomposition, own) or _without_plain_quadratics(decomposition, own)
     proof = proof or _follow(decomposition, own, FIRST, thorough)
     if proof is None and thorough and decomposition.tighten():
@@ -135,7 +136,23 @@ def _between_searches(decomposition: Decomposition, own: Array | None) -> LowerB
 def _without_plain_quadratics(decomposition: Decomposition, own: Array | None) -> LowerBound | None:
     if (rest := reduced(decomposition)) is decomposition:
         return None
-    return _joined(_follow(rest, own, FIRST, thorough=False), _PLAIN_QUADRATICS)
+    find = _affine if rest.is_affine else partial(_follow, plans=FIRST)
+    return _joined(find(rest, own, thorough=False), _PLAIN_QUADRATICS)
+
+
+def _affine(decomposition: Decomposition, own: Array | None, thorough: bool) -> LowerBound | None:
+    if is_deep(decomposition):
+        bound = LowerBound(Subspace(decomposition, own))
+        if running_sums.apply(bound) and bound.form is not None:
+            return bound
+    return _follow(decomposition, own, FIRST, thorough)
+
+
+def is_deep(decomposition: Decomposition) -> bool:
+    """Whether a large Jacobian holds chains of aggregates, as running sums make."""
+    jacobian = decomposition.linear
+    is_large = jacobian.shape[0] > MOST_DENSE // 3
+    return is_large and isinstance(jacobian, LiftedJacobian) and jacobian.lifted.depth > 2
 
 
 def reduced(decomposition: Decomposition) -> Decomposition:
@@ -144,9 +161,8 @@ def reduced(decomposition: Decomposition) -> Decomposition:
     Squares and kinks of running sums have full Hessians, held as chains of aggregates that no
     cheap test takes. A proof for what is left holds for the whole.
     """
-    instance, jacobian = decomposition.instance, decomposition.linear
-    is_deep = isinstance(jacobian, LiftedJacobian) and jacobian.lifted.depth > 2
-    if instance.costs is None or not is_deep or jacobian.shape[0] <= MOST_DENSE // 3:
+    instance = decomposition.instance
+    if instance.costs is None or not is_deep(decomposition):
         return decomposition
     rest = potentials.without_plain_quadratics(instance)
     return decomposition if rest is None else _decomposition(rest)

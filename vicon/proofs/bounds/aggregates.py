@@ -28,7 +28,7 @@ from vicon.proofs.bounds.features import NONE, match, parallel, pruned
 from vicon.tolerances import ROUNDING
 
 MOST_AGGREGATES = 2000  # whose Gram matrix is written out; its factors then take about a second
-MOST_WRITTEN = 3e7  # entries of R, which take about a gigabyte to work with
+MOST_WRITTEN = 1e7  # entries of R, which take some seconds to work with
 _FILL = 30  # how many times the entries that are stored a product may have, if it is formed
 _SMALL_PRODUCT = 1e6  # entries, which are always affordable
 _FULL_ROW = 300  # entries in the mean row of a product, beyond which it is too costly to factor
@@ -77,8 +77,6 @@ def splits(
     budget = _SMALL_PRODUCT + _FILL * (base.nnz + right.nnz + acting.nnz)
     if 2 * split.aggregates.shape[0] <= right.shape[0]:  # most of them have cancelled already
         right, acting = split.aggregates, sparse.csr_array(split.core @ split.aggregates)
-    if (found := _by_parallel_columns(base, acting, right, budget)) is not None:
-        yield found
     # The form of L R is also that of R'L', so either factor may supply the basis.
     for first, second in sorted([(right, acting), (acting, right)], key=lambda pair: pair[0].nnz):
         checkpoint()
@@ -129,20 +127,6 @@ def _by_groups(acting: Matrix, rows: Matrix) -> tuple[Matrix, Array]:
         entries.row.astype(int) * width + groups[entries.col], return_inverse=True
     )
     return sparse.csr_array((entries.data, (part, entries.col)), (len(keys), size)), keys // width
-
-
-def _by_parallel_columns(base: Matrix, acting: Matrix, rows: Matrix, budget: float) -> Split | None:
-    """A holds the totals of variables that enter all rows alike, as a running sum's blocks do."""
-    count, both = rows.shape[0], sparse.csr_array(sparse.vstack([rows, acting]).T)
-    (first, factor), used = parallel(both), np.flatnonzero(np.diff(both.indptr))
-    kept, place = np.unique(first[used], return_inverse=True)
-    if not 0 < 2 * len(kept) <= len(used):
-        return None
-    weights = sparse.csr_array(both[kept].T)
-    if min(_entries(weights[count:], weights[:count]), len(kept) ** 2) > budget:
-        return None
-    totals = sparse.csr_array((factor[used], (place, used)), (len(kept), rows.shape[1]))
-    return _split(base, totals, weights[count:], weights[:count])
 
 
 def _split(base: Matrix, aggregates: Matrix, acting: Matrix, rows: Matrix) -> Split:

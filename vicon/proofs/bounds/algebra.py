@@ -189,7 +189,7 @@ class Algebra:
         if (feature := self._cancelling(poly := self._polys[node])) == NONE:
             return poly
         repeated = any(feature in self.features(atom) for atom in atoms_of([self._polys[other]]))
-        if not (repeated or self._is_crowded(poly)):
+        if not (repeated or self._has_close_root(poly)):
             return poly
         atom, ratio = self._sum_atom(node, poly, 1.0)
         return {((atom, 1.0),): ratio}
@@ -201,7 +201,7 @@ class Algebra:
         ends = np.array(self.range(monomial[0][0])) * (-poly[monomial] / poly[()])
         return int(self.graph["u"][monomial[0][0]]) if ends.max() > 0.5 and ends.min() < 2 else NONE
 
-    def _is_crowded(self, poly: Poly) -> bool:
+    def _has_close_root(self, poly: Poly) -> bool:
         """Whether this is such a z - a, in a model that also has z - b with b near a."""
         if (feature := self._cancelling(poly)) == NONE:
             return False
@@ -287,7 +287,7 @@ class Algebra:
 
         def image(atom: int, p: float) -> Poly | None:
             found = self.sums.get(atom) if p % 1 == 0 and p <= highest else None
-            return None if found is None or (rounds and self._is_crowded(found)) else found
+            return None if found is None or (rounds and self._has_close_root(found)) else found
 
         return self.substitute(poly, image) if self.sums else poly
 

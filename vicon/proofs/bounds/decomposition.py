@@ -228,14 +228,14 @@ class Decomposition:
         affine[self.affine_nodes[0]] = True
         signed = (low >= 0) | (high <= 0)
         # Nodes that are zero either nowhere inside X, or all over it.
-        steady = (low > 0) | (high < 0) | (affine & signed) | ~graph["varies"]
+        nonzero = (low > 0) | (high < 0) | (affine & signed) | ~graph["varies"]
 
-        def settle(nodes: Array) -> bool:
+        def are_nonzero(nodes: Array) -> bool:
             """A concave function that is not negative can vanish only on the boundary."""
-            doubtful = nodes[~steady[nodes] & signed[nodes]]
+            doubtful = nodes[~nonzero[nodes] & signed[nodes]]
             for node, shape in zip(doubtful, composition.shapes(doubtful), strict=True):
-                steady[node] = not np.isnan(shape.degree)
-            return bool(steady[nodes].all())
+                nonzero[node] = not np.isnan(shape.degree)
+            return bool(nonzero[nodes].all())
 
         regular = analytic = True
         for kind, nodes in graph.layers(self.roots):
@@ -244,20 +244,22 @@ class Decomposition:
             if kind == LINEAR:
                 rows = graph.definitions(nodes)
                 signs = np.sign(rows.coefs) * np.where(low[rows.nodes] >= 0, 1, -1)
-                votes = signs * (steady & signed)[rows.nodes]
-                steady[nodes] |= np.abs(np.bincount(rows.rows, votes, len(nodes))) == rows.counts
+                known_signs = signs * (nonzero & signed)[rows.nodes]
+                nonzero[nodes] |= (
+                    np.abs(np.bincount(rows.rows, known_signs, len(nodes))) == rows.counts
+                )
             elif name == "mul":
-                steady[nodes] |= steady[u] & steady[v]
+                nonzero[nodes] |= nonzero[u] & nonzero[v]
             elif name in ("exp", "normcdf"):
-                steady[nodes] = True
+                nonzero[nodes] = True
             elif name in _VANISH_WITH_ARGUMENT:
-                steady[nodes] |= steady[u]
+                nonzero[nodes] |= nonzero[u]
             if name == "pow":
                 p = graph["value"][v]
-                regular &= not np.isnan(p).any() and settle(u[p < 0])
-                analytic &= settle(u[p % 1 != 0])
+                regular &= not np.isnan(p).any() and are_nonzero(u[p < 0])
+                analytic &= are_nonzero(u[p % 1 != 0])
             elif name in ("log", "rel_entr"):
-                regular &= settle(v)
+                regular &= are_nonzero(v)
             elif name in ("log1p", "atanh"):
                 edge = u[(low[u] <= -1) | ((high[u] >= 1) & (name == "atanh"))]
                 regular &= all(
@@ -267,7 +269,7 @@ class Decomposition:
             elif name == "tan":
                 regular &= not intervals.has_tangent_pole((low[u] + SAME, high[u] - SAME)).any()
             if name in ("entr", "rel_entr"):
-                analytic &= settle(u)
+                analytic &= are_nonzero(u)
 
         # Where a domain cuts into X, what is left must be convex.
         most = most.copy()

@@ -207,8 +207,8 @@ class Form:
         elif self.count > MOST_DENSE:
             return False
         elif not self.normals.size:
-            is_hopeless = (diagonal(self.matrix) * self.units**2 <= shift).any()
-            return not is_hopeless and _factor(self._unprojected, shift) is not None
+            fails_on_diagonal = (diagonal(self.matrix) * self.units**2 <= shift).any()
+            return not fails_on_diagonal and _factor(self._unprojected, shift) is not None
         return bool(self.normals.size) and _factor(self.balanced, shift) is not None
 
     def _sparse_exceeds(self, shift: Array | float) -> bool:
@@ -223,7 +223,7 @@ class Form:
 
         if self.matrix.left is None:
             return is_definite(self.matrix.base)
-        if any(is_sound and is_definite(split.base) for split, is_sound in self._each_split()):
+        if any(is_convex and is_definite(split.base) for split, is_convex in self._each_split()):
             return True
         # Aggregates that curve downwards must be paid for by the base.
         return any(
@@ -234,8 +234,8 @@ class Form:
                 lambda: self.normals,
                 most_work,
             )
-            for split, is_sound in self._splits
-            if not is_sound
+            for split, is_convex in self._splits
+            if not is_convex
         )
 
     def _each_split(self) -> Iterator[tuple[Split, bool]]:

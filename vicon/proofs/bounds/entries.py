@@ -1,4 +1,9 @@
-"""The Jacobian of a bound's open terms, as polynomials between pairs of axes."""
+"""The Jacobian of the terms that no rule has taken yet, as polynomials between pairs of axes.
+
+A term c g(a'x, b'x, ...) of F, with a constant vector c, has the Jacobian g_1 c a' + g_2 c b' + ...
+The vectors a, b and c are the axes. Collecting by pairs of axes keeps a function of a total as one
+entry, however many variables the total has.
+"""
 
 from __future__ import annotations
 

@@ -25,6 +25,7 @@ MOST_WORK = 3e9  # multiplications in a factorisation, which take some seconds
 _MOST_SOLVED = 1e7  # entries of the dense matrix S^-1 A'
 _SOLVE_ERROR = EPS**0.5  # allowed for in G where it comes from factors, relative to its diagonal
 _MOST_AT_ONCE = 20_000_000  # multiplications in extended precision between looks at the clock
+_TERM_ERROR = 4 * EPS  # in each term of G where it comes from the margins, and in its last rounding
 _SWEEPS = 25  # of the search for Gershgorin's weights
 
 
@@ -72,7 +73,7 @@ def is_definite_with(
         for at in np.array_split(np.arange(count), 1 + count * rows.nnz // _MOST_AT_ONCE):
             checkpoint()
             gram[at] = dense((wide[at] @ solved).astype(float))
-        error = 4 * EPS + size * float(np.finfo(np.longdouble).eps)
+        error = _TERM_ERROR + size * float(np.finfo(np.longdouble).eps)
         if _outweighs(gram, error, core):
             return True
         if matrix.nnz == size and not normals().size:

@@ -1,4 +1,9 @@
-"""Composition rules, helped by the Hessian where a node is small or quadratic."""
+"""Convexity by the rules of composition, helped by the Hessian where those are silent.
+
+A twice differentiable function is convex on a convex set if its Hessian is semidefinite there. A
+quadratic's Hessian is a constant matrix. For a function of a few features, the principal minors
+are shown not to be negative.
+"""
 
 from __future__ import annotations
 

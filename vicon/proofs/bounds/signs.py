@@ -1,5 +1,9 @@
 """Proofs that one expression is not negative on X, where plain interval bounds fall short.
 
+Factors of known sign are divided out. What is left is not negative if none of its terms is, if it
+is a polynomial in one atom without a root in that atom's range (Sturm), or if its coefficients in
+the distances from the bounds are positive (Bernstein). Subdivision comes last.
+
 Each term is first raised by its own rounding error. All that follows is in exact fractions:
 multiplying out (x - 1e4)**4 makes terms whose rounding would hide a dip of depth 1.
 """

@@ -1,4 +1,10 @@
-"""Feasible points for searches and estimates: near and far, inside and at the edges."""
+"""Feasible points for searches and estimates: near and far, inside and at the edges.
+
+Each lies on a segment from a centre in the relative interior of X towards a random target. The
+direction is projected on X's affine hull, a ratio test cuts the step at the linear inequalities,
+and backtracking keeps it inside the curved constraints. Targets are spread over many orders of
+magnitude, since monotonicity may fail only very near a bound or very far out.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +23,13 @@ from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.definite import MOST_DENSE, row_basis
 from vicon.proofs.bounds.region import region_of
-from vicon.tolerances import TINY
+from vicon.tolerances import ROUNDING, TINY
 
 _MOST_CONIC_TESTS = 3000
-_MANY = 200  # variables, from which a projection costs too much to improve a centre that serves
-_ACTIVE = EPS**0.75  # a row with this relative slack is taken as tight when a point is settled
+_MANY = 200  # variables, from which a projection costs too much to improve a feasible centre
+_ROW_ERROR = ROUNDING / 2  # of its terms, by which a feasible point may miss a linear row
+_CONE_ERROR = 4 * EPS  # of its largest entry, by which it may miss a conic constraint
+_ACTIVE = EPS**0.75  # a row with this relative slack is taken as tight when a point is corrected
 _LEAST_ROOM = EPS**0.6  # in its unit, the least weight of an entry near zero in that correction
 
 
@@ -79,13 +87,13 @@ class Sampler:
         feasible = self.feasible
         if not ((feasible.lower <= x) & (x <= feasible.upper)).all():
             return False
-        if len(self.region.rhs) and not (feasible.linear.violation(x) <= 32 * EPS).all():
+        if len(self.region.rhs) and not (feasible.linear.violation(x) <= _ROW_ERROR).all():
             return False
         if len(feasible.smooth) and not (feasible.smooth_rows(x) <= 0).all():
             return False
         if not conic or not self._conic:
             return True
-        return all((gap <= 4 * EPS * np.abs(x).max()).all() for gap in self.conic_residuals(x))
+        return all((gap <= _CONE_ERROR * np.abs(x).max()).all() for gap in self.conic_residuals(x))
 
     def conic_residuals(self, x: Array) -> list[Array]:
         """By how much each conic constraint, and each domain that it implies, fails."""
@@ -120,11 +128,11 @@ class Sampler:
             v = v - self._normals @ (self._normals.T @ v)
         return v * self._freedom
 
-    def settle(self, x: Array) -> Array:
+    def corrected(self, x: Array) -> Array:
         """Remove what a solver's tolerance or rounding has added to the equalities."""
         region, lower, upper = self.region, self.feasible.lower, self.feasible.upper
         x = np.clip(x, lower, upper)
-        if not len(region.rhs) or (self.feasible.linear.violation(x) <= 8 * EPS).all():
+        if not len(region.rhs) or (self.feasible.linear.violation(x) <= _ROW_ERROR / 4).all():
             return x
         gap = region.rows @ x - region.rhs
         rows = np.flatnonzero(region.equal | (gap > -_ACTIVE * (abs(region.rows) @ np.abs(x))))
@@ -141,7 +149,7 @@ class Sampler:
         """A point well inside the set, where F is defined."""
         inner = self.region.inner_point
         if self.size > _MANY and not self.region.is_box:
-            for x in filter(self._serves, map(self.settle, self._interior_points())):
+            for x in filter(self._is_admissible, map(self.corrected, self._interior_points())):
                 return x
         anchor = self.instance.anchor
         if self.region.is_box:
@@ -150,8 +158,8 @@ class Sampler:
         if not self.feasible.is_polyhedral or inner is None:
             mean = np.mean([anchor, *points.scattered(self.feasible, anchor, 9)], axis=0)
             candidates += [mean, *(0.99 * mean + 0.01 * x for x in candidates)][::-1]
-        found = next(filter(self._serves, map(self.settle, candidates)), None)
-        return self.settle(anchor) if found is None else found
+        found = next(filter(self._is_admissible, map(self.corrected, candidates)), None)
+        return self.corrected(anchor) if found is None else found
 
     def _interior_points(self) -> Iterator[Array]:
         """Candidates that take one solve each."""
@@ -160,14 +168,14 @@ class Sampler:
         if (x := self.feasible.programs.central_point()) is not None:
             yield x
 
-    def _serves(self, x: Array) -> bool:
+    def _is_admissible(self, x: Array) -> bool:
         return self.contains(x) and self.value(x) is not None
 
-    def reach(self, x: Array, direction: Array) -> float:
+    def max_step(self, x: Array, direction: Array) -> float:
         """How far the linear constraints let x move along a direction."""
         rows, rhs = self.region.inequalities
         speed = rows @ direction
-        closing = speed > 64 * EPS * (self._row_sizes @ np.abs(direction))
+        closing = speed > ROUNDING * (self._row_sizes @ np.abs(direction))
         room = np.maximum(rhs - rows @ x, 0)[closing]
         return float((room / speed[closing]).min(initial=np.inf))
 
@@ -183,7 +191,7 @@ class Sampler:
         if self.feasible.closed_form is not None:
             target = self.feasible.closed_form(target)
         direction = self.along(target - x)
-        step = share * min(1.0, self.reach(x, direction))
+        step = share * min(1.0, self.max_step(x, direction))
         for k in range(0 if self.feasible.is_polyhedral else 16):
             # Past its budget the search goes on unguided. Witnesses are always checked in full.
             guided = self.feasible.closed_form is None and self._spent < _MOST_CONIC_TESTS

@@ -24,7 +24,7 @@ from vicon.proofs.bounds.region import holding_still
 from vicon.proofs.refutation.eigenvalue import lowest
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.symbolic import trees
-from vicon.tolerances import TINY
+from vicon.tolerances import ROUNDING, TINY
 
 _MOST_TRIALS = 12  # eigenvectors along which pairs are tried
 _MOST_BREAKPOINTS = 24
@@ -32,6 +32,7 @@ _MOST_EXTREMES = 2  # features, each of which takes two conic solves
 _MOST_DESCENTS = 6  # steps along the gradient from one start
 _PROMISING = 1e-3  # a balanced eigenvalue or cosine this far below zero is always followed up
 _DIFFERENCE = EPS**0.25  # the step of a difference of Jacobians, in typical distances
+_FORMULA_ERROR = 16 * EPS  # in a value of F, relative to the magnitudes of all its terms
 _CALLABLE_ERROR = 1e-10  # taken for a callable's values, since its cancellations are out of sight
 
 
@@ -191,8 +192,8 @@ class Search:
         """The gradient of v'J(x)v at the point last examined, which is J'v's change along v."""
         assert self._lowest is not None
         v = self._lowest[2] / np.abs(self._lowest[2] / self.sampler.lengths).max()
-        v = max(v, -v, key=lambda direction: self.sampler.reach(x, direction))
-        step = _DIFFERENCE * min(1.0, self.sampler.reach(x, v))
+        v = max(v, -v, key=lambda direction: self.sampler.max_step(x, direction))
+        step = _DIFFERENCE * min(1.0, self.sampler.max_step(x, v))
         if not (step > 0 and np.isfinite(v).all()):
             return None
         here, there = self.sampler.jacobian(x), self.sampler.jacobian(x + step * v)
@@ -234,7 +235,7 @@ class Search:
                 break
             d = np.where(system.diagonal() > 0, system.diagonal(), 1.0) ** -0.5
             move = d * np.linalg.lstsq(d[:, None] * system * d, d * gap, rcond=None)[0] @ moves
-            x = x + min(1.0, 0.999 * sampler.reach(x, move)) * move
+            x = x + min(1.0, 0.999 * sampler.max_step(x, move)) * move
         return x if sampler.contains(x, conic=False) else sampler.toward(sampler.centre, x)
 
     def at_breakpoints(self, shifted_only: bool = False) -> Witness | None:
@@ -256,7 +257,7 @@ class Search:
         if not (length := np.abs(direction / self.sampler.lengths).max()) > 0:
             return None
         direction = direction / length
-        ahead, behind = self.sampler.reach(x, direction), self.sampler.reach(x, -direction)
+        ahead, behind = self.sampler.max_step(x, direction), self.sampler.max_step(x, -direction)
         tried, slow = set(), 0
         for step in _steps():
             a, b = min(step, 0.99 * ahead), min(step, 0.99 * behind)
@@ -292,10 +293,10 @@ class Search:
             sizes = self.operator.magnitude(x) + self.operator.magnitude(y)
         except (ArithmeticError, ValueError):
             return None
-        unit = 16 * EPS if isinstance(self.operator, Program) else _CALLABLE_ERROR
+        unit = _FORMULA_ERROR if isinstance(self.operator, Program) else _CALLABLE_ERROR
         noise = unit * float(sizes[x != y] @ np.abs(x - y)[x != y])
         if len(self.sampler.region.rhs):  # the points miss the equalities by their own rounding
-            noise += 64 * EPS * float(np.abs(fx - fy) @ ((np.abs(x) + np.abs(y)) * (x != y)))
+            noise += ROUNDING * float(np.abs(fx - fy) @ ((np.abs(x) + np.abs(y)) * (x != y)))
         return (gap, noise) if -np.inf < gap < -noise - TINY else None
 
     def confirm(self, x: Array, y: Array) -> Witness | None:

@@ -48,7 +48,7 @@ from vicon.symbolic.forms import ONE, Forms
 from vicon.symbolic.graph import KIND
 
 _MOST_DENSE = 2e7
-_CROWD = 50  # shares, from which their terms are read as arrays and not one by one
+_MANY_SHARES = 50  # shares, from which their terms are read as arrays and not one by one
 _ONE: Poly = {(): 1.0}
 
 
@@ -129,11 +129,11 @@ def apply(bound: LowerBound) -> None:
 def _collect_products(
     algebra: Algebra, terms: Forms, sole: Array, candidates: dict[int, _Candidate]
 ) -> Array:
-    """File the terms z * g(Q) of crowded markets by their g, and say which terms those are.
+    """File the terms z * g(Q) of large markets by their g, and say which terms those are.
 
     Only each distinct g is multiplied out, so the symbolic work does not grow with the market.
     """
-    if len(terms.nodes) < _CROWD:
+    if len(terms.nodes) < _MANY_SHARES:
         return np.zeros(len(terms.nodes), bool)
     nodes, placed = columns(terms)
     linear, function, total = (
@@ -142,7 +142,7 @@ def _collect_products(
     taken, fits = np.zeros(len(nodes), bool), np.flatnonzero(total != NONE)
     fits = fits[np.argsort(function[fits], kind="stable")]
     for at in np.split(fits, np.flatnonzero(np.diff(function[fits])) + 1):
-        if len(at) >= _CROWD and () not in (poly := algebra.nodes(function[at[:1]])[0]):
+        if len(at) >= _MANY_SHARES and () not in (poly := algebra.nodes(function[at[:1]])[0]):
             candidate, taken[at] = candidates[int(total[at[0]])], True
             candidate.nodes.append(nodes[at])
             for monomial, coef in poly.items():

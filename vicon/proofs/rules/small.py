@@ -1,4 +1,10 @@
-"""Small Jacobians, taken whole: by subdivision, by principal minors, and by sums of squares."""
+"""Small Jacobians, taken whole: by subdivision, by principal minors, and by sums of squares.
+
+On a basis of X's directions, the symmetric part of the Jacobian is a small matrix S(x) of
+polynomials. It is semidefinite on a box where its entries lie in C +- R, if the least eigenvalue of
+C is at least the greatest of R. It is also semidefinite if no principal minor is negative, or if
+v'S(x)v is a sum of squares.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +20,11 @@ from vicon.proofs.bounds.boxes import Cover
 from vicon.proofs.bounds.definite import DEPENDENT
 from vicon.proofs.bounds.features import SAME, pruned
 from vicon.proofs.lower_bound import LowerBound
+from vicon.tolerances import HUGE, ROUNDING
 
 MOST_DIRECTIONS = 12
 _MOST_VARIABLES = 40
+_QR_NOISE = 8 * EPS  # what the factorisation of balanced rows leaves in place of a zero
 
 
 def _matrix(bound: LowerBound) -> tuple[Algebra, list[list[Poly]], Array] | None:
@@ -46,7 +54,7 @@ def _basis(bound: LowerBound) -> Array:
         r, order = linalg.qr(rows / np.abs(rows).max(axis=1)[:, None], mode="r", pivoting=True)
         rank = int((np.abs(r.diagonal()) > DEPENDENT).sum())
         tied = -linalg.solve_triangular(r[:rank, :rank], r[:rank, rank:])
-        tied[np.abs(tied) < 8 * EPS] = 0
+        tied[np.abs(tied) < _QR_NOISE] = 0
         basis = np.vstack([tied, np.eye(len(moving) - rank)])[np.argsort(order)] * units[:, None]
     whole = np.zeros((bound.decomposition.size, basis.shape[1]))
     whole[moving] = basis
@@ -71,7 +79,7 @@ def by_subdivision(bound: LowerBound) -> None:
         low, high = (
             end.T.reshape((-1, size, size)) * np.outer(units, units) for end in (low, high)
         )
-        own = np.minimum(low[:, at, at], 1e150)
+        own = np.minimum(low[:, at, at], HUGE**0.5)
         centre, radius = (low + high) / 2, (high - low) / 2
         centre[:, at, at], radius[:, at, at] = own, 0
         d = np.where(own > 0, own, 1.0) ** -0.5
@@ -79,7 +87,7 @@ def by_subdivision(bound: LowerBound) -> None:
         finite = np.isfinite(centre + radius).all(axis=(1, 2))
         centre[~finite] = radius[~finite] = 0
         least = np.linalg.eigvalsh(centre)[:, 0] - np.linalg.eigvalsh(radius)[:, -1]
-        least -= 64 * EPS * (size > 1)
+        least -= ROUNDING * (size > 1)
         least = np.where(least > 0, least * np.maximum(own.min(axis=1), 0), least)
         return np.where(finite, least, -np.inf)
 
