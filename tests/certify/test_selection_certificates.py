@@ -72,6 +72,17 @@ def test_a_slope_that_only_rounding_makes_holds_no_variable(monkeypatch, noise):
     assert vc.Problem(cp.Maximize(y), model).solve("ir-eg-mm").status == "numerical_error"
 
 
+@quiet
+@pytest.mark.parametrize("noise", [1e-17, -1e-17])
+def test_a_coefficient_that_should_have_cancelled_holds_no_variable(monkeypatch, noise):
+    """But for the noise, the equilibria are (t, t, 0), and t = 1 is not the best."""
+    x, at = cp.Variable(3, nonneg=True), np.array([1.0, 1, 0])
+    M = np.array([[1, -1, noise], [-1, 1, 0], [noise, 0, 1]])
+    forge(monkeypatch, at, np.r_[np.sign(noise) * np.array([-0.5, 0.5]), 2 / abs(noise)])
+    problem = vc.Problem(cp.Minimize(-np.sign(noise) * (x[0] + x[1])), vc.VI({x: M @ (x - at)}))
+    assert problem.solve("ir-eg-mm").status == "numerical_error"
+
+
 @pytest.mark.parametrize("method", ["auto", "ir-eg-mm"])
 def test_an_objective_with_a_kink_leaves_its_saddle(method):
     x, y = cp.Variable(), cp.Variable()

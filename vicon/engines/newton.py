@@ -114,7 +114,7 @@ class _Newton:
                 break
         self.is_near = best.merit <= _NEAR
         is_promising = best.merit < self.start.merit / 100 or least < first / 100
-        if least > max(tol, np.sqrt(_NEAR)):
+        if least > tol and (least > np.sqrt(_NEAR) or (is_promising and least == first)):
             solution, least = best.z, residual(self.system, best.z)
         return solution, least, is_promising
 

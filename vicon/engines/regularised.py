@@ -28,6 +28,7 @@ from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
 NEARBY = 1e-2  # a move, in scaled units, that is short but far above any error
 _ETAS = 10.0 ** -np.arange(2, 11)  # of the stages, relative to the weight at which H matches G
 _ON_PATH = 1e-4  # the residual up to which a stage counts as solved
+_DROWNING = 1e6  # times the terms of H, from which the multipliers' rounding limits the accuracy
 _SHORT_WAY = 1e-5  # in scaled units; over it, even exp(x) has the terms that it has at the point
 
 
@@ -65,7 +66,10 @@ class Metric:
         # Entries that G does not involve have no scale but the one that H gives them.
         slopes, ones = inner.operator.jacobian(z).absolute, np.ones(len(z))
         is_idle = (inner.operator.magnitude(z) == 0) & (slopes @ ones + slopes.T @ ones == 0)
-        self.is_open = is_open = ~Contact(inner, z, DEFAULT_TOL).is_held
+        # A huge price that only holds its entry on a bound must not drown the others.
+        contact = Contact(inner, z, DEFAULT_TOL)
+        is_pressed = np.where(outer(at) > 0, contact.low, contact.high)
+        self.is_open = is_open = ~contact.is_held & ~is_pressed
         strength = largest(forces[is_open & ~is_idle]) or largest(forces[is_open])
         self.weight = 1 / (strength or largest(forces) or 1.0)
         if is_idle.any():
@@ -123,6 +127,16 @@ def limit_step(
         w, error = solver.solve(system, w, is_warm=bool(w[len(last.z) :].any()))
     if not error <= VERIFY_TOL:
         return None
+    size = len(last.z)
+    own = relaxation.on_face(outer).magnitude(w[:size])
+    if (
+        not outer.is_affine
+        and (_DROWNING * own < system.operator.magnitude(w)[:size])[own > 0].any()
+    ):
+        # Multipliers that cancel each other hide a flat H. From zero, Newton steps find the least.
+        bare = np.r_[w[:size], 0 * w[size:]]
+        least, error = polish(relaxation.system(outer), bare, solver.clock.inner(), solver.tol)
+        w = least if error <= solver.tol else w
     proposed, quiet = relaxation.point(w), replace(solver, clock=solver.clock.inner())
     if (z := onto_solutions(inner, proposed, quiet)) is None:
         return None

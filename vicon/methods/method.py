@@ -40,6 +40,7 @@ def one_of(*names: str) -> Rule:
 
 
 # Within these limits, the squares and products in the theorems' conditions are finite and not 0.
-POSITIVE = number(lambda value: 1e-50 <= value <= 1e50, "a positive number (1e-50 to 1e50)")
+_LEAST, _MOST = 1e-50, 1e50
+POSITIVE = number(lambda value: _LEAST <= value <= _MOST, "a positive number (1e-50 to 1e50)")
 AT_LEAST_ONE = number(lambda value: value >= 1, "a number of at least 1")
 SHARPNESS = {"sharpness": POSITIVE, "order": AT_LEAST_ONE}

@@ -179,20 +179,32 @@ def jacobians_beside(system: System, z: Array) -> tuple[Jacobian, Jacobian]:
 
 
 def _without_noise(system: System, z: Array) -> Jacobian:
-    """The Jacobian, with zeros for slopes like 3 (x - 1)**2 that only the rounding of x makes."""
+    """The Jacobian without the entries that rounding alone makes.
+
+    However small, such an entry would be a constraint of the relaxation. One kind is what is left
+    of a sum that cancels, beside the diagonal of B'B. The other is 3 (x - 1)**2 at x = 1 + 1e-16.
+    """
     jacobian = system.operator.jacobian(z)
-    if system.operator.is_affine:
-        return jacobian
-    own, above, below = (
-        np.abs(j.lifted.entries if jacobian.is_sparse else j.dense())
-        for j in (jacobian, *jacobians_beside(system, z))
-    )
-    if not own.shape == above.shape == below.shape:
-        return jacobian
-    is_real = ~(np.minimum(above, below) > 2 * own)
+
+    def entries(matrix: Jacobian) -> Array:
+        return matrix.lifted.entries if jacobian.is_sparse else matrix.dense()
+
+    own = np.abs(entries(jacobian))
     if jacobian.is_sparse:
-        return LiftedJacobian(replace(jacobian.lifted, entries=jacobian.lifted.entries * is_real))
-    return Jacobian(jacobian.dense() * is_real)
+        rows, columns = jacobian.lifted.rows, jacobian.lifted.columns
+        is_diagonal = (rows == columns) & (rows < len(z))
+        roots = np.sqrt(np.bincount(rows, own * is_diagonal, len(z) + jacobian.lifted.rank))
+        is_noise = (own <= ROUNDING * roots[rows] * roots[columns]) & ~is_diagonal
+    else:
+        is_noise = own <= ROUNDING * np.outer(*[np.sqrt(own.diagonal())] * 2)
+    if not system.operator.is_affine:
+        above, below = (np.abs(entries(matrix)) for matrix in jacobians_beside(system, z))
+        if own.shape == above.shape == below.shape:
+            is_noise |= np.minimum(above, below) > 2 * own
+    kept = np.where(is_noise, 0.0, entries(jacobian))
+    if jacobian.is_sparse:
+        return LiftedJacobian(replace(jacobian.lifted, entries=kept))
+    return Jacobian(kept)
 
 
 def _skew_part(matrix: Jacobian, origin: Array, offset: Array, first: int) -> Part:

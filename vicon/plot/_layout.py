@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import shortest_path
 
 from vicon.arrays import Array
+from vicon.tolerances import DEFAULT_TOL
 
 _PIVOTS = 50
 _MOST_REFINED = 300  # nodes
@@ -41,11 +42,11 @@ def arrange(count: int, links: Array, pairs: Array, trips: Array) -> Array:
 
 def _refined(points: Array, hops: Array) -> Array:
     weights = np.where(hops > 0, hops, np.inf) ** -2.0
-    inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, 1e-10, hermitian=True)
+    inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, DEFAULT_TOL, hermitian=True)
     # Nodes with the same neighbours start at one spot, which the steps alone would never leave.
     points = points + 0.01 * np.random.default_rng(0).standard_normal(points.shape)
     for _ in range(150):
         distances = np.linalg.norm(points[:, None] - points, axis=2)
-        pull = weights * hops / np.maximum(distances, 1e-9)
+        pull = weights * hops / np.maximum(distances, DEFAULT_TOL)
         points = inverse @ (pull.sum(axis=1)[:, None] * points - pull @ points)
     return points

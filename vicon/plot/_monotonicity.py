@@ -14,12 +14,16 @@ from vicon.plot import _canvas as canvas
 from vicon.plot import _polygon as polygon
 from vicon.plot._view import Limits, View, coordinates, fitted_view, given_view, instance_of
 from vicon.proofs.refutation.sampling import sampler_of
+from vicon.tolerances import ROUNDING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 61
 _REDS, _BLUES = ["#d6604d", "#f4a582", "#fddbc7"], ["#e3eef5", "#b5d6e8", "#7db4d6"]
+_NOISE = 8 * ROUNDING  # of an eigenvalue, relative to the largest entry
+_DIFFERENCE_NOISE = 1e-5  # the same for a callable, whose Jacobian may come from differences
+_HAIR = 1e-6  # a share that is far below a pixel, and far above rounding
 
 
 def monotonicity(model: VI, *, limits: Limits | None = None, ax: Axes | None = None) -> Axes:
@@ -65,8 +69,8 @@ def _least_eigenvalue(view: View, u: Array) -> float:
     if jacobian is None or not np.abs(matrix := jacobian.dense()).max() < 1e30:
         return np.nan
     least = np.linalg.eigvalsh(matrix + matrix.T)[0] / 2
-    # Rounding must not paint a semidefinite matrix red. A callable's may come from differences.
-    noise = 1e-13 if view.instance.roles or view.instance.parts else 1e-5
+    # Rounding must not paint a semidefinite matrix red.
+    noise = _NOISE if view.instance.roles or view.instance.parts else _DIFFERENCE_NOISE
     return 0.0 if abs(least) <= noise * np.abs(matrix).max() else float(least)
 
 
@@ -76,7 +80,7 @@ def _map(view: View, pair: list[Array], ax: Axes | None) -> Axes:
     grid = np.stack(np.meshgrid(*np.linspace(low, high, _GRID).T), axis=-1)
     # Outside the set the nearest point stands in, a little inside, since F may end at the edge.
     feet = np.array([polygon.nearest(corners, u) for u in grid.reshape(-1, 2)])
-    feet += 1e-6 * (feet.mean(axis=0) - feet)
+    feet += _HAIR * (feet.mean(axis=0) - feet)
     least = np.reshape([_least_eigenvalue(view, u) for u in feet], (_GRID, _GRID))
     if np.isnan(least).all():
         raise ModelError("F has no finite Jacobian within these limits.")
@@ -86,7 +90,7 @@ def _map(view: View, pair: list[Array], ax: Axes | None) -> Axes:
     levels, colors = _levels(least)
     x, y = np.moveaxis(view.to_data(grid), -1, 0)
     # A band holds its upper level and not its lower one, and zero belongs with the blues.
-    shown = np.where(least == 0, 1e-9 * levels[-1], least)
+    shown = np.where(least == 0, _HAIR * levels[-1], least)
     bands = ax.contourf(x, y, shown, levels, colors=[colors[0], *colors, colors[-1]], extend="both")
     bands.set_clip_path(edge)
     label = "least eigenvalue of (J + J') / 2"
@@ -123,7 +127,7 @@ def _profile(instance: Instance, a: Array, b: Array, ax: Axes | None) -> Axes:
     shares, sampler = np.linspace(0, 1, 201), sampler_of(instance)
     values = [sampler.value((1 - share) * a + share * b) for share in shares]
     slopes = np.array([np.nan if value is None else value @ (b - a) for value in values])
-    falls = np.diff(slopes) < -1e-14 * np.nanmax(np.abs(slopes))
+    falls = np.diff(slopes) < -ROUNDING * np.nanmax(np.abs(slopes))
     falling = np.where(np.r_[falls, False] | np.r_[False, falls], slopes, np.nan)
 
     ax = canvas.axes(ax)

@@ -13,6 +13,7 @@ from vicon.arrays import Array
 from vicon.errors import ModelError
 from vicon.plot import _canvas as canvas
 from vicon.plot._layout import arrange
+from vicon.tolerances import DEFAULT_TOL
 from vicon.traffic import Assignment
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def network(
     else:
         points = _points(nodes, positions)
     arcs, most = _arcs(points, links), flows.max() or 1.0
-    used, is_small = flows > 1e-9 * most, len(nodes) <= _MOST_NAMED
+    used, is_small = flows > DEFAULT_TOL * most, len(nodes) <= _MOST_NAMED
     thin, thick = (1.0, 6.0) if is_small else (0.4, 3.0)
 
     ax = canvas.axes(ax)

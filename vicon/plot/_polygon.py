@@ -12,6 +12,7 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.backends import conic
+from vicon.tolerances import TINY
 
 _COARSEST = 2e-4  # the greatest gap between a curved edge and its chord
 _SAME = 1e-6  # the distance below which a corner adds nothing
@@ -58,7 +59,7 @@ def nearest(corners: Array, point: Array) -> Array:
     edges, offsets = np.roll(corners, -1, axis=0) - corners, point - corners
     if len(corners) > 2 and (edges[:, 0] * offsets[:, 1] >= edges[:, 1] * offsets[:, 0]).all():
         return point
-    shares = (edges * offsets).sum(axis=1) / np.maximum((edges**2).sum(axis=1), 1e-300)
+    shares = (edges * offsets).sum(axis=1) / np.maximum((edges**2).sum(axis=1), TINY)
     feet = corners + np.clip(shares, 0, 1)[:, None] * edges
     return feet[np.argmin(((feet - point) ** 2).sum(axis=1))]
 

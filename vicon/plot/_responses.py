@@ -11,11 +11,11 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from vicon.arrays import Array
+from vicon.numeric.critical import CLEAR
 from vicon.numeric.program import Program
 from vicon.plot import _polygon as polygon
-from vicon.plot._view import REACH, View
+from vicon.plot._view import PIXEL, REACH, View
 
-_PIXEL = 1e-3  # of the window
 _FAR = np.geomspace(0.05, REACH, 12)
 _TRIALS = np.concatenate([-_FAR, np.linspace(0, 1, 25), 1 + _FAR])
 
@@ -41,7 +41,7 @@ def response_curve(view: View, number: int) -> Array:
         found = [(np.inf, np.nan)]
         for k in np.flatnonzero((values < padded[:-2]) & (values <= padded[2:])).tolist():
             ends = trials[max(k - 1, 0)], trials[min(k + 1, len(trials) - 1)]
-            best = minimize_scalar(cost, bounds=ends, args=(rival,), options={"xatol": 1e-6})
+            best = minimize_scalar(cost, bounds=ends, args=(rival,), options={"xatol": PIXEL**2})
             found += [(values[k], trials[k]), (best.fun, best.x)]
         own = min(found, key=lambda pair: pair[0])[1]
         return at(own if abs(own - 0.5) < REACH else np.nan, rival)
@@ -51,7 +51,7 @@ def response_curve(view: View, number: int) -> Array:
         steps = np.linspace(a[axis], b[axis], 7)
         for rival in (a[1 - axis], b[1 - axis]):
             values = np.array([cost(own, rival) for own in steps])
-            if not values.max() <= values[[0, -1]].max() + 1e-12 * np.abs(values).max():
+            if not values.max() <= values[[0, -1]].max() + CLEAR * np.abs(values).max():
                 return False
         return True
 
@@ -59,17 +59,17 @@ def response_curve(view: View, number: int) -> Array:
         ends = np.array([a[axis], b[axis]])
         if np.isnan(ends).all() or (ends > 1).all() or (ends < 0).all():
             return []
-        if b[1 - axis] - a[1 - axis] < _PIXEL / 16:
-            joined = abs(ends[1] - ends[0]) < 4 * _PIXEL or is_tie(a, b)
+        if b[1 - axis] - a[1 - axis] < PIXEL / 16:
+            joined = abs(ends[1] - ends[0]) < 4 * PIXEL or is_tie(a, b)
             return [] if joined else [np.full(2, np.nan)]
         c = respond((a[1 - axis] + b[1 - axis]) / 2)
-        if abs(c[axis] - ends.mean()) < _PIXEL:
+        if abs(c[axis] - ends.mean()) < PIXEL:
             return [c]
         return [*between(a, c), c, *between(c, b)]
 
     reached = corners[:, 1 - axis]
     first, last = max(reached.min(), 0.0), min(reached.max(), 1.0)
-    if last - first < _PIXEL:
+    if last - first < PIXEL:
         return respond(first)[None]
     knots = [respond(rival) for rival in np.linspace(first, last, 17)]
     return np.array([knots[0], *(p for a, b in pairwise(knots) for p in (*between(a, b), b))])

@@ -14,12 +14,13 @@ from vicon.errors import ModelError
 from vicon.interrupts import Clock
 from vicon.model.vi import VI
 from vicon.plot import _polygon as polygon
-from vicon.plot._view import View, coordinates
+from vicon.plot._view import PIXEL, View, coordinates
 from vicon.proofs.convexity import unproved_roles
 from vicon.selection.equilibria import Equilibria
 from vicon.solving.evidence import residual_at
 from vicon.solving.options import Options
 from vicon.symbolic import trees
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
 _GRID = 33
 _MOST_STARTS = 12
@@ -57,7 +58,7 @@ def search(model: VI, view: View, known: list[Array]) -> list[Array]:
     points = list(known)
 
     def is_new(x: Array) -> bool:
-        return all(np.abs((x - other) / view.width).max() > 1e-3 for other in points)
+        return all(np.abs((x - other) / view.width).max() > PIXEL for other in points)
 
     for start in filter(is_new, map(view.point, _dips(view))):
         points += filter(is_new, reached_from(model, start))
@@ -67,7 +68,7 @@ def search(model: VI, view: View, known: list[Array]) -> list[Array]:
 def reached_from(model: VI, start: Array) -> list[Array]:
     """The start, or else the end of a run from it, if that is an equilibrium."""
     instance, x, proved = model._declaration.instance(), start, False
-    if not residual_at(instance, start) <= 1e-9:
+    if not residual_at(instance, start) <= DEFAULT_TOL:
         options = Options(max_iters=300, start=instance.layout.point(x), check=False, verbose=False)
         outcome = model._attempt(options, Clock())
         if outcome.x is None or not outcome.is_solved:
@@ -98,5 +99,5 @@ def _dips(view: View) -> list[Array]:
     dips = dips[np.unique(grid[dips].round(6), axis=0, return_index=True)[1]]
     dips = dips[np.argsort(heights[dips], kind="stable")]
     dips = dips[:: -(-len(dips) // _MOST_STARTS) or 1]
-    exact = {"xtol": 1e-14, "gtol": 1e-14, "max_nfev": 30}
+    exact = {"xtol": ROUNDING, "gtol": ROUNDING, "max_nfev": 30}
     return [polygon.nearest(corners, least_squares(residual, u, **exact).x) for u in grid[dips]]

@@ -18,6 +18,7 @@ from vicon.numeric.instance import Instance
 from vicon.plot import _canvas as canvas
 from vicon.plot import _polygon as polygon
 from vicon.proofs.refutation.sampling import sampler_of
+from vicon.tolerances import DEFAULT_TOL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +27,7 @@ Limits = tuple[tuple[float, float], tuple[float, float]]
 
 REACH = 10.0  # windows, at which distance an unbounded set is cut off
 _MARGIN = 0.05
+PIXEL = 1e-3  # of the window
 
 
 def instance_of(model: Any, function: str) -> Instance:
@@ -99,7 +101,7 @@ def fitted_view(instance: Instance, points: Sequence[Array]) -> View:
     most = np.where(np.isfinite(high), high, shown.max(axis=0))
     least, most = np.minimum(least, shown.min(axis=0)), np.maximum(most, shown.max(axis=0))
     room, size = most - least, np.maximum(np.abs(least), np.abs(most))
-    noise = 1e-9 * np.maximum(size, 1e-3 * (size.max() or 1.0))
+    noise = DEFAULT_TOL * np.maximum(size, PIXEL * (size.max() or 1.0))
     fallback = np.where(size > noise, size, room.max() if (room > noise).any() else 1.0)
     room = np.where(room > noise, room, fallback)
     free = ~np.isfinite(low) & ~np.isfinite(high)

@@ -20,7 +20,7 @@ from vicon.selection import advice
 from vicon.selection.exact_point import exact_point
 from vicon.selection.leeway import second_solution
 from vicon.solving.choice import monotone_form
-from vicon.solving.evidence import certify
+from vicon.solving.evidence import check_bare
 from vicon.solving.outcome import Outcome
 from vicon.solving.task import Task
 
@@ -77,10 +77,11 @@ def _derive(outcome: Outcome) -> Polytope:
         return Polytope.point(outcome.x, size)
     z, residual = outcome.z, outcome.result.residual
     if monotone is not inner or z is None:
-        z, residual = certify(monotone, outcome.x, Clock())
+        checked = check_bare(monotone, outcome.x, Clock())
+        z, residual = checked.z, checked.residual
     if not (at := exact_point(system, z, residual)).is_exact:
-        z, residual = certify(monotone, z[: len(outcome.x)], Clock())
-        at = exact_point(system, z, residual)
+        checked = check_bare(monotone, z[: len(outcome.x)], Clock())
+        at = exact_point(system, checked.z, checked.residual)
     premises = Premises(proved.invariants, proved.affine_given_invariants)
     return solution_set(system, kkt_of(monotone), at, premises, size, advice)
 

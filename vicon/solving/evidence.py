@@ -173,11 +173,6 @@ def completed(instance: Instance, x: Array, clock: Clock) -> Array:
     return np.r_[x, found[len(x) : size]]
 
 
-def certify(instance: Instance, x: Array, clock: Clock) -> tuple[Array, float]:
-    checked = check_bare(instance, x, clock)
-    return checked.z, checked.residual
-
-
 def force_on_bounds(instance: Instance, z: Array) -> Array:
     """G's rows of x at a solution z. Steep terms read the slacks of its witness."""
     size, form = instance.layout.size, slack_form(instance)

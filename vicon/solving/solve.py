@@ -23,7 +23,7 @@ from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import CUT_OFF, postponed
 from vicon.result import Result
 from vicon.solving.choice import choose, monotone_form
-from vicon.solving.evidence import Checked, certify, check
+from vicon.solving.evidence import Checked, check, check_bare
 from vicon.solving.existence import advice, after_divergence
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome, pointless, unstarted
@@ -219,7 +219,7 @@ class _Solve:
         x, z = point[: task.size], verdict.z
         if task is not self.declared and verdict.status is not None:
             # The weights scaled the multipliers.
-            own = certify(self.declared.inner, x, Clock())[0]
+            own = check_bare(self.declared.inner, x, Clock()).z
             z = np.concatenate([own, z[len(own) :]])
         status, message = verdict.status, verdict.message
         if status is not None:
