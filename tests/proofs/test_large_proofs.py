@@ -148,6 +148,13 @@ def test_running_sums_and_cones_restrict_the_set(operator, constraints, verdict)
     assert zoo.vi(160, operator, constraints).check_monotonicity().verdict == verdict
 
 
+def test_a_parameter_in_a_running_sum_counts_at_its_present_value():
+    limit = cp.Parameter()
+    model = zoo.vi(160, lambda x: x - x**3 / 3, lambda x: [cp.cumsum(x) <= limit, x >= 0])
+    for limit.value, verdict in [(0.9, "strongly_monotone"), (1.5, "not_monotone")] * 2:
+        assert model.check_monotonicity().verdict == verdict
+
+
 def test_a_large_dense_form_gives_its_least_eigenvector(monkeypatch):
     monkeypatch.setattr(eigenvalue, "_QUICK_ROWS", 0)
     rng = np.random.default_rng(0)

@@ -30,7 +30,8 @@ from vicon.numeric.sets import ConvexSet
 from vicon.proofs.bounds.features import NONE, match
 from vicon.proofs.bounds.ranges import OuterPolyhedron, least_cost
 from vicon.symbolic import trees
-from vicon.symbolic.constraints import Requirement
+from vicon.symbolic.constraints import Requirement, classify
+from vicon.symbolic.reader import Reader
 from vicon.tolerances import ROUNDING
 
 MOST_PROGRAMS = 40  # directions whose ranges are found by optimisation
@@ -79,12 +80,17 @@ class Region:
         entries = sum(r.constraint.size * _length(g) for r, (g, _) in sums.items())
         if not sums or entries > _MOST_WRITTEN:
             return self
-        held = list(feasible.requirements)
-        for k, old in enumerate(held):
+        layout, held = feasible.layout, []
+        reader = Reader(layout)  # the model's own is shared by all values of the parameters
+        for old in feasible.requirements:
             if old in sums:
-                forms = feasible.reader.read(sums[old][0], "a constraint", infinite=True)
-                held[k] = Requirement(old.constraint, old.owner, "linear", forms, sums[old][1])
-        return Region(feasible.subset(held))
+                forms = reader.read(sums[old][0], "a constraint", infinite=True)
+                held.append(Requirement(old.constraint, old.owner, "linear", forms, sums[old][1]))
+            else:
+                held.append(
+                    old if old.kind == "conic" else classify(reader, old.constraint, old.owner)
+                )
+        return Region(ConvexSet(held, reader, reader.space(layout), layout, feasible.values))
 
     @cached_property
     def hull(self) -> Matrix:
