@@ -75,6 +75,14 @@ def test_efficiency_is_certified_only_over_all_routes():
     assert (report.certified, report.price_of_anarchy) == (True, pytest.approx(1.5 / 1.4375))
 
 
+def test_a_link_that_ties_only_when_empty_stays_empty():
+    """By hand: any flow makes the first road slower than the second, whose time is constant."""
+    roads = traffic.Network([(1, 2)] * 2, {(1, 2): 5}, free_flow_time=1, capacity=1, b=[1, 0])
+    ue = traffic.assign(roads)
+    assert [route.links for route in ue.route_set.routes] == [(1,)]
+    assert ue.vi.equilibria().range(ue.flow_on(1)) == (5, 5)
+
+
 @pytest.mark.parametrize("capacity", [3e4, 1e6])
 def test_nothing_is_claimed_about_nearly_empty_links(capacity):
     """By hand: the parallel links carry 75 and 25, and the last one all 100."""

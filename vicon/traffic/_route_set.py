@@ -18,10 +18,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from vicon.arrays import largest
 from vicon.backends import highs
 from vicon.certify.linear import dual_bound
 from vicon.errors import ModelError
 from vicon.linear_program import LinearProgram
+from vicon.tolerances import ROUNDING, TINY
 from vicon.traffic._costs import Costs
 from vicon.traffic._graph import Graph, build_graph
 from vicon.traffic._network import Network
@@ -77,15 +79,16 @@ def find_route_set(network: Network, costs: Costs, start: Routes) -> RouteSet:
     known = solution.routes
     flows = known.incidence(len(network.links)) @ known.flow
     tie = _TIE * solution.shortest.max()
-    free = _free_links(costs, flows, 10 * accuracy * solution.shortest.max())
-    cost = costs.at(solution.link_flows)
-    ties = tied_routes(graph, cost, free | (flows > 0), tie, known, MAX_ROUTES)
-    routes = ties.select(_can_carry_flow(ties, ~free))
-    count = len(routes.flow)
+    resolution = 10 * accuracy * solution.shortest.max()
+    allowed = _free_links(costs, flows, resolution) | (flows > 0)
+    ties = tied_routes(graph, costs.at(solution.link_flows), allowed, tie, known, MAX_ROUTES)
+    ties = _off_faint_links(ties, graph, costs, tie)
+    flows = ties.incidence(len(flows)) @ ties.flow
+    routes = ties.select(_can_carry_flow(ties, ~_free_links(costs, flows, resolution)))
     return RouteSet(
         routes.records(network),
         routes.incidence(len(network.links)).tocsr(),
-        sparse.csr_array((np.ones(count), np.arange(count), routes.pair_start)),
+        routes.pair_incidence(),
     )
 
 
@@ -110,11 +113,47 @@ def _settle(graph: Graph, costs: Costs, start: Routes) -> tuple[Iterate, float]:
     )
 
 
-def _without_traces(routes: Routes, graph: Graph) -> Routes:
+def _cleared(routes: Routes, graph: Graph) -> Routes:
     """The other routes of a pair take over its traces, so that all its trips are still served."""
-    kept = routes.select(routes.flow > _TRACE * graph.trips[routes.pair_of_route()])
-    served = np.add.reduceat(kept.flow, kept.pair_start[:-1])
-    return kept._replace(flow=kept.flow * (graph.trips / served)[kept.pair_of_route()])
+    pair = routes.pair_of_route()
+    flow = np.where(routes.flow > _TRACE * graph.trips[pair], routes.flow, 0.0)
+    return routes._replace(flow=flow * (graph.trips / np.bincount(pair, flow))[pair])
+
+
+def _without_traces(routes: Routes, graph: Graph) -> Routes:
+    routes = _cleared(routes, graph)
+    return routes.select(routes.flow > 0)
+
+
+def _off_faint_links(routes: Routes, graph: Graph, costs: Costs, tie: float) -> Routes:
+    """The flows with as little as can be on links whose delay is below `tie`, if that is no worse.
+
+    A link that ties for the shortest when empty keeps 1e-4 of its capacity in the solver, since
+    the fourth power of that is lost in rounding. The true flow on it is zero.
+    """
+    links, pairs = routes.incidence(len(costs.fixed)).tocsr(), routes.pair_incidence()
+    flows, rises = links @ routes.flow, costs.scale > 0
+    is_faint = rises & (flows > 0) & (costs.delay(flows) <= tie)
+    if not is_faint.any():
+        return routes
+    program = LinearProgram.of(
+        sparse.vstack([links[rises], pairs]),
+        row_lower=np.r_[np.where(is_faint, -np.inf, 0.0)[rises], np.zeros(pairs.shape[0])],
+        row_upper=0.0,
+        lower=-routes.flow,
+        cost=links.T @ is_faint,
+    )
+    if (change := highs.solve(program, refine=False).x) is None:
+        return routes
+
+    def excess(candidate: Routes) -> float:
+        cost = links.T @ costs.at(links @ candidate.flow)
+        least = pairs.T @ np.minimum.reduceat(cost, routes.pair_start[:-1])
+        return largest(((cost - least) / np.maximum(cost, TINY))[candidate.flow > 0])
+
+    moved = _cleared(routes._replace(flow=routes.flow + change), graph)
+    has_gained = (links @ moved.flow < flows / 2).any()
+    return moved if has_gained and excess(moved) <= max(excess(routes), ROUNDING / 4) else routes
 
 
 def holds_every_route(network: Network, found: RouteSet) -> bool:

@@ -10,7 +10,7 @@ the change that alters its delay by that much, which on a nearly empty link can 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -26,7 +26,7 @@ from vicon.linear_program import LinearProgram
 from vicon.model.efficiency import Efficiency
 from vicon.model.vi import VI
 from vicon.selection import advice
-from vicon.tolerances import ROUNDING, VERIFY_TOL
+from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
 from vicon.traffic._costs import Costs
 from vicon.traffic._network import Network
 from vicon.traffic._route_set import RouteSet, holds_every_route
@@ -89,17 +89,18 @@ class RouteFlows:
         """Whether the links' leeway widens the range of any of these functions of the flows."""
         rises, pairs = np.flatnonzero(self.costs.scale > 0), self.routes.pair_incidence
         matrix = sparse.vstack([pairs, self.routes.link_incidence[rises]])
-        exact = LinearProgram.of(matrix, row_lower=0.0, row_upper=0.0, lower=-self.flows)
+        levels, most = matrix @ self.flows, pairs.T @ self.network.trips
+        exact = LinearProgram.of(matrix, row_lower=levels, row_upper=levels, lower=0.0, upper=most)
         room = np.r_[np.zeros(pairs.shape[0]), self.link_leeway[rises]]
-        loose, simplex = replace(exact, row_lower=-room, row_upper=room), Simplex(exact)
+        loose = replace(exact, row_lower=levels - room, row_upper=levels + room)
+        solve = partial(Simplex(exact).solve, refine=False)
         for row in sparse.csr_array(rows):
             for cost in np.outer([1, -1], row.toarray()):
-                reached, wider = replace(exact, cost=cost), replace(loose, cost=cost)
-                change = simplex.solve(reached).x
-                if change is None or not is_feasible(reached, change):
-                    change = 0 * cost
-                gain = cost @ change - dual_value(wider, simplex.solve(wider).duals)[0]
-                if gain > VERIFY_TOL * (np.abs(cost) @ (self.flows + np.abs(change))):
+                flows, wider = solve(replace(exact, cost=cost)).x, replace(loose, cost=cost)
+                if flows is None or not is_feasible(exact, flows, DEFAULT_TOL):
+                    flows = self.flows
+                gain = cost @ flows - dual_value(wider, solve(wider).duals)[0]
+                if gain > VERIFY_TOL * (np.abs(cost) @ np.maximum(flows, self.flows)):
                     return True
         return False
 

@@ -58,6 +58,11 @@ class Routes(NamedTuple):
         parts = np.ones(len(self.links)), self.links, self.link_start
         return sparse.csc_array(parts, shape=(link_count, len(self.flow)), copy=True)
 
+    def pair_incidence(self) -> sparse.csr_array:
+        """The pairs-by-routes matrix."""
+        count = len(self.flow)
+        return sparse.csr_array((np.ones(count), np.arange(count), self.pair_start))
+
     def records(self, network: Network) -> tuple[Route, ...]:
         heads = network.links[:, 1].tolist()
         records = []
