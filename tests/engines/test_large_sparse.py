@@ -91,3 +91,12 @@ def test_a_long_norm_with_a_variable_bound_stays_sparse():
     cost = cp.Minimize(cp.sum_squares(x - ANSWER) + 30 * bound)
     assert vc.Game([vc.Player([x, bound], cost, [cp.norm(x) <= bound])]).solve().status == "optimal"
     np.testing.assert_allclose(x.value, ANSWER * (1 - 15 / np.linalg.norm(ANSWER)), atol=1e-9)
+
+
+def test_a_matrix_of_rank_one_with_small_entries_is_checked_at_the_first_try():
+    """The nearest density matrix puts the projected eigenvalues on the same eigenvectors."""
+    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    X, target = cp.Variable((20, 20), PSD=True), vectors * np.r_[9, -np.arange(19)] @ vectors.T
+    result = vc.VI({X: X - target}, [cp.trace(X) == 1]).solve()
+    assert result.status == "optimal" and result.iterations < 25
+    np.testing.assert_allclose(X.value, np.outer(vectors[:, 0], vectors[:, 0]), atol=1e-9)

@@ -50,7 +50,7 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
     system, z = system_of(instance), evidence.z
     if evidence.slacks is not None and (form := slack_form(instance)) is not None:
         system, z = form.system, np.concatenate([z, evidence.slacks, 0 * evidence.slacks])
-    value, terms = system.operator(z), system.domain.uniform(system.operator.magnitude(z))
+    value, terms = system.operator(z), system.terms(z)
     if evidence.depths is not None and evidence.slacks is not None:
         # Beside a pole G grows without end, along its derivative in log(s).
         step = np.zeros(len(z))

@@ -233,7 +233,7 @@ def residual(system: System, z: Array) -> float:
     distance to a solution that allows for an ill-conditioned system.
     """
     operator, domain = system.operator, system.domain
-    value, terms = operator(z), domain.uniform(operator.magnitude(z))
+    value, terms = operator(z), system.terms(z)
     if not (np.isfinite(value).all() and np.isfinite(z).all()):
         return np.inf
     unit = domain.uniform(np.maximum(np.abs(z), NEAREST_TO_POLE))

@@ -54,6 +54,13 @@ class System:
         """Whether F is a function without a formula."""
         return self.noise > EPS
 
+    def terms(self, z: Array) -> Array:
+        """The size of each row's terms. A cone's entries are only as exact as its largest."""
+        terms, domain = self.operator.magnitude(z), self.domain
+        if domain.cones:
+            terms = terms + self.operator.jacobian(z).absolute @ (domain.uniform(abs(z)) - abs(z))
+        return domain.uniform(terms)
+
     def plus(self, weight: float, other: Operator) -> System:
         every = np.arange(len(self.domain.lower))
         total = Sum([(1.0, self.operator, every), (weight, other, every)], len(every))
