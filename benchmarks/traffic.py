@@ -3,18 +3,22 @@
 python benchmarks/traffic.py FOLDER [NAME ...]
 
 FOLDER holds NAME_net.tntp and NAME_trips.tntp. The run fails if a network misses its budget.
+A second table times the questions about all equilibrium route flows, each on a new assignment.
+All times are processor times.
 """
 
 import argparse
 import sys
+import time
 import timeit
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from vicon import ModelError, traffic
+from vicon import ModelError, Problem, traffic
 
 GAP = 1e-10
 BUDGET_UNITS = {"Anaheim": 300, "Barcelona": 300}
@@ -22,7 +26,7 @@ BUDGET_MEGABYTES = 1000
 
 
 def best_seconds(function, repeat):
-    return min(timeit.repeat(function, number=1, repeat=repeat))
+    return min(timeit.repeat(function, timer=time.process_time, number=1, repeat=repeat))
 
 
 def dijkstra_seconds(network):
@@ -42,9 +46,13 @@ def peak_megabytes():
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
+def read(folder, name):
+    return traffic.read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
+
+
 def measure(folder, name):
     """Print a network's row, and return whether it kept to its budgets."""
-    network = traffic.read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
+    network = read(folder, name)
     ue = traffic.assign(network, tol=GAP)  # compiles
     seconds = best_seconds(lambda: traffic.assign(network, tol=GAP, verbose=False), 5)
     units = seconds / dijkstra_seconds(network)
@@ -62,14 +70,42 @@ def measure(folder, name):
     return ue.status == "optimal" and not over
 
 
+def timed(function):
+    began = time.process_time()
+    return function(), time.process_time() - began
+
+
+def measure_route_flows(folder, name):
+    """Print a network's row, and return whether the likeliest flows were proved optimal."""
+    network = read(folder, name)
+    ue, other = (traffic.assign(network, verbose=False) for _ in range(2))
+    found, set_seconds = timed(lambda: ue.vi.equilibria())
+    # The trips from one origin on the link that the most routes use.
+    link = int(np.argmax(ue.route_set.link_incidence.sum(axis=1)))
+    origins = [route.origin for route in ue.route_set.routes if link in route.links]
+    trips = ue.flow_on(link, origin=max(set(origins), key=origins.count))
+    range_seconds, print_seconds = timed(lambda: found.range(trips))[1], timed(found.__str__)[1]
+    likeliest, seconds = timed(
+        lambda: Problem(cp.Maximize(cp.sum(cp.entr(other.route_flow))), other.vi).solve()
+    )
+    print(
+        f"| {name} | {found.dimension:,} in {set_seconds:.2f} s | {range_seconds:.2f} s "
+        f"| {print_seconds:.2f} s | {seconds:.2f} s |"
+    )
+    return likeliest.status == "optimal"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("names", nargs="*", default=["SiouxFalls", "Anaheim", "Barcelona"])
+    parser.add_argument("names", nargs="*", default=["SiouxFalls", "EMA", "Anaheim", "Barcelona"])
     arguments = parser.parse_args()
     print("| network | links | iterations | gap | seconds | units | route set | peak MB |")
     print("| --- " * 8 + "|")
     missed = [name for name in arguments.names if not measure(arguments.folder, name)]
+    print("\n| network | dimension | one range | printing | likeliest route flows |")
+    print("| --- " * 5 + "|")
+    missed += [name for name in arguments.names if not measure_route_flows(arguments.folder, name)]
     if missed:
         sys.exit(f"Over budget or not converged: {', '.join(missed)}")
 

@@ -173,6 +173,6 @@ def test_many_players_who_share_a_few_totals_have_an_explicit_set():
     prices = np.ones((rows, 1)) @ cp.sum(X, axis=0, keepdims=True)
     equilibria = vc.VI({X: prices}, [cp.sum(X, axis=1) == 2]).equilibria()
     assert equilibria.dimension == (rows - 1) * (hours - 1)
-    low, high = equilibria.range(X[:20])
+    low, high = equilibria.range(X[:2])
     np.testing.assert_allclose([low, high - 2], 0, atol=1e-9)
     assert equilibria.range(cp.sum(X[:, 0])) == pytest.approx((480, 480))

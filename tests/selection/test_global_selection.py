@@ -118,6 +118,16 @@ def test_braess():
     assert h.value is None
 
 
+def test_one_ctrl_c_ends_all_the_searches_of_an_efficiency(monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(branching, "checkpoint", interrupt)
+    x = cp.Variable(2, bounds=[0, 1])
+    with pytest.raises(KeyboardInterrupt):
+        vc.VI({x: 0}).efficiency(x[0] * x[1] - x[0] / 2)
+
+
 def test_pigou():
     h = cp.Variable(2, nonneg=True)
     cost = cp.hstack([1, h[1]])

@@ -10,9 +10,9 @@ from restated import larger_questions, small_questions, trial
 import vicon as vc
 from vicon.backends.highs import Simplex
 from vicon.linear_program import Solution
-from vicon.selection import advice, explicit, quadratic, vertices
+from vicon.selection import explicit, quadratic, reduction, vertices
 
-SOLVE, PIVOTS, OPENING = Simplex.solve, advice.pivots, advice.opening
+SOLVE, PIVOTS, EQUALITIES = Simplex.solve, reduction.pivots, reduction.implicit_equalities
 WALK, EXACT_POINT, BRANCH = vertices._walk, explicit.exact_point, quadratic.branch_and_bound
 
 
@@ -53,7 +53,7 @@ def closes_every_row(rows):
 def overlooks_a_row(rows):
     if rows.shape[0] == 1:
         return closes_every_row(rows)
-    inward, weights = OPENING(rows[np.arange(1, rows.shape[0])])
+    inward, weights = EQUALITIES(rows[np.arange(1, rows.shape[0])])
     return inward, np.r_[0, weights]
 
 
@@ -68,9 +68,9 @@ def from_a_wrong_point(system, z, residual):
 SABOTAGE = [
     *((Simplex, "solve", lie) for lie in (says_infeasible, says_unbounded, maximises)),
     *((Simplex, "solve", lie) for lie in (misses_a_little, drops_a_row, shrinks_the_box)),
-    (advice, "pivots", wrong_inverses),
-    (advice, "opening", closes_every_row),
-    (advice, "opening", overlooks_a_row),
+    (reduction, "pivots", wrong_inverses),
+    (reduction, "implicit_equalities", closes_every_row),
+    (reduction, "implicit_equalities", overlooks_a_row),
     (vertices, "_walk", forgets_a_vertex),
     (explicit, "exact_point", from_a_wrong_point),
 ]

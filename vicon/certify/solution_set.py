@@ -7,9 +7,9 @@ is affine once the invariants are fixed, and X is a polyhedron, these conditions
 (Facchinei and Pang, Finite-Dimensional Variational Inequalities, sections 2.3 and 2.4). Otherwise
 they give a larger set, which can still show the solution to be unique.
 
-All the conditions are written down here, from the model. An `Adviser` only helps to simplify them:
-it proposes pivots, and says which inequalities hold with equality everywhere. Its advice is
-checked, so bad advice ends in `Unproved`, and never in another set. The dimension is the rank of
+All the conditions are written down here, from the model. A `Reducer` only helps to simplify them:
+it proposes pivots, and says which inequalities hold with equality everywhere. Each proposal is
+checked, so a bad one ends in `Unproved`, and never in another set. The dimension is the rank of
 what remains, once one direction has been seen to leave every inequality that is tight at z.
 """
 
@@ -23,7 +23,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, dense, largest
-from vicon.certify.contacts import Contacts
+from vicon.certify.active_set import ActiveSet
 from vicon.certify.inexact import MOST_UNKNOWNS, Inexact, Pivots, Unproved, image, null_space
 from vicon.certify.polytope import NO_ENTRY, Polytope
 from vicon.numeric.jacobian import Jacobian, selection
@@ -35,10 +35,10 @@ _SIGNIFICANT = 64  # a weighted row must exceed the error of the whole sum so ma
 _INACCURATE = "no equilibrium is known accurately enough"
 
 
-class Adviser(Protocol):
+class Reducer(Protocol):
     def pivots(self, equations: Inexact) -> Iterable[Pivots]: ...
 
-    def opening(self, rows: Inexact) -> tuple[Array, Array]:
+    def implicit_equalities(self, rows: Inexact) -> tuple[Array, Array]:
         """For the cone rows @ t <= 0: a t that is strictly inside as many rows as can be, and
         positive weights on the others, under which their sum vanishes."""
         ...
@@ -53,7 +53,7 @@ class Premises:
 
 
 @dataclass(frozen=True, eq=False)
-class _Moves:
+class _Displacements:
     """The displacements basis @ t of z with rows @ t <= slack."""
 
     basis: Inexact
@@ -68,10 +68,10 @@ class _Moves:
     change: Inexact | None = None
 
     @staticmethod
-    def of(entries: Array) -> _Moves:
+    def of(entries: Array) -> _Displacements:
         at = np.flatnonzero(entries)
         rows, slack = (Inexact.exact(np.zeros((0, n))) for n in (len(at), 1))
-        return _Moves(
+        return _Displacements(
             Inexact.exact(selection(at, len(entries)).T),
             at,
             rows,
@@ -81,10 +81,10 @@ class _Moves:
             0 * at,
         )
 
-    def meeting(self, equations: Inexact, adviser: Adviser) -> _Moves:
+    def meeting(self, equations: Inexact, reducer: Reducer) -> _Displacements:
         if not equations.counts.any():
             return self
-        step, free = null_space(equations, adviser.pivots)
+        step, free = null_space(equations, reducer.pivots)
         basis, coordinates = self.basis @ step, self.coordinates[free]
         rows, change = self.rows @ step, None if self.change is None else self.change @ step
         return replace(self, basis=basis, coordinates=coordinates, rows=rows, change=change)
@@ -97,7 +97,7 @@ class _Moves:
 
     def cut(
         self, rows: Inexact, slack: Array, terms: Array, is_unclear: Array, entries: Array | int
-    ) -> _Moves:
+    ) -> _Displacements:
         """`terms` is the magnitude of what each slack was computed from."""
         keep = np.isfinite(slack) & (rows.counts > 0)
         added = Inexact(slack[:, None], ROUNDING * terms[:, None])
@@ -109,10 +109,10 @@ class _Moves:
             entries=np.r_[self.entries, np.broadcast_to(entries, len(keep))[keep]],
         )
 
-    def widened(self, jacobian: Jacobian, entries: Array) -> _Moves:
+    def widened(self, jacobian: Jacobian, entries: Array) -> _Displacements:
         """With more entries of z free to move."""
         assert self.change is not None
-        more = _Moves.of(entries)
+        more = _Displacements.of(entries)
         blank = Inexact.exact(sparse.csr_array((len(more.coordinates), self.rows.shape[0])))
         return replace(
             self,
@@ -122,12 +122,12 @@ class _Moves:
             change=Inexact.stack([self.change.T, image(jacobian, more.basis).T]).T,
         )
 
-    def tightened(self, adviser: Adviser) -> _Moves:
+    def tightened(self, reducer: Reducer) -> _Displacements:
         """With equations in place of the rows that no point leaves, so that an interior remains."""
         tight = self.rows[(dense(self.slack.value)[:, 0] == 0) & (self.rows.counts > 0)]
         if not tight.shape[0]:
             return replace(self, inward=np.zeros(len(self.coordinates)))
-        inward, weights = adviser.opening(tight)
+        inward, weights = reducer.implicit_equalities(tight)
         if (dense((tight @ Inexact.exact(inward[:, None])).value) < 0).all():
             return replace(self, inward=inward)
         # A sum of terms that are at most zero vanishes only if each of them does.
@@ -137,7 +137,7 @@ class _Moves:
         closed = weights * dense(shares.max(axis=1)).ravel() > _SIGNIFICANT
         if not (closed.any() and (np.abs(total) <= error).all()):
             raise Unproved("rounding hides which of its inequalities hold with equality")
-        return self.meeting(tight[closed], adviser).tightened(adviser)
+        return self.meeting(tight[closed], reducer).tightened(reducer)
 
     def interior(self, sizes: Array) -> Array:
         """A t half-way along `inward` to the next row, or to where z has changed by its size."""
@@ -147,7 +147,7 @@ class _Moves:
 
 
 def solution_set(
-    system: System, kkt: KKTForm, at: Contacts, premises: Premises, size: int, adviser: Adviser
+    system: System, kkt: KKTForm, at: ActiveSet, premises: Premises, size: int, reducer: Reducer
 ) -> Polytope:
     """The equilibria. The first `size` entries of x are the user's. Raises `Unproved`."""
     if not at.is_near:
@@ -156,16 +156,16 @@ def solution_set(
     is_primal, is_off = np.arange(len(z)) < kkt.primal, ~(at.low | at.high)
     can_move = ~at.is_held
 
-    def bounded(moves: _Moves, entries: Array) -> _Moves:
+    def bounded(moves: _Displacements, entries: Array) -> _Displacements:
         index = np.flatnonzero(entries)
         below, above = np.maximum(z - domain.lower, 0), np.maximum(domain.upper - z, 0)
         rows, size = moves.basis[index], np.abs(z[index])
         moves = moves.cut(-rows, below[index], size + below[index], at.low[index], index)
         return moves.cut(rows, above[index], size + above[index], at.high[index], index)
 
-    def balanced(moves: _Moves, entries: Array) -> _Moves:
+    def balanced(moves: _Displacements, entries: Array) -> _Displacements:
         """These rows of G stay zero where z is off its bounds, and keep their signs elsewhere."""
-        moves = moves.meeting(moves.changes(jacobian, entries & is_off), adviser)
+        moves = moves.meeting(moves.changes(jacobian, entries & is_off), reducer)
         for side, sign in ((at.low & ~at.high, -1), (at.high & ~at.low, 1)):
             rows, index = moves.changes(jacobian, entries & side), entries & side
             slack = np.abs(at.force[index])
@@ -174,9 +174,9 @@ def solution_set(
             )
         return moves
 
-    def finished(moves: _Moves) -> Polytope:
+    def finished(moves: _Displacements) -> Polytope:
         others = moves.basis[np.arange(size)].columns(np.flatnonzero(moves.coordinates >= size))
-        hidden = null_space(others, adviser.pivots)[1]  # the moves that change none of x
+        hidden = null_space(others, reducer.pivots)[1]  # the moves that change none of x
         keep, x = moves.rows.counts > 0, np.arange(system.size)
         return Polytope(
             origin=z[x],
@@ -192,20 +192,20 @@ def solution_set(
             dimension=len(moves.coordinates) - len(hidden),
         )
 
-    moves = _Moves.of(is_primal & can_move)
+    moves = _Displacements.of(is_primal & can_move)
     # G's rows for the multipliers are the constraints.
     linear = ~is_primal if kkt.is_polyhedral else np.isin(np.arange(len(z)), kkt.linear_rows)
     moves = balanced(moves, linear)
     if premises.invariants is not None:
         shared = Inexact.data(premises.invariants) @ moves.basis[np.arange(system.size)]
-        moves = moves.meeting(shared, adviser)
-    moves = bounded(moves, is_primal & can_move).tightened(adviser)
+        moves = moves.meeting(shared, reducer)
+    moves = bounded(moves, is_primal & can_move).tightened(reducer)
     if not moves.basis[np.arange(size)].counts.any():
         return Polytope.point(z[: system.size], size)
 
     is_explicit = kkt.is_polyhedral and premises.is_affine and at.is_exact
     if is_explicit:
-        moves = _without_aggregates(jacobian, moves, adviser)
+        moves = _without_aggregates(jacobian, moves, reducer)
     elif len(moves.coordinates) > MOST_UNKNOWNS:
         raise Unproved(_obstacle(kkt.is_polyhedral, premises.is_affine))
     change = image(jacobian, moves.basis)
@@ -216,26 +216,28 @@ def solution_set(
             return Polytope.point(z[: system.size], size)
         raise Unproved(_obstacle(kkt.is_polyhedral, premises.is_affine))
     if square.counts.any():  # it is semidefinite, so t' square t = 0 means square @ t = 0
-        moves = moves.meeting(square, adviser).tightened(adviser)
+        moves = moves.meeting(square, reducer).tightened(reducer)
     if moves.changes(jacobian, is_primal).counts.any():  # so the multipliers must move with x
         moves = balanced(moves.widened(jacobian, ~is_primal & can_move), is_primal)
-        moves = bounded(moves, ~is_primal & can_move).tightened(adviser)
+        moves = bounded(moves, ~is_primal & can_move).tightened(reducer)
     found = finished(moves)
     if found.dimension and not at.is_clear:
-        # The set must come out the same whether each doubtful contact is zero or not.
+        # The set must come out the same whether each doubtful force or distance is zero or not.
         closed = replace(
             moves, slack=Inexact.exact(dense(moves.slack.value) * ~moves.unclear[:, None])
         )
         if (
             (Inexact(at.force[None], ROUNDING * at.terms[None]) @ moves.basis).counts.any()
             or moves.changes(jacobian, at.doubtful_distance).counts.any()
-            or len(closed.tightened(adviser).coordinates) < found.size
+            or len(closed.tightened(reducer).coordinates) < found.size
         ):
             raise Unproved("rounding hides which constraints bind at the equilibrium found")
     return found
 
 
-def _without_aggregates(jacobian: Jacobian, moves: _Moves, adviser: Adviser) -> _Moves:
+def _without_aggregates(
+    jacobian: Jacobian, moves: _Displacements, reducer: Reducer
+) -> _Displacements:
     """Meet the equations b' (J + J') basis @ t = 0 for a few columns b of the basis.
 
     If many unknowns share a few sums, such as a total load, the whole of basis' J basis is dense
@@ -249,13 +251,13 @@ def _without_aggregates(jacobian: Jacobian, moves: _Moves, adviser: Adviser) -> 
             break
         chosen = moves.basis.columns(np.unique(sums.indices[sums.indptr[:-1][counts > 0]]))
         both = image(jacobian, chosen) + image(jacobian.T, chosen)
-        moves = moves.meeting(both.T @ moves.basis, adviser).tightened(adviser)
+        moves = moves.meeting(both.T @ moves.basis, reducer).tightened(reducer)
         if len(moves.coordinates) == before:
             break
     return moves
 
 
-def _is_definite(square: Inexact, at: Contacts, coordinates: Array) -> bool:
+def _is_definite(square: Inexact, at: ActiveSet, coordinates: Array) -> bool:
     """Whether e' J e > 0 for every candidate e. The way to another solution would have 0."""
     if not (square.value.diagonal() > 0).all():
         return False

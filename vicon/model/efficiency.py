@@ -91,8 +91,10 @@ def efficiency(
     def solve(inner: Declaration, goal: cp.Minimize | cp.Maximize) -> Result:
         outer, options = declare_objective(inner, goal), Options(time_limit=time_limit)
         selector = Selector(inner, outer, inner.parameter_values() | outer.parameter_values())
-        result = warn_if_short(selector.solve(options, Clock(time_limit)))
-        return replace(result, _model=_Selection(Subject(inner, outer)))
+        outcome = selector.solve(options, Clock(time_limit))
+        if outcome.result.status == "interrupted":
+            raise KeyboardInterrupt  # the other searches must not start
+        return replace(warn_if_short(outcome), _model=_Selection(Subject(inner, outer)))
 
     best, worst, free = solve(model, objective), solve(model, opposite), solve(planner, objective)
     certified = all(result._is_certified for result in (best, worst, free))

@@ -13,7 +13,7 @@ from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.faults import require_points
 from vicon.interrupts import Clock, Stop, limited
-from vicon.selection.explicit import constraints_on, equilibrium_set
+from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome, pointless
 from vicon.solving.solve import attempt
@@ -43,6 +43,8 @@ def _excludes_all(task: Task, options: Options, clock: Clock) -> bool:
     if not (inner := attempt(replace(task, outer=None, limits=None), quiet, clock)).is_solved:
         return False
     found = equilibrium_set(inner)
+    if leeway_of(inner.task.inner) is not None:
+        return False
     # The set's place is known only as well as the equilibrium that it was built around.
     error = DEFAULT_TOL * (np.abs(found.origin) + largest(found.origin))
     x, shift = cp.Variable(task.size), cp.Variable(task.size)

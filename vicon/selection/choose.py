@@ -23,7 +23,7 @@ from vicon.proofs.convexity import curvature
 from vicon.selection.exact_point import sharpened
 from vicon.selection.explicit import equilibrium_set, leeway_of
 from vicon.selection.leeway import HIDDEN, is_hidden
-from vicon.selection.search import Found, Search
+from vicon.selection.search import Found, Search, cost_of
 from vicon.solving.choice import CONVEX, choose
 from vicon.solving.evidence import check, completed
 from vicon.solving.options import Options
@@ -46,8 +46,7 @@ class Selector:
         self.inner, self.outer, self.values = inner, outer, values
         self.instance = inner.smooth.instance(values)
         self.goal = outer.place(self.instance.feasible, values)
-        role = outer.roles[0]
-        self.cost = role.expression if role.sign > 0 else -role.expression
+        self.cost = cost_of(outer.roles[0])
 
     def solve(self, options: Options, clock: Clock, first: Outcome | None = None) -> Outcome:
         """`first` is a solved outcome of the model without the objective, if one is at hand."""

@@ -4,7 +4,7 @@ A solver leaves small numbers where the truth has zeros: an entry just off its b
 just above nothing. Here such entries are put on their bounds and such forces are asked to vanish,
 and Gauss-Newton steps solve the resulting equations. There may be more equations than unknowns,
 and they have a solution only if the guess was right. So guesses are tried from the boldest down,
-and `certify/contacts.py` says whether one has worked.
+and `certify/active_set.py` says whether one has worked.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from vicon.arrays import Array, largest
-from vicon.certify.contacts import CLEAR, Contacts, contacts
+from vicon.certify.active_set import CLEAR, ActiveSet, active_set
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import checkpoint
 from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, selection
@@ -28,9 +28,9 @@ _MOST_DENSE = 300  # unknowns or equations, for which a step is solved for direc
 _ITERATIONS = 200  # for a larger step. It need only gain a few digits.
 
 
-def exact_point(system: System, z: Array, residual: float) -> Contacts:
-    """The contacts at an exact solution near z, or if none is found, at z itself."""
-    best = contacts(system, z, residual)
+def exact_point(system: System, z: Array, residual: float) -> ActiveSet:
+    """The active set at an exact solution near z, or if none is found, at z itself."""
+    best = active_set(system, z, residual)
     if system.domain.cones or (best.is_clear and len(z) > ALWAYS_DENSE):
         return best
     for _ in range(2):  # the first round's steps can bring new entries near zero
@@ -41,7 +41,7 @@ def exact_point(system: System, z: Array, residual: float) -> Contacts:
             if (key := point.tobytes() + rows.tobytes()) in tried:
                 continue
             tried.add(key)
-            found = contacts(system, _solved(system, point, rows), residual)
+            found = active_set(system, _solved(system, point, rows), residual)
             if best.is_clear and _defect(system, found) > max(_defect(system, best), _SOLVED):
                 continue  # a small force has only been hidden among large terms
             if found.is_clear or (found.is_exact and not best.is_exact):
@@ -60,7 +60,7 @@ def sharpened(system: System, z: Array) -> Array:
     return _solved(system, z, _guess(system, z, zeros, force)[1])
 
 
-def _defect(system: System, at: Contacts) -> float:
+def _defect(system: System, at: ActiveSet) -> float:
     """The greatest share of its terms that is left of a force which counts as zero."""
     is_tie = (at.force == 0) & (at.terms > 0)
     return largest(system.operator(at.z)[is_tie] / at.terms[is_tie])

@@ -16,7 +16,7 @@ from vicon.interrupts import Clock
 from vicon.numeric.instance import Derived, Instance, Leeway
 from vicon.numeric.kkt import kkt_of, system_of
 from vicon.proofs.monotonicity import structure
-from vicon.selection import advice
+from vicon.selection import reduction
 from vicon.selection.exact_point import exact_point
 from vicon.selection.leeway import second_solution
 from vicon.solving.choice import monotone_form
@@ -83,7 +83,7 @@ def _derive(outcome: Outcome) -> Polytope:
         checked = check_bare(monotone, z[: len(outcome.x)], Clock())
         at = exact_point(system, checked.z, checked.residual)
     premises = Premises(proved.invariants, proved.affine_given_invariants)
-    return solution_set(system, kkt_of(monotone), at, premises, size, advice)
+    return solution_set(system, kkt_of(monotone), at, premises, size, reduction)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import EPS, Array, Matrix, largest
-from vicon.certify.contacts import contacts
+from vicon.certify.active_set import active_set
 from vicon.certify.polytope import Polytope
 from vicon.engines.scaling import flat_direction
 from vicon.numeric.instance import Leeway
@@ -50,7 +50,9 @@ def second_solution(system: System, z: Array, polytope: Polytope) -> Leeway | No
     if not (share := largest((flat / np.where(z != 0, z, 1.0))[: polytope.declared])):
         return None
     for length in np.geomspace(_SHORTEST_STEP, 0.5, 5) / share:
-        exact = [s * flat for s in (length, -length) if contacts(system, z + s * flat, 1).is_exact]
+        exact = [
+            s * flat for s in (length, -length) if active_set(system, z + s * flat, 1).is_exact
+        ]
         if not exact:
             break
         step = exact[0]

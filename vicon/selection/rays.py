@@ -1,4 +1,9 @@
-"""The search for a ray of equilibria along which a cost keeps falling."""
+"""The search for a ray of equilibria along which a cost keeps falling.
+
+The candidates are rays of the set's recession cone: the steepest for the cost's gradient, those
+along which its curved terms stay level, and for a quadratic the extreme rays and the mixtures of
+two along which it bends down. `certify/optimum.py` decides whether one of them is a proof.
+"""
 
 from __future__ import annotations
 

@@ -94,7 +94,7 @@ class Search:
         variables = [y] if described.hidden is None else [y, described.hidden]
         layout = Layout((v, np.arange(v.size)) for v in variables)
         x = selection(free, len(fixed)).T @ y + fixed
-        (cost,) = goal.feasible.copies([_with_values(_cost(role), goal)], x)
+        (cost,) = goal.feasible.copies([_with_values(cost_of(role), goal)], x)
         held = [(constraint, "the equilibria", 1.0) for constraint in described.constraints]
         own = Role(OBJECTIVE, np.arange(layout.size), cp.Minimize(cost))
         return Declaration(layout, held, [own], inside=described.interior)
@@ -173,7 +173,7 @@ class Search:
     def _piecewise(self, goal: Instance) -> Found | None:
         """The least over the choices of a piece for each kink that bends down."""
         each = []
-        for piece in branches(_cost(goal.roles[0])) or ():
+        for piece in branches(cost_of(goal.roles[0])) or ():
             outer = declare_objective(self.model, cp.Minimize(piece))
             each.append(self.minimise(outer.place(goal.feasible, goal.values), outer.has_kinks))
         known = [found for found in each if found is not None]
@@ -189,7 +189,8 @@ class Search:
         return None if least is None else Found(least, best.method, weakest.doubt, weakest.status)
 
 
-def _cost(role: Role) -> cp.Expression:
+def cost_of(role: Role) -> cp.Expression:
+    """The objective, as an expression to minimise."""
     return role.expression if role.sign > 0 else -role.expression
 
 

@@ -1,4 +1,8 @@
-"""The vertices and rays of a set of equilibria, by a walk along its edges."""
+"""The vertices and rays of a set of equilibria, by a walk along its edges.
+
+From one vertex, each edge is followed to the first row that it meets, as in a pivot of the simplex
+method. `certify/vertices.py` checks each vertex, and that no edge is left with a loose end.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ from vicon.certify.vertices import (
 )
 from vicon.interrupts import checkpoint
 from vicon.linear_program import LinearProgram, equilibrate
-from vicon.selection import advice
+from vicon.selection import reduction
 
 _MOST_ENTRIES = 3e7  # in the tables of all the vertices' edges
 
@@ -33,7 +37,7 @@ def skeleton_of(polytope: Polytope) -> Skeleton:
     """Raises `TooMany`, or `Unproved` if rounding hides a vertex."""
     if polytope.size * polytope.rows.shape[0] * (polytope.size + 1) > _MOST_ENTRIES:
         raise TooMany
-    lines, along = null_space(polytope.rows, advice.pivots)
+    lines, along = null_space(polytope.rows, reduction.pivots)
     section = np.setdiff1d(np.arange(polytope.size), along)
     rows, slack = polytope.rows.columns(section), polytope.slack
     rows = Inexact(dense(rows.value), dense(rows.error))

@@ -5,8 +5,8 @@ used by some equilibrium exactly when it ties for the shortest and flow can move
 used routes only, without changing those link flows. The second test is a linear program whose
 data are 0 and ±1, so that it does not inherit the rounding error of the flows.
 
-Where rounding leaves doubt, a route is kept: a spare route does not change the equilibria of the
-variational inequality, but a missing one would.
+Where rounding or a missing dual proof leaves doubt, a route is kept: a spare route does not change
+the equilibria of the variational inequality, but a missing one would.
 """
 
 from __future__ import annotations
@@ -159,8 +159,7 @@ def _off_faint_links(routes: Routes, graph: Graph, costs: Costs, tie: float) -> 
 def holds_every_route(network: Network, found: RouteSet) -> bool:
     from vicon.traffic._ties import tied_routes  # imports Numba
 
-    graph, none = build_graph(network), np.zeros(0, np.int64)
-    known = Routes.from_sizes(np.zeros(len(graph.trips), np.int64), none, none, np.zeros(0))
+    graph, known = build_graph(network), Routes.none(len(network.pairs))
     try:
         # At no cost, all routes tie.
         tied_routes(graph, np.zeros(len(network.links)), ~network.closed, 1.0, known, len(found))

@@ -25,7 +25,7 @@ from vicon.formulation.declaration import Declaration
 from vicon.linear_program import LinearProgram
 from vicon.model.efficiency import Efficiency
 from vicon.model.vi import VI
-from vicon.selection import advice
+from vicon.selection import reduction
 from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
 from vicon.traffic._costs import Costs
 from vicon.traffic._network import Network
@@ -77,7 +77,7 @@ class RouteFlows:
             return False
         kept = sparse.vstack([self.routes.pair_incidence, links[np.flatnonzero(~is_loose)]])
         try:
-            moves = null_space(Inexact.data(kept), advice.pivots)[0]
+            moves = null_space(Inexact.data(kept), reduction.pivots)[0]
         except Unproved:
             return True
         return bool((Inexact.data(links[hidden]) @ moves).counts.any())

@@ -41,6 +41,11 @@ class Routes(NamedTuple):
             offsets(route_counts), offsets(lengths), links.astype(np.int32, copy=False), flow
         )
 
+    @classmethod
+    def none(cls, pair_count: int) -> "Routes":
+        nothing = np.zeros(0, np.int64)
+        return cls.from_sizes(np.zeros(pair_count, np.int64), nothing, nothing, np.zeros(0))
+
     def pair_of_route(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.pair_start) - 1), np.diff(self.pair_start))
 

@@ -1,4 +1,9 @@
-"""Route generation: find shorter routes, balance the flows on the known ones, and repeat."""
+"""Route generation: find shorter routes, balance the flows on the known ones, and repeat.
+
+The equilibrium's link flows minimise Beckmann's objective, the sum of each link's cost integrated
+up to its flow. Each round adds every pair's shortest route to those that it uses, and then lowers
+the objective over the known routes, by shifts within a pair and by Newton steps for all pairs.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -48,9 +53,7 @@ def iterates(
     """
     routes = start
     if routes is None:
-        none = np.zeros(0, np.int64)
-        empty = Routes.from_sizes(np.zeros(len(graph.trips), np.int64), none, none, np.zeros(0))
-        routes, _ = _renew(graph, costs.fixed, empty, tick)
+        routes, _ = _renew(graph, costs.fixed, Routes.none(len(graph.trips)), tick)
     while True:
         flows = _link_flows(routes, len(costs.fixed))
         loads = Loads(flows.copy(), np.empty_like(flows), np.empty_like(flows))

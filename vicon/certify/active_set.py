@@ -1,6 +1,6 @@
-"""Which bounds hold at a solution z of a system G over a box, and with what force.
+"""The active set at a solution z of a system G over a box: which bounds hold, and with what force.
 
-The whole set of solutions follows from these contacts, and jumps when one of them changes. So the
+The whole set of solutions follows from it, and jumps when one entry changes sides. So the
 point must be exact: each entry either has G_i(z) = 0 to the rounding of its terms, or lies on a
 bound against which G_i presses. It is then a true solution for data that differ only by rounding.
 
@@ -22,7 +22,7 @@ CLEAR = 64 * ROUNDING  # leaves room for a moderate condition number
 
 
 @dataclass(frozen=True, eq=False)
-class Contacts:
+class ActiveSet:
     z: Array
     is_exact: bool
     is_near: bool  # whether every clear force is held, as it is next to a solution
@@ -41,7 +41,7 @@ class Contacts:
         return self.is_exact and not (self.doubtful_force | self.doubtful_distance).any()
 
 
-def contacts(system: System, z: Array, residual: float) -> Contacts:
+def active_set(system: System, z: Array, residual: float) -> ActiveSet:
     """`residual` is that of a checked solution next to z. It serves if z is not exact."""
     lower, upper = system.domain.lower, system.domain.upper
     value, terms = system.operator(z), system.operator.magnitude(z)
@@ -65,7 +65,7 @@ def contacts(system: System, z: Array, residual: float) -> Contacts:
     is_clear = np.abs(value) > margin * (terms + slopes @ np.where(is_on, 0.0, sizes))
     is_held = is_fixed | (is_clear & np.where(value > 0, low, high))
     is_clear[system.domain.coned] = False
-    return Contacts(
+    return ActiveSet(
         z=z,
         is_exact=is_exact,
         is_near=bool((is_held | ~is_clear).all()),

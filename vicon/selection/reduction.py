@@ -1,4 +1,9 @@
-"""The evidence with which the checker simplifies a set of equilibria: pivots, and tight rows."""
+"""The evidence with which the checker simplifies a set of equilibria: pivots, and tight rows.
+
+Equations are removed by block Gaussian elimination. Sparse rounds take pivots of little fill, as
+in Markowitz's rule, and dense rounds take them from a QR factorisation with column pivoting. The
+inequalities that hold with equality on the whole set all come from one linear program.
+"""
 
 from __future__ import annotations
 
@@ -75,7 +80,7 @@ def _independent(matrix: Matrix) -> tuple[Array, Array]:
     return entries.row[chosen], entries.col[chosen]
 
 
-def opening(rows: Inexact) -> tuple[Array, Array]:
+def implicit_equalities(rows: Inexact) -> tuple[Array, Array]:
     """Maximise the sum of s with rows @ t + s <= 0 and s <= 1. Each s ends as 0 or as 1.
 
     Those that are 0 have duals of at least 1. The step t is too short for an error in the rows to
