@@ -145,6 +145,6 @@ def trial(seed):
     return Trial(about, result.status, (cost.value - least) / (1 + abs(least)), violation)
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", [*range(32), 171, 220, 606])
 def test_a_restated_selection_has_the_same_answer(seed):
     assert trial(seed).is_right

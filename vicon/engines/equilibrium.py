@@ -19,7 +19,7 @@ import numpy as np
 from vicon.arrays import Array, largest
 from vicon.engines.extragradient import Projection, extragradient, restarted
 from vicon.engines.interior import central_path
-from vicon.engines.newton import polish
+from vicon.engines.newton import polish, with_least_multipliers
 from vicon.engines.scaling import Scaling, residual
 from vicon.interrupts import Clock, Stop
 from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian
@@ -106,8 +106,12 @@ class Solver:
         """A solution that the checker accepts. Raises `Stop` if none is found."""
         search = self._with_monotonicity if monotone else self._without_monotonicity
         for z, error in search(system, start, is_warm):
-            if error <= self.tol and self.accepts(z):
-                return z
+            if error <= self.tol:
+                least = with_least_multipliers(system, z, system.size, self.clock.inner(), self.tol)
+                if least is not z and self.accepts(least):
+                    return least
+                if self.accepts(z):
+                    return z
         raise Stop("numerical_error", "The steps stopped making progress.")
 
     def _with_monotonicity(

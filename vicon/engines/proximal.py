@@ -17,7 +17,7 @@ from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
 from vicon.engines.interior import central_path
 from vicon.engines.job import Job
-from vicon.engines.newton import polish
+from vicon.engines.newton import polish, with_least_multipliers
 from vicon.engines.rays import Recession
 from vicon.engines.regularised import Candidate, Metric, limit_step, onto_solutions, step
 from vicon.numeric.critical import Contact, backward_error
@@ -72,6 +72,7 @@ def _central(system: System, z: Array, solver: Solver) -> Array:
             way = _without_drift(system, found, z) - z
             sizes = np.where(contact.sizes > 0, contact.sizes, largest(z) or 1.0)
             found = system.domain.project(z + way / max(largest(way / sizes), 2.0))
+            found = with_least_multipliers(system, found, system.size, solver.clock, solver.tol)
             exact = onto_solutions(system, found, solver)
             return exact if exact is not None and solver.accepts(exact) else z
     return z

@@ -17,7 +17,7 @@ import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.equilibrium import Solver
-from vicon.engines.newton import polish
+from vicon.engines.newton import polish, with_least_multipliers
 from vicon.engines.scaling import Scaling, term_sizes
 from vicon.numeric.bilevel import Relaxation, Selection
 from vicon.numeric.critical import Contact, backward_error, defined_beside
@@ -28,7 +28,6 @@ from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
 NEARBY = 1e-2  # a move, in scaled units, that is short but far above any error
 _ETAS = 10.0 ** -np.arange(2, 11)  # of the stages, relative to the weight at which H matches G
 _ON_PATH = 1e-4  # the residual up to which a stage counts as solved
-_DROWNING = 1e6  # times the terms of H, from which the multipliers' rounding limits the accuracy
 _SHORT_WAY = 1e-5  # in scaled units; over it, even exp(x) has the terms that it has at the point
 
 
@@ -116,6 +115,7 @@ def limit_step(
     # Before the multipliers are known, most rows have no terms. They take their scales from G.
     metric, typical = Metric(replace(last.problem, outer=outer), last.z), np.zeros(len(last.w))
     typical[: 2 * len(last.z)] = np.r_[metric.force / metric.weight, metric.force]
+    solver.clock.check_time()
     system, w = replace(relaxation.system(outer), typical=typical), last.w
     if not np.isfinite(system.operator(w)).all():
         sizes = np.where(relaxation.sizes > 0, relaxation.sizes, largest(w[: inner.size]) or 1.0)
@@ -127,16 +127,9 @@ def limit_step(
         w, error = solver.solve(system, w, is_warm=bool(w[len(last.z) :].any()))
     if not error <= VERIFY_TOL:
         return None
-    size = len(last.z)
-    own = relaxation.on_face(outer).magnitude(w[:size])
-    if (
-        not outer.is_affine
-        and (_DROWNING * own < system.operator.magnitude(w)[:size])[own > 0].any()
-    ):
-        # Multipliers that cancel each other hide a flat H. From zero, Newton steps find the least.
-        bare = np.r_[w[:size], 0 * w[size:]]
-        least, error = polish(relaxation.system(outer), bare, solver.clock.inner(), solver.tol)
-        w = least if error <= solver.tol else w
+    w = with_least_multipliers(
+        relaxation.system(outer), w, len(last.z), solver.clock.inner(), solver.tol
+    )
     proposed, quiet = relaxation.point(w), replace(solver, clock=solver.clock.inner())
     if (z := onto_solutions(inner, proposed, quiet)) is None:
         return None

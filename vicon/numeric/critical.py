@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, largest
+from vicon.interrupts import checkpoint
 from vicon.numeric.cones import Domain
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator
@@ -51,6 +52,7 @@ class Contact:
     """
 
     def __init__(self, system: System, z: Array, margin: float = CLEAR) -> None:
+        checkpoint()
         operator, domain = system.operator, system.domain
         self.domain, self.z, self.margin = domain, z, margin
         value, slopes = operator(z), operator.jacobian(z).absolute
