@@ -31,6 +31,7 @@ from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING, TINY, VERIF
 _ROW_ROUNDING = 16 * EPS  # of the data, and of a short row. Long sums add to it.
 _STEP_ASIDE = 1e-3  # a relative move that leaves a pole, and changes smooth terms little
 _FINEST_SHARE = 1e-3  # of an entry's magnitude; narrow bounds shrink its size no further than this
+_BASE_LEVEL = 100  # times an entry's distance from its bound; a greater magnitude is a base level
 _CONE_ROUNDING = 8  # a projection on a cone rounds this much more than a sum does
 _LENGTHS = (1.0, 10.0, 1e3)  # how far a flat direction is followed, either way
 
@@ -107,7 +108,7 @@ def _misses(system: System, z: Array, value: Array, terms: Array, count: int) ->
 
 def _row_misses(domain: Domain, z: Array, value: Array, terms: Array) -> Array:
     force = value / np.maximum(terms, TINY)
-    reach = _ROW_ROUNDING * np.abs(z) + NEAREST_TO_POLE
+    reach = (_ROW_ROUNDING + EPS * np.sqrt(len(z))) * np.abs(z) + NEAREST_TO_POLE
     on_lower, on_upper = z - domain.lower <= reach, domain.upper - z <= reach
     misses = np.where(np.where(force > 0, on_lower, on_upper), 0.0, np.abs(force))
     misses[(z < domain.lower) | (z > domain.upper)] = 1.0
@@ -189,7 +190,7 @@ def _distance(system: System, x: Array, z: Array, tight: Array, terms: Array) ->
     """The greatest relative difference between x and the witness. `tight` has the rows that bind.
 
     An entry's size is its magnitude or, if that is greater, the size at which it begins to matter
-    in a binding row or in the duality gap. Narrow bounds far from zero make the size smaller.
+    in a binding row or in the duality gap. Bounds far from zero make the size smaller.
     """
     size, domain = len(x), system.domain
     if np.array_equal(x, witness := z[:size]):
@@ -203,4 +204,12 @@ def _distance(system: System, x: Array, z: Array, tight: Array, terms: Array) ->
         np.isfinite(matters) & (gap > 0), matters, np.minimum(matters, largest(witness) or 1.0)
     )
     sizes = np.minimum(np.maximum(np.abs(witness), matters), width)
+    if (centre := np.clip(0, domain.lower, domain.upper)).any():
+        # A base level is no size. Measured from the bounds, the entries and their rows are smaller.
+        slopes, extent = system.operator.jacobian(z).absolute, np.abs(z - centre)
+        shifted = np.where(tight > 0, slopes @ extent, 0.0)
+        reach = 1 / (slopes.T @ np.where(shifted > 0, 1 / shifted, 0.0))
+        reach = np.maximum(extent, np.where(np.isfinite(reach), reach, 0.0))[:size]
+        is_based = (centre[:size] != 0) & (reach > 0)
+        sizes = np.where(is_based, np.minimum(sizes, _BASE_LEVEL * reach), sizes)
     return largest((x - witness) / np.maximum(sizes, _FINEST_SHARE * np.abs(witness) + TINY))

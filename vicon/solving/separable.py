@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.certify.deviation import is_minimum
 from vicon.engines.equilibrium import Solver
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import Clock, checkpoint
@@ -71,8 +72,9 @@ class Blocks:
         """The solution of the VI, and whether it was found."""
         y, is_solved = self.inside, True
         for moves in self.turns or [np.ones(len(y), bool)]:
-            z, error = Solver(Clock()).solve(*self.system(operator, moves), is_warm=False)
-            y, is_solved = np.where(moves, z[: len(y)], y), is_solved and error <= VERIFY_TOL
+            system, start = self.system(operator, moves)
+            z = Solver(Clock()).solve(system, start, is_warm=False)[0]
+            y, is_solved = np.where(moves, z[: len(y)], y), is_solved and is_minimum(system, z)
         return y, is_solved
 
     def project(self, target: Array, lengths: Array) -> Array:

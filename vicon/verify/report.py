@@ -31,7 +31,7 @@ def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verificatio
             if passes:
                 costs = deviation_costs(instance, witness)[0]
                 passes = deviation.is_equilibrium(
-                    instance, checked.residual, tol, witness, found.y, costs
+                    instance, checked.residual, tol, checked.z, found.y, costs
                 )
             now = instance.cost_values(x)
             gains = np.where(np.isfinite(now), np.fmax(now - found.costs, 0.0), np.inf)
