@@ -28,6 +28,17 @@ def test_several_changes_at_once(seed, changes):
     assert set(trial(seed, changes).values()) == {"right"}
 
 
+def test_a_set_is_not_described_from_a_point_far_out_in_it():
+    """By hand: the equilibria are the ray x = (0.1, 0) + s (1, 0.3), here entered at s = 1e13."""
+    x = cp.Variable(2, nonneg=True)
+    vi = vc.VI({x: 0}, [0.3 * (x[0] - 0.1) == x[1]])
+    far = vi.solve(start={x: [1e13, 3e12]})
+    assert far[x][0] > 1e12
+    result = vc.Problem(cp.Minimize(x[0]), vi).solve(start={x: far[x]})
+    assert result.status == "optimal"
+    assert (result.value, result.bound) == pytest.approx((0.1, 0.1), rel=1e-9)
+
+
 def two_roads(capacity):
     """By hand: the times tie when the 100 trips divide as the capacities do, 75 to 25."""
     h = cp.Variable(2, nonneg=True)

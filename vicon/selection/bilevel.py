@@ -42,7 +42,7 @@ def _excludes_all(task: Task, options: Options, clock: Clock) -> bool:
     quiet = Options(check=False, verbose=False, max_iters=options.max_iters)
     if not (inner := attempt(replace(task, outer=None, limits=None), quiet, clock)).is_solved:
         return False
-    found = equilibrium_set(inner)
+    found = equilibrium_set(inner, clock)
     if leeway_of(inner.task.inner) is not None:
         return False
     # The set's place is known only as well as the equilibrium that it was built around.

@@ -99,7 +99,7 @@ class Selector:
 
     def _globally(self, first: Outcome, options: Options, clock: Clock) -> Found | None:
         try:
-            polytope = equilibrium_set(first)
+            polytope = equilibrium_set(first, clock)
         except Unproved:
             return self._over_all_points(options, clock)
         if not polytope.dimension:

@@ -52,7 +52,7 @@ class Equilibria(Tabular):
                 result = outcome.result
                 raise ModelError(f"no equilibrium was found ({result.status}). {result.message}")
             try:
-                self._found: Polytope | str = equilibrium_set(outcome)
+                self._found: Polytope | str = equilibrium_set(outcome, Clock())
             except Unproved as reason:
                 self._found = str(reason)
 

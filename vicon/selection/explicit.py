@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array
+from vicon.arrays import Array, largest
+from vicon.backends import highs
 from vicon.certify.inexact import Unproved
 from vicon.certify.polytope import Polytope
 from vicon.certify.solution_set import Premises, solution_set
 from vicon.interrupts import Clock
+from vicon.linear_program import LinearProgram
 from vicon.numeric.instance import Derived, Instance, Leeway
-from vicon.numeric.kkt import kkt_of, system_of
+from vicon.numeric.kkt import System, kkt_of, system_of
 from vicon.proofs.monotonicity import structure
 from vicon.selection import reduction
 from vicon.selection.exact_point import exact_point
 from vicon.selection.leeway import second_solution
 from vicon.solving.choice import monotone_form
-from vicon.solving.evidence import check_bare
+from vicon.solving.evidence import Checked, check_bare
 from vicon.solving.outcome import Outcome
 from vicon.solving.task import Task
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
+
+_FAR = 1e3  # a factor by which terms must shrink for the set to be derived again
 
 
 @dataclass
@@ -36,12 +42,12 @@ def _known_set(instance: Instance) -> _KnownSet:
     return _KnownSet()
 
 
-def equilibrium_set(outcome: Outcome) -> Polytope:
+def equilibrium_set(outcome: Outcome, clock: Clock) -> Polytope:
     """The set around a solved outcome's point. Raises `Unproved` if it is not explicit."""
     known = _known_set(outcome.task.inner)
     if known.found is None:
         try:
-            known.found, known.z = _derive(outcome), outcome.z
+            known.found, known.z = _derive(outcome, clock), outcome.z
         except Unproved as reason:
             known.found = str(reason)
     if isinstance(known.found, str):
@@ -63,7 +69,7 @@ def _second_solution(instance: Instance) -> Leeway | None:
     return second_solution(system_of(instance), known.z, known.found)
 
 
-def _derive(outcome: Outcome) -> Polytope:
+def _derive(outcome: Outcome, clock: Clock) -> Polytope:
     assert outcome.x is not None
     inner = outcome.task.inner
     monotone, size = (
@@ -75,15 +81,53 @@ def _derive(outcome: Outcome) -> Polytope:
         raise Unproved("F is not proved monotone")
     if proved.strict:
         return Polytope.point(outcome.x, size)
-    z, residual = outcome.z, outcome.result.residual
-    if monotone is not inner or z is None:
-        checked = check_bare(monotone, outcome.x, Clock())
-        z, residual = checked.z, checked.residual
-    if not (at := exact_point(system, z, residual)).is_exact:
-        checked = check_bare(monotone, z[: len(outcome.x)], Clock())
-        at = exact_point(system, checked.z, checked.residual)
     premises = Premises(proved.invariants, proved.affine_given_invariants)
-    return solution_set(system, kkt_of(monotone), at, premises, size, reduction)
+
+    def around(known: Checked) -> Polytope:
+        if not (at := exact_point(system, known.z, known.residual)).is_exact:
+            known = check_bare(monotone, known.z[: system.size], clock)
+            at = exact_point(system, known.z, known.residual)
+        return solution_set(system, kkt_of(monotone), at, premises, size, reduction)
+
+    if monotone is inner and outcome.z is not None:
+        first = Checked(outcome.z, outcome.result.residual)
+    else:
+        first = check_bare(monotone, outcome.x, clock)
+    found = around(first)
+    # The whole set inherits its origin's rounding, and a solver may stop very far out in it.
+    smallest = np.clip(0, found.lower, found.upper)
+    if not found.dimension or _growth(system, first.z, smallest, found.origin) <= _FAR:
+        return found
+    x = _nearest(found, smallest)
+    if _growth(system, first.z, x, found.origin) > _FAR:
+        with suppress(Unproved):
+            found = around(check_bare(monotone, x, clock))
+    if ROUNDING * _growth(system, first.z, x, found.origin) > DEFAULT_TOL:
+        raise Unproved("the equilibrium found is too far out to describe the others")
+    return found
+
+
+def _growth(system: System, z: Array, near: Array, far: Array) -> float:
+    """The greatest factor by which a row's terms grow between two x, at z's multipliers."""
+    small, large = (system.operator.magnitude(np.r_[x, z[len(x) :]]) for x in (near, far))
+    return largest((large / small)[(small > 0) & np.isfinite(small)])
+
+
+def _nearest(polytope: Polytope, target: Array) -> Array:
+    """The equilibrium nearest to the target in the 1-norm, by a program in t and the distances."""
+    base, moves = polytope.program, sparse.csr_array(polytope.directions.value[polytope.free])
+    offset, eye = (polytope.origin - target)[polytope.free], sparse.eye_array(moves.shape[0])
+    zeros = np.zeros(len(offset))
+    program = LinearProgram.of(
+        sparse.block_array([[base.matrix, None], [moves, -eye], [-moves, -eye]]),
+        row_upper=np.r_[base.row_upper, -offset, offset],
+        lower=np.r_[base.lower, zeros],
+        upper=np.r_[base.upper, zeros + np.inf],
+        cost=np.r_[np.zeros(base.size), zeros + 1],
+    )
+    if (found := highs.solve(program).x) is None:
+        raise Unproved("a linear program failed")
+    return polytope.at(found[: base.size])
 
 
 @dataclass(frozen=True, eq=False)
