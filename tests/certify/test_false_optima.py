@@ -25,7 +25,9 @@ def least(cost, constraints, method="auto"):
     ids=["share", "logarithms", "hyperbola", "separable logit"],
 )
 def test_a_cost_that_falls_for_ever_has_no_equilibrium(cost):
-    assert vc.Game([vc.Player(x, cp.Minimize(cost), [x >= 0])]).solve().status == "no_equilibrium"
+    game = vc.Game([vc.Player(x, cp.Minimize(cost), [x >= 0])])
+    assert game.solve().status == "no_equilibrium"
+    assert not any(game.verify({x: far}).is_equilibrium for far in (4e13, 1e16, 1e50, 1e130, 1e250))
 
 
 def test_saturation_is_noticed_beside_a_direction_that_has_a_root():

@@ -67,7 +67,7 @@ def test_an_engine_that_reports_divergence_is_not_believed(name, monkeypatch):
         raise Diverged(start, 1.0 * (np.arange(len(start)) < system.size))
 
     monkeypatch.setattr(Solver, "find", lie)
-    assert SOLVABLE[name](cp.Variable(2, nonneg=True)).solve().status == "numerical_error"
+    assert SOLVABLE[name](cp.Variable(2, nonneg=True)).solve().status != "no_equilibrium"
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -21,6 +21,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import EPS, Array, largest
+from vicon.certify.cones import hidden_error
+from vicon.numeric.boosts import boosts_of
 from vicon.numeric.cones import Domain
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import System, system_of
@@ -44,6 +46,7 @@ class Evidence:
     slacks: Array | None = None  # its value of each sum inside a steep term, as in `SlackForm`
     depths: Array | None = None  # by how much log(s) lies below that of a slack that underflows
     flat: Array | None = None  # a direction from z in which G seems not to change
+    sizes: Array | None = None  # with which its cones were made even, as in `Boosts`
 
 
 def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
@@ -51,6 +54,11 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
     system, z = system_of(instance), evidence.z
     if evidence.slacks is not None and (form := slack_form(instance)) is not None:
         system, z = form.system, np.concatenate([z, evidence.slacks, 0 * evidence.slacks])
+    hidden = 0.0
+    if (boosts := boosts_of(instance)) is not None:
+        sizes = np.ones(len(boosts.places)) if evidence.sizes is None else np.abs(evidence.sizes)
+        system = system if evidence.sizes is None else boosts.system(system, sizes)
+        hidden = min(hidden_error(boosts, z, sizes), 1.0)
     value, terms = system.operator(z), system.terms(z)
     if evidence.depths is not None and evidence.slacks is not None:
         # Beside a pole G grows without end, along its derivative in log(s).
@@ -81,7 +89,7 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
         or _has_levelled_off(instance, system, z, evidence.flat)
     ):
         return 1.0
-    return max(error, _distance(system, x, z, np.where(is_tight, terms, 0.0), terms))
+    return max(error, hidden, _distance(system, x, z, np.where(is_tight, terms, 0.0), terms))
 
 
 def _misses(system: System, z: Array, value: Array, terms: Array, count: int) -> Array:
@@ -155,7 +163,11 @@ def _has_levelled_off(instance: Instance, system: System, z: Array, flat: Array 
     """
     if _has_underflowed(instance, z[: system.size]):
         return True
-    if flat is None or not flat.any() or system.is_black_box:
+    if system.is_black_box or (system.operator.is_affine and flat is None):
+        return False
+    if flat is None or _has_level_row(instance, z[: system.size]):
+        return True
+    if not flat.any():
         return False
     operator, moving = system.operator, np.flatnonzero(flat)
     points = [z + sign * length * flat for length in _LENGTHS for sign in (1, -1)]
@@ -168,6 +180,24 @@ def _has_levelled_off(instance: Instance, system: System, z: Array, flat: Array 
         return True
     along = np.abs(values @ flat[moving]) > DEFAULT_TOL * (terms @ np.abs(flat[moving]))
     return bool(is_level.all(axis=1).any() and along.any())
+
+
+def _has_level_row(instance: Instance, x: Array) -> bool:
+    """Whether a row of F is level from x outwards, yet not at the start. It needs no evidence."""
+    F, feasible = instance.operator, instance.feasible
+
+    def shares(point: Array) -> Array:
+        return np.abs(F(point)) / np.maximum(F.magnitude(point), TINY)
+
+    is_zero = (shares(x) <= 8 * ROUNDING) & (feasible.lower < x) & (x < feasible.upper)
+    has_slope = F.jacobian(x).absolute @ np.abs(x) > DEFAULT_TOL * F.magnitude(x)
+    for rows in filter(np.any, (is_zero & ~has_slope, is_zero)):
+        near = np.where(rows, instance.start, x)
+        # No second root lies at this multiple by chance.
+        is_level = rows & (shares(near + np.pi / 2 * (x - near)) <= 8 * ROUNDING)
+        if is_level.any() and (is_level & (shares(near) > DEFAULT_TOL)).any():
+            return True
+    return False
 
 
 def _has_underflowed(instance: Instance, x: Array) -> bool:

@@ -112,7 +112,7 @@ class KKTForm:
         self.size, self.primal, self.curved = primal + count + curved, primal, curved
         self.is_polyhedral = not (curved or conic.cones)
         self.linear_rows = primal + np.arange(rows.shape[0])
-        self._conic_rows = slice(primal + rows.shape[0], primal + count)
+        self.conic_rows = slice(primal + rows.shape[0], primal + count)
         self._smooth = primal + count + np.arange(len(feasible.smooth))
 
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -128,13 +128,16 @@ class KKTForm:
         self._positive = triple[low[triple] == 0]
         self.domain = Domain(low, high, cones)
 
-        self.parts: list[Part] = []
-        if count:
-            operator = Affine(Jacobian(_skew(matrix)), np.concatenate([np.zeros(primal), rhs]))
-            self.parts.append((1.0, operator, np.arange(primal + count)))
+        self.matrix, self.rhs = matrix, rhs
+        self.parts: list[Part] = [self.rows_part(matrix, rhs)] if count else []
         if curved:
             index = np.concatenate([np.arange(primal), np.arange(primal + count, self.size)])
             self.parts.append((1.0, self._curved(conic, triple, primal, curved), index))
+
+    def rows_part(self, matrix: Matrix, rhs: Array) -> Part:
+        """(A' lam, b - A y) over (y, lam)."""
+        offset = np.concatenate([np.zeros(self.primal), rhs])
+        return 1.0, Affine(Jacobian(_skew(matrix)), offset), np.arange(len(offset))
 
     def _curved(self, conic: ConicForm, triple: Array, primal: int, count: int) -> Program:
         """(c'(y)' nu, -c(y)) over (y, nu)."""
@@ -188,7 +191,7 @@ class KKTForm:
                 own, values = np.split(values, [requirement.constraint.size])
                 yield requirement, [own.reshape(requirement.constraint.shape, order="F")[()]]
         yield from zip(
-            feasible.of_kind("conic"), self._conic.duals(z[self._conic_rows]), strict=True
+            feasible.of_kind("conic"), self._conic.duals(z[self.conic_rows]), strict=True
         )
 
 

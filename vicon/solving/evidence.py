@@ -6,6 +6,7 @@ the slacks inside its steep terms. Nothing here decides anything; `certify/point
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,13 @@ import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array
 from vicon.certify import point
+from vicon.certify.cones import hidden_error
 from vicon.certify.point import Evidence
 from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling, flat_direction, inward, residual
 from vicon.interrupts import Clock
+from vicon.numeric.boosts import boosts_of
 from vicon.numeric.cones import Domain
 from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import selection
@@ -27,6 +30,8 @@ from vicon.numeric.slacks import SlackForm, slack_form
 from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING
 
 _MOST_NUDGES = 5
+_MOST_BOOSTS = 3  # each corrects the sizes by up to sixteen digits
+_EVEN_ENOUGH = 100 * ROUNDING  # an error that uneven cones may hide without being evened
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,32 +41,75 @@ class Checked:
     slacks: Array | None = None  # of the witness, where its steep terms need them
 
 
+@dataclass(frozen=True, eq=False)
+class _Witness:
+    system: System
+    w: Array
+    error: float  # by the engines' measure
+    sizes: Array | None = None  # with which the system's cones were made even
+
+
 def check(instance: Instance, z: Array, clock: Clock, x: Array | None = None) -> Checked:
     """The checker's word on x, by default z's own, given a guess z with multipliers.
 
     The guess may go on with the further unknowns of the instance's `SlackForm`.
     """
-    x = z[: instance.layout.size] if x is None else x
+    return _best(instance, z, clock, z[: instance.layout.size] if x is None else x)
+
+
+def check_witness(instance: Instance, z: Array, clock: Clock) -> Checked:
+    """The checker's word on the witness itself, however far from the guess it lies."""
+    return _best(instance, z, clock, None)
+
+
+def _best(instance: Instance, z: Array, clock: Clock, x: Array | None) -> Checked:
     plain, form, found = system_of(instance), slack_form(instance), []
-    systems = [(plain, z)]
+    guesses: list[tuple[SlackForm | None, Array]] = [(None, z)]
     if form is not None:
         w = form.extend(z) if len(z) == kkt_of(instance).size else z
-        systems = [(form.relaxed, w), (plain, form.split(w)[0] if w is z else z)]
-    for system, guess in systems:
-        witness, error = guess, residual(system, guess)
-        if error > ROUNDING + EPS * np.sqrt(len(z)):
-            witness, error = polish(system, guess, clock, DEFAULT_TOL)
-        is_solved = error <= DEFAULT_TOL
-        evidence = Evidence(witness, flat=_flat(instance, system, witness) if is_solved else None)
-        if form is not None and system is not plain:
-            own, slacks = form.split(witness)
-            evidence = Evidence(
-                off_the_edge(form, own), slacks, _depths(form, witness), evidence.flat
-            )
-        found.append(Checked(evidence.z, point.residual(instance, x, evidence), evidence.slacks))
-        if is_solved and found[-1].residual < 1:
+        guesses = [(form, w), (None, form.split(w)[0] if w is z else z)]
+    for form, guess in guesses:
+        for witness in _witnesses(instance, plain if form is None else form.relaxed, guess, clock):
+            found.append(_judged(instance, form, witness, x))
+        if witness.error <= DEFAULT_TOL and min(checked.residual for checked in found) < 1:
             break
     return min(found, key=lambda checked: checked.residual)
+
+
+def _witnesses(instance: Instance, system: System, w: Array, clock: Clock) -> Iterator[_Witness]:
+    """What Newton steps make of w, and then the same with uneven cones made even."""
+    if (error := residual(system, w)) > ROUNDING + EPS * np.sqrt(len(w)):
+        w, error = polish(system, w, clock, DEFAULT_TOL)
+    yield _Witness(system, w, error)
+    if (boosts := boosts_of(instance)) is None:
+        return
+    sizes = np.ones(len(boosts.places))
+    for _ in range(_MOST_BOOSTS):
+        if not (hidden := hidden_error(boosts, w, sizes)) > _EVEN_ENOUGH or not np.isfinite(error):
+            return
+        before, sizes = sizes, boosts.sizes(w)
+        even, w = boosts.system(system, sizes), boosts.moved(w, before, sizes)
+        if hidden <= DEFAULT_TOL:
+            w, error = polish(even, w, clock, DEFAULT_TOL)
+        else:
+            w, error = Solver(clock.inner()).solve(even, w)
+        yield _Witness(even, w, error, sizes)
+
+
+def _judged(
+    instance: Instance, form: SlackForm | None, witness: _Witness, x: Array | None
+) -> Checked:
+    w, sizes = witness.w, witness.sizes
+    flat = _flat(instance, witness.system, w) if witness.error < 1 else None
+    evidence = Evidence(w, flat=flat, sizes=sizes)
+    if form is not None:
+        own, slacks = form.split(w)
+        evidence = Evidence(off_the_edge(form, own), slacks, _depths(form, w), flat, sizes)
+    z = evidence.z
+    error = point.residual(instance, z[: instance.layout.size] if x is None else x, evidence)
+    if sizes is not None and (boosts := boosts_of(instance)) is not None:
+        z = boosts.moved(z, sizes, np.ones(len(sizes)))
+    return Checked(z, error, evidence.slacks)
 
 
 def _depths(form: SlackForm, w: Array) -> Array | None:

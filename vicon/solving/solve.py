@@ -23,7 +23,7 @@ from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import CUT_OFF, postponed
 from vicon.result import Result
 from vicon.solving.choice import choose, monotone_form
-from vicon.solving.evidence import Checked, check, check_bare
+from vicon.solving.evidence import Checked, check, check_bare, check_witness
 from vicon.solving.existence import advice, after_divergence
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome, pointless, unstarted
@@ -168,11 +168,20 @@ class _Solve:
                 return self._accepted.z
         job = Job(task.system, first, run, solver, task.structure.monotone, is_warm=is_warm)
         assert self.method.accelerated is not None
-        return self.method.accelerated(selecting(task, job))
+        if task.outer is not None:
+            return self.method.accelerated(selecting(task, job))
+        # On a single level, the point that is returned is the witness that the checker has passed.
+        try:
+            point = self.method.accelerated(job)
+        except Stop as stop:
+            if stop.status != "numerical_error" or not self._accepts(point := run.best):
+                raise
+        return point if self._accepted is None else self._accepted.z
 
     def _accepts(self, z: Array) -> bool:
         inner = self.task.inner
-        checked = check(inner, z[: kkt_of(inner).size], self.clock)
+        test = check_witness if self.task.outer is None else check
+        checked = test(inner, z[: kkt_of(inner).size], self.clock)
         self._accepted = checked if checked.residual <= DEFAULT_TOL else None
         return self._accepted is not None
 

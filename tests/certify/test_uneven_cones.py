@@ -1,0 +1,41 @@
+"""Cones with entries of very different sizes, in which the small one is lost to rounding."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import vicon as vc
+
+x, y, one = cp.Variable(nonneg=True), cp.Variable(nonneg=True), cp.Variable(bounds=[1, 1])
+
+# Each says x y >= 1, or x >= 1 / K outright. With y <= K the least x is 1 / K.
+CONSTRAINTS = {
+    "mean": lambda K: cp.geo_mean(cp.hstack([x, y])) >= 1,
+    "quotient": lambda K: cp.quad_over_lin(one, x) <= y,
+    "root": lambda K: cp.sqrt(x) >= K**-0.5,
+    "matrix": lambda K: cp.bmat([[x, one], [one, y]]) >> 0,
+}
+
+
+def least_x(name, K):
+    return vc.Game([vc.Player([x, y, one], cp.Minimize(x), [CONSTRAINTS[name](K), y <= K])])
+
+
+@pytest.mark.parametrize("K", [1e2, 1e8, 1e10])
+@pytest.mark.parametrize("name", CONSTRAINTS)
+def test_the_small_entry_keeps_its_digits(name, K):
+    assert least_x(name, K).solve(verbose=False).status == "optimal"
+    np.testing.assert_allclose(x.value, 1 / K, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", CONSTRAINTS)
+def test_verify_tells_a_small_entry_from_zero(name):
+    game = least_x(name, 1e9)
+    assert game.verify({x: 1e-9, y: 1e9, one: 1}).is_equilibrium
+    assert not game.verify({x: 0, y: 1e9, one: 1}).is_equilibrium
+
+
+def test_an_entry_that_is_truly_zero_is_left_alone():
+    game = vc.Game([vc.Player([x, y], cp.Minimize(x + y), [y**1.5 <= x])])
+    assert game.solve().status == "optimal"
+    np.testing.assert_allclose([x.value, y.value], 0, atol=1e-14)
