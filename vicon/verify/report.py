@@ -10,6 +10,7 @@ from vicon.arrays import Array, largest
 from vicon.certify import deviation
 from vicon.interrupts import Clock
 from vicon.numeric.instance import Instance
+from vicon.proofs.convexity import unproved_players
 from vicon.proofs.refutation.sampling import sampler_of
 from vicon.solving.dual_gap import dual_gap, nearest_feasible
 from vicon.solving.evidence import check_bare
@@ -28,7 +29,8 @@ def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verificatio
         if instance.roles:
             found = best_responses(instance, x, inside, checked.z if passes else None)
             found = replace(found, y=inside_edges(instance, found.y))
-            if passes:
+            # A deviation may gain by a cone's rounding. With convex costs the witness is enough.
+            if passes and (not smooth.feasible.conic.cones or unproved_players(smooth)):
                 costs = deviation_costs(instance, witness)[0]
                 passes = deviation.is_equilibrium(
                     instance, checked.residual, tol, checked.z, found.y, costs
