@@ -177,3 +177,26 @@ def test_a_ray_is_found_in_a_cone(method):
     x = cp.Variable(3)
     model = vc.VI({x: cp.hstack([0, x[1] - 1, 0])}, [cp.norm(x[1:]) <= x[0]])
     assert vc.Problem(cp.Maximize(2 * x[2] - x[0]), model).solve(method).status == "unbounded"
+
+
+@pytest.mark.parametrize("method", ["auto", "ir-eg-sm", "ipr-eg"])
+@pytest.mark.parametrize("margin", [2, 30, 200, 1000])
+def test_equilibria_on_a_steep_edge_are_selected_from(method, margin):
+    """The slack is exp(-1 - margin). The third good has a cost of its own, and stays at 1."""
+    x = cp.Variable(3, nonneg=True)
+    left = 10 - cp.sum(x)
+    profit = margin * cp.sum(x) + cp.entr(left) - (x[2] - 1) ** 2
+    game = vc.Game([vc.Player(x, cp.Maximize(profit), [left >= 0])])
+    result = vc.Problem(cp.Minimize(cp.sum_squares(x - np.array([1, 2, 4]))), game).solve(method)
+    assert result.status == "optimal" and np.isfinite(profit.value)
+    slack = np.exp(-1.0 - margin)
+    assert x.value == pytest.approx([4 - slack / 2, 5 - slack / 2, 1], rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["ir-eg-mm", "ipr-eg"])
+def test_equilibria_on_a_curve_are_followed(method):
+    x, target = cp.Variable(2), np.array([2.0, 1.0])
+    circle = vc.VI({x: (cp.sum_squares(x) - 1) * x}, [x >= 0.1])
+    result = vc.Problem(cp.Minimize(cp.sum_squares(x - target)), circle).solve(method, check=False)
+    assert result.status == "stationary"
+    assert x.value == pytest.approx(target / 5**0.5, rel=1e-7)

@@ -2,7 +2,8 @@
 
 The evidence is any solution of the inner system G, the anchor, and a solution w = (z, multipliers)
 of the outer level over the relaxation around it (`numeric.bilevel`). The relaxation holds every
-equilibrium. So if x is an equilibrium and is z, no equilibrium is better than x.
+equilibrium. So if x is an equilibrium and is z, no equilibrium is better than x. If G is not
+proved monotone, that shows only that x is stationary, and for a nonlinear F it must be the anchor.
 
 The anchor and w must be exact for data that differ only by rounding: each row may miss by the
 rounding of its own terms, in any units. A row without H may also miss by what changes the objective
@@ -90,8 +91,9 @@ def residual(problem: Selection, x: Array, evidence: Stationarity) -> float:
     is_minor = errors * terms * weights <= ROUNDING * level
     is_minor[:size] &= (own == 0) & (sizes > 0)
     miss = largest(np.maximum(errors - rounding, 0)[~is_minor])
+    near = [z, relaxation.anchor] if problem.may_curve else [z]
     # A condition number of up to 1 / tol turns an error of tol² into one of tol.
-    return max(float(np.sqrt(miss)), _distance(inner, sizes, x, z))
+    return max(float(np.sqrt(miss)), *(_distance(inner, sizes, x, point) for point in near))
 
 
 def _terms_of_slopes(relaxation: Relaxation, w: Array) -> Array:

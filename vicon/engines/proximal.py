@@ -19,7 +19,14 @@ from vicon.engines.interior import central_path
 from vicon.engines.job import Job
 from vicon.engines.newton import polish, with_least_multipliers
 from vicon.engines.rays import Recession
-from vicon.engines.regularised import Candidate, Metric, limit_step, onto_solutions, step
+from vicon.engines.regularised import (
+    Candidate,
+    Metric,
+    limit_step,
+    onto_solutions,
+    staged_step,
+    step,
+)
 from vicon.numeric.critical import Contact, backward_error
 from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.numeric.kkt import System
@@ -97,7 +104,9 @@ def proximal_points(job: Job, last: Candidate) -> Iterator[Candidate]:
     for strength in _PULLS:
         metric = Metric(problem, last.z)
         pulled = blend(len(last.z), (1.0, problem.outer), (1.0, metric.pull(last.z, strength)))
-        if (found := step(last, pulled, solver)) is None:
+        # Only the stages follow solutions that lie on a curve.
+        found = staged_step(last, pulled, solver) if problem.may_curve else None
+        if (found := found or step(last, pulled, solver)) is None:
             continue
         recession.watch(last.z, found.z)
         finished = limit_step(found, problem.outer, job.quiet, is_local=True)

@@ -27,6 +27,7 @@ from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
 
 NEARBY = 1e-2  # a move, in scaled units, that is short but far above any error
 _ETAS = 10.0 ** -np.arange(2, 11)  # of the stages, relative to the weight at which H matches G
+_NOISY_ETA = 1e-6  # below it, rounding divided by eta may outgrow what a further stage gains
 _ON_PATH = 1e-4  # the residual up to which a stage counts as solved
 _SHORT_WAY = 1e-5  # in scaled units; over it, even exp(x) has the terms that it has at the point
 
@@ -157,8 +158,9 @@ def staged_step(last: Candidate, outer: Operator, solver: Solver) -> Candidate |
         guess = guess if np.isfinite(inner.operator(guess)).all() else point
         if (z := onto_solutions(inner, guess, quiet)) is None:
             continue
-        if best is not None and (change := metric.distance(z, best)) < np.inf:
-            if change > least:  # rounding, divided by eta, has overtaken the gain
+        if best is not None:
+            change = metric.distance(z, best)
+            if change > least and eta < _NOISY_ETA:
                 break
             least = change
         best, slope = z, (before - point) / (9 * eta * metric.weight)

@@ -41,6 +41,8 @@ class Selection:
     outer: Operator
     kkt: KKTForm  # of the inner level's set
     invariants: Matrix | None = None
+    # Whether F is neither affine nor proved monotone, so that its solutions may lie on a curve.
+    may_curve: bool = False
 
 
 class Relaxation:
@@ -102,7 +104,7 @@ class Relaxation:
         inner = self.problem.inner
         sizes = np.where(self.sizes > 0, self.sizes, largest(self.anchor[: inner.size]) or 1.0)
         beside = defined_beside(outer, inner.domain, self.anchor, ROUNDING**2 * sizes)
-        return _Restricted(outer, self._moves, beside)
+        return Restricted(outer, self._moves, beside)
 
     def _coupling(self) -> Jacobian:
         """J, from the coordinates of the tangent cone to those of the face."""
@@ -139,7 +141,7 @@ class Relaxation:
         return np.r_[self.face.domain.project(self.face.coordinates(z)), w[len(z) :]]
 
 
-class _Restricted(Sum):
+class Restricted(Sum):
     """An operator in the entries that move. The others keep their `fixed` values, and no rows."""
 
     def __init__(self, operator: Operator, moves: Array, fixed: Array) -> None:

@@ -67,8 +67,13 @@ class Structure:
         axes = proof.subspace.axis[features_of(decomposition.space, decomposition.terms.nodes)]
         if not len(axes := axes[axes != NONE]) or self.invariants is None:
             return not len(axes)
-        rows, known = proof.subspace.axes[axes], self.invariants
-        loose = np.ones(decomposition.size)
+        return self.fixes(proof.subspace.axes[axes])
+
+    def fixes(self, rows: Matrix) -> bool:
+        """Whether each row is a multiple of an invariant, or holds only entries that are fixed."""
+        if (known := self.invariants) is None:
+            return False
+        loose = np.ones(known.shape[1])
         loose[known.indices[known.indptr[:-1][np.diff(known.indptr) == 1]]] = 0
         return bool(((match(rows, known)[0] != NONE) | (abs(rows) @ loose == 0)).all())
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -21,6 +21,7 @@ from vicon.numeric.bilevel import Selection
 from vicon.numeric.operators import blend
 from vicon.proofs.convexity import curvature, unproved_costs
 from vicon.solving.choice import CONVEX
+from vicon.solving.steep_selection import off_slice, on_slice
 from vicon.solving.task import Task
 from vicon.tolerances import DEFAULT_TOL
 
@@ -30,11 +31,15 @@ def is_unique(task: Task) -> bool:
     return task.structure.strict and len(task.outer_index) == task.size
 
 
-def selecting(task: Task, job: Job) -> Job:
-    """The job, with what the engines need to know of the outer level."""
-    if task.outer is None:
-        return job
-    job = replace(job, selection=task.selection, is_selected=partial(_is_selected, task))
+def run_method(task: Task, job: Job, method: Callable[[Job], Array]) -> Array:
+    """The point of an accelerated method, which gets all that it needs of the outer level."""
+    z = method(on_slice(task, _with_outer_level(task, job)))
+    return off_slice(task, z) if len(z) > len(job.start) else z
+
+
+def _with_outer_level(task: Task, job: Job) -> Job:
+    assert task.outer is not None
+    job = replace(job, selection=task.selection, is_selected=partial(_is_selected, task, job.quiet))
     if task.goal is None:
         return job
     has_kinks = not task.has_objective
@@ -43,9 +48,24 @@ def selecting(task: Task, job: Job) -> Job:
     return replace(job, cost=task.cost, convex=convex, hidden=hidden, is_endless=endless)
 
 
-def _is_selected(task: Task, candidate: Candidate) -> bool:
-    task.proposals[:] = [candidate]
-    return is_unique(task) or residual_of(candidate) <= DEFAULT_TOL
+def _is_selected(task: Task, solver: Solver, candidate: Candidate) -> bool:
+    if is_unique(task):
+        return True
+    problem, x = candidate.problem, candidate.z[: task.size]
+    proofs: Iterable[Candidate] = [candidate]
+    if problem.may_curve:
+        # The anchor must be the point itself. That is worth a solve only if all else holds.
+        evidence = Stationarity(candidate.relaxation.anchor, candidate.w)
+        if not selection.residual(replace(problem, may_curve=False), x, evidence) <= DEFAULT_TOL:
+            return False
+        proofs = _evidence(
+            problem, candidate.z, solver, candidate.relaxation.direction(candidate.w)
+        )
+    for proof in proofs:
+        task.proposals[:] = [proof]
+        if residual_of(proof, x) <= DEFAULT_TOL:
+            return True
+    return False
 
 
 def residual_of(candidate: Candidate, x: Array | None = None) -> float:
@@ -65,18 +85,21 @@ def selection_error(task: Task, z: Array, tol: float, clock: Clock) -> tuple[Arr
     best, count = (z, np.inf), task.selection.kkt.size
     for candidate in chain(task.proposals, _evidence(task.selection, z, Solver(clock.inner()))):
         if (error := residual_of(candidate, z[: task.size])) < best[1]:
-            best = np.r_[z[:count], candidate.z[count:]], error
+            best = np.r_[z[:count], candidate.z[count : len(z)]], error
         if error <= tol:
             break
     return best
 
 
-def _evidence(problem: Selection, z: Array, solver: Solver) -> Iterator[Candidate]:
-    """Solutions of the outer level that lie at z, if z is one."""
+def _evidence(
+    problem: Selection, z: Array, solver: Solver, guess: Array | None = None
+) -> Iterator[Candidate]:
+    """Solutions of the outer level that lie at z, if z is one. `guess` is one of their d."""
     if (exact := onto_solutions(problem.inner, z, solver)) is None:
         return
     here, outer = Candidate.at(problem, exact), problem.outer
-    if found := limit_step(here, outer, solver, is_local=True):
+    near = here if guess is None else replace(here, w=here.relaxation.directed(here.w, guess))
+    if found := limit_step(near, outer, solver, is_local=True):
         yield found
     # A pull towards z finds its multipliers, and keeps other solutions from being found instead.
     pulled = blend(len(z), (1.0, outer), (1.0, Metric(problem, exact).pull(exact, 1.0)))
@@ -84,11 +107,16 @@ def _evidence(problem: Selection, z: Array, solver: Solver) -> Iterator[Candidat
         yield limit_step(found, outer, solver, is_local=True) or found
 
 
+def _ray(task: Task, origin: Array, direction: Array) -> Ray:
+    size = len(task.system.domain.lower)
+    return Ray(origin[:size], direction[:size])
+
+
 def is_endless(task: Task, origin: Array, direction: Array) -> bool:
     """Whether the checker takes this ray for a proof that the objective has no optimum."""
     if task.goal is None:
         return False
-    return selection.limit_along(task.system, task.goal, Ray(origin, direction)) is not None
+    return selection.limit_along(task.system, task.goal, _ray(task, origin, direction)) is not None
 
 
 def checked_unbounded(task: Task, stop: Stop) -> Stop:
@@ -96,7 +124,7 @@ def checked_unbounded(task: Task, stop: Stop) -> Stop:
     if isinstance(stop, Runaway):
         if is_endless(task, stop.origin, stop.direction):
             return stop
-        ray = Ray(stop.origin, stop.direction)
+        ray = _ray(task, stop.origin, stop.direction)
         if task.goal is None and selection.is_ray_of_solutions(task.system, ray):
             return Stop("no_equilibrium", "The iterates diverge, so no solution is in reach.")
     return Stop("numerical_error", "The iterates ran away, but along no ray that could be checked.")
@@ -106,7 +134,7 @@ def limiting_cost(task: Task, stop: Stop) -> float:
     """The cost that the equilibria approach along the ray of a run that ended "unbounded"."""
     if task.goal is None or not isinstance(stop, Runaway):
         return -np.inf
-    limit = selection.limit_along(task.system, task.goal, Ray(stop.origin, stop.direction))
+    limit = selection.limit_along(task.system, task.goal, _ray(task, stop.origin, stop.direction))
     return np.nan if limit is None else limit
 
 

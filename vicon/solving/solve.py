@@ -34,7 +34,7 @@ from vicon.solving.selected import (
     is_infinitely_good,
     is_unique,
     limiting_cost,
-    selecting,
+    run_method,
 )
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
@@ -169,7 +169,7 @@ class _Solve:
         job = Job(task.system, first, run, solver, task.structure.monotone, is_warm=is_warm)
         assert self.method.accelerated is not None
         if task.outer is not None:
-            return self.method.accelerated(selecting(task, job))
+            return run_method(task, job, self.method.accelerated)
         # On a single level, the point that is returned is the witness that the checker has passed.
         try:
             point = self.method.accelerated(job)

@@ -92,8 +92,9 @@ class Task:
         if self.outer_kkt is not None:
             operator = self.outer_kkt.system(operator).operator
         outer = Sum([(1.0, operator, self.outer_index)], len(self.system.domain.lower))
-        invariants = structure(self.inner).invariants
-        return Selection(self.system, outer, kkt_of(self.inner), invariants)
+        proved = structure(self.inner)
+        may_curve = not (proved.monotone or self.inner.operator.is_affine)
+        return Selection(self.system, outer, kkt_of(self.inner), proved.invariants, may_curve)
 
     @cached_property
     def proposals(self) -> list[Candidate]:
