@@ -126,7 +126,7 @@ class _SparseCore:
         self._template = sparse.csc_array((sources, (rows, columns)), (size + tail,) * 2)
         self._template.sum_duplicates()
         # Panels pay only where columns are long.
-        self._panel = 1 if counts[:head] @ counts[:head] < 30 * counts[:head].sum() else 8
+        self._panel = 1 if counts[:head] @ counts[:head] < 30 * counts[:head].sum() else 4
 
     def factors(self, values: Array) -> LinearSolver:
         size, tail = self._size, self._tail
