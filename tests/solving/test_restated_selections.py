@@ -6,7 +6,7 @@ of a matrix game. CVXPY finds the best of them from that description. vicon gets
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,10 @@ import pytest
 from scipy.optimize import linprog
 
 import vicon as vc
+from vicon.engines.proximal import first_equilibrium
+from vicon.engines.regularised import Metric, limit_step
+from vicon.methods import METHODS as NAMED
+from vicon.numeric.operators import blend
 
 CHANGES = ("none", "base", "loose", "constant", "units", "scale", "repeated", "noise")
 SHAPES = {"linear": lambda u: u, "flat": lambda u: u**3, "steep": lambda u: cp.exp(4 * u) - 1}
@@ -148,3 +152,33 @@ def trial(seed):
 @pytest.mark.parametrize("seed", [*range(32), 171, 220, 606])
 def test_a_restated_selection_has_the_same_answer(seed):
     assert trial(seed).is_right
+
+
+def misled(monkeypatch, seed):
+    """A trial whose engine solves a slightly tilted problem, and hands in that one's evidence."""
+
+    def engine(job):
+        problem, size = job.selection, job.selection.inner.size
+        here = first_equilibrium(job)
+        metric, rng = Metric(problem, here.z), np.random.default_rng(seed)
+        target = here.z + metric.unit * rng.standard_normal(len(here.z)) * (
+            np.arange(len(here.z)) < size
+        )
+        tilted = blend(
+            len(target),
+            (1.0, problem.outer),
+            (1.0, metric.pull(target, 10.0 ** -rng.integers(1, 6))),
+        )
+        found = limit_step(here, tilted, job.solver) or here
+        job.is_selected(found)
+        return found.z
+
+    for name in ("ir-eg-mm", "ir-eg-sm", "ipr-eg"):
+        monkeypatch.setitem(NAMED, name, replace(NAMED[name], accelerated=engine))
+    return trial(seed)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_nearby_wrong_point_is_never_called_optimal(monkeypatch, seed):
+    found = misled(monkeypatch, seed)
+    assert found.is_right or found.status == "numerical_error"

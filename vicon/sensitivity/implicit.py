@@ -14,12 +14,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as linalg
 
 from vicon.arrays import Array, largest
 from vicon.formulation.declaration import Declaration
 from vicon.sensitivity.conditions import Conditions
-from vicon.sensitivity.polytope import Polytope, SolverFailed, lowest
+from vicon.sensitivity.polytope import Polytope, SolverFailed, lowest, svd
 from vicon.sensitivity.unknowns import NotSmooth
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
@@ -68,7 +67,7 @@ class _Inverse:
     """Least squares with a matrix whose singular values below `noise` count as zero."""
 
     def __init__(self, matrix: Array, noise: float) -> None:
-        left, values, right = linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
+        left, values, right = svd(matrix)
         rank = int((values > 10 * noise * values.max(initial=1.0)).sum())
         self.left, self.values, self.right = left[:, :rank], values[:rank], right[:rank]
         self.null, self.noise = right[rank:].T, noise
@@ -125,7 +124,8 @@ class Face:
         if at.is_weak.any():
             cone = replace(Polytope.spanning(every), noise=_NOISE).restrict(matrix[~at.is_weak])
         else:
-            cone = replace(Polytope.spanning(_Inverse(matrix, _NOISE).null), noise=_NOISE)
+            inverse = self._inverse if self.equations is matrix else _Inverse(matrix, _NOISE)
+            cone = replace(Polytope.spanning(inverse.null), noise=_NOISE)
         rows = -np.vstack([matrix[at.is_weak], every[at.is_weak]])
         cone = cone.flatten(at.invariants).cut(rows, np.zeros(len(rows))).tighten()
         return _without_curvature(cone, matrix)

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import scipy.linalg as linalg
 
 from vicon.arrays import EPS, Array, Matrix, dense, largest
 from vicon.backends import highs
+from vicon.backends.threads import interruptible
 from vicon.linear_program import LinearProgram
 
 _NOISE = (1e-12, 1e-6)  # of a basis: at first, and at most after ill-conditioned restrictions
+_QUICK = 500  # rows or columns, up to which a decomposition takes a fraction of a second
 _MOST_REACH = 1e6  # of a linear program's variables, so that its tolerance of 1e-7 opens no row
 
 
 class SolverFailed(ArithmeticError):
     """A linear program that must have an answer got none."""
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """With a whole basis on the right. A large one heeds Ctrl-C."""
+    work = partial(np.linalg.svd, matrix, full_matrices=len(matrix) < matrix.shape[1])
+    left, values, right = interruptible(work).value if max(matrix.shape) > _QUICK else work()
+    return left, values, right
 
 
 def lowest(cost: Array, rows: Array, rhs: Array, bounds: object = (None, None)) -> Array | None:
@@ -92,7 +101,7 @@ class Polytope:
         rows = rows[rows.any(axis=1)]
         if not rows.size:
             return self
-        _, values, right = linalg.svd(rows, full_matrices=len(rows) < self.size)
+        _, values, right = svd(rows)
         rank = int((values > 10 * self.noise * max(1.0, values[0])).sum())
         if not rank:
             return self
