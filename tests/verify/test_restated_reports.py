@@ -77,7 +77,7 @@ def faults(seed):
     return found
 
 
-@pytest.mark.parametrize("seed", [*range(8), 64, 65, 657])
+@pytest.mark.parametrize("seed", [*range(8), 64, 65, 657, 1120])
 def test_a_restated_game_gets_the_same_report(seed):
     assert not faults(seed)
 

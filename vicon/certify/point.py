@@ -225,6 +225,11 @@ def _distance(system: System, x: Array, z: Array, tight: Array, terms: Array) ->
     size, domain = len(x), system.domain
     if np.array_equal(x, witness := z[:size]):
         return 0.0
+    # A row such as t >= x with t = x = 1e-15 holds only what is left of zeros, and sets no size.
+    is_small = (np.abs(z) <= DEFAULT_TOL * largest(witness)) & (np.arange(len(z)) < size)
+    is_small &= np.abs(z) * terms <= DEFAULT_TOL * largest(z * terms)
+    if z[is_small].any():
+        tight = np.where(system.operator.magnitude(z * ~is_small) == 0, 0.0, tight)
     weights = np.where(tight > 0, 1 / tight, 0.0)
     matters = 1 / (system.operator.jacobian(z).absolute.T @ weights)[:size]
     if gap := largest(z * terms):

@@ -10,8 +10,6 @@ The matrices here are dense. `cones.Cones` works on many cones at once and keeps
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg as linalg
 
@@ -47,14 +45,6 @@ class Cone:
     def kernel_cone(self, count: int) -> Cone:
         """The cone on the `count` basis vectors that couple two zero eigenvalues."""
         raise NotImplementedError
-
-    def derivative(self, v: Array, zero: tuple[float, float]) -> Cone:
-        """The directional derivative of the projection at v; eigenvalues within `zero` vanish."""
-        basis, a, b = self.frame(v)
-        a, b = (e * ((e < zero[0]) | (e > zero[1])) for e in (a, b))
-        null = (a == 0) & (b == 0)
-        linear = basis * divided_difference(a, b) @ basis.T
-        return _Derivative(linear, basis[:, null], self.kernel_cone(int(null.sum())))
 
 
 def divided_difference(a: Array, b: Array) -> Array:
@@ -178,17 +168,3 @@ class Semidefinite(Cone):
 
     def kernel_cone(self, count: int) -> Cone:
         return Semidefinite(max(1, round((np.sqrt(8 * count + 1) - 1) / 2)))
-
-
-@dataclass(frozen=True, eq=False)
-class _Derivative(Cone):
-    """Takes the place of a cone in the linearised problem, where only its slope is asked for."""
-
-    linear: Array
-    basis: Array
-    cone: Cone
-
-    def slope(self, v: Array) -> Array:
-        if not self.basis.size:
-            return self.linear
-        return self.linear + self.basis @ self.cone.slope(self.basis.T @ v) @ self.basis.T
