@@ -39,3 +39,20 @@ def test_an_entry_that_is_truly_zero_is_left_alone():
     game = vc.Game([vc.Player([x, y], cp.Minimize(x + y), [y**1.5 <= x])])
     assert game.solve().status == "optimal"
     np.testing.assert_allclose([x.value, y.value], 0, atol=1e-14)
+
+
+ASYMPTOTES = {
+    "hyperbola": (y - x, cp.norm(cp.hstack([1, x])) <= y, lambda far: np.hypot(1, far)),
+    "reciprocal": (y, cp.quad_over_lin(1, x) <= y, lambda far: 1 / far),
+    "exponential": (y, cp.exp(-x) <= y, lambda far: np.exp(-far)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::vicon.ConvergenceWarning")
+@pytest.mark.parametrize("name", ASYMPTOTES)
+def test_a_least_cost_that_is_only_approached_is_not_optimal(name):
+    cost, constraint, boundary = ASYMPTOTES[name]
+    game = vc.Game([vc.Player([x, y], cp.Minimize(cost), [constraint])])
+    assert game.solve(verbose=False).status in ("no_equilibrium", "numerical_error")
+    for far in (1e3, 1e8, 1e20):
+        assert not game.verify({x: far, y: boundary(far)}).is_equilibrium

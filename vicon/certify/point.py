@@ -21,11 +21,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import EPS, Array, largest
-from vicon.certify.cones import hidden_error
+from vicon.certify.cones import follows_asymptote, has_faint_constant, hidden_error
 from vicon.numeric.boosts import boosts_of
 from vicon.numeric.cones import Domain
 from vicon.numeric.instance import Instance
-from vicon.numeric.kkt import System, system_of
+from vicon.numeric.kkt import System, kkt_of, system_of
 from vicon.numeric.poles import pole_orders
 from vicon.numeric.slacks import slack_form
 from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING, TINY, VERIFY_TOL
@@ -35,7 +35,7 @@ _STEP_ASIDE = 1e-3  # a relative move that leaves a pole, and changes smooth ter
 _FINEST_SHARE = 1e-3  # of an entry's magnitude; narrow bounds shrink its size no further than this
 _BASE_LEVEL = 100  # times an entry's distance from its bound; a greater magnitude is a base level
 _CONE_ROUNDING = 8  # a projection on a cone rounds this much more than a sum does
-_LENGTHS = (1.0, 10.0, 1e3)  # how far a flat direction is followed, either way
+_LENGTHS = (1.0, 10.0, 1e3, 1e6)  # how far a flat direction is followed, either way
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Evidence:
     z: Array  # the witness
     slacks: Array | None = None  # its value of each sum inside a steep term, as in `SlackForm`
     depths: Array | None = None  # by how much log(s) lies below that of a slack that underflows
-    flat: Array | None = None  # a direction from z in which G seems not to change
+    flat: Array | None = None  # directions from z, as rows, in which G seems not to change
     sizes: Array | None = None  # with which its cones were made even, as in `Boosts`
 
 
@@ -161,14 +161,19 @@ def _has_levelled_off(instance: Instance, system: System, z: Array, flat: Array 
     Formulas are analytic, so a row that vanishes on a stretch of a line vanishes on all of it. If
     a row is within rounding of zero on a stretch and clearly not zero elsewhere, z is no solution.
     """
-    if _has_underflowed(instance, z[: system.size]):
+    if _has_underflowed(system, z):
         return True
-    if system.is_black_box or (system.operator.is_affine and flat is None):
+    if system.is_black_box:
         return False
-    if flat is None or _has_level_row(instance, z[: system.size]):
-        return True
-    if not flat.any():
-        return False
+    if flat is None:
+        return not system.operator.is_affine or has_faint_constant(kkt_of(instance), z)
+    return _has_level_row(instance, z[: system.size]) or any(
+        _is_level_along(system, z, way) or follows_asymptote(kkt_of(instance), z, way)
+        for way in filter(np.any, flat)
+    )
+
+
+def _is_level_along(system: System, z: Array, flat: Array) -> bool:
     operator, moving = system.operator, np.flatnonzero(flat)
     points = [z + sign * length * flat for length in _LENGTHS for sign in (1, -1)]
     values = np.array([operator(point)[moving] for point in points])
@@ -200,18 +205,18 @@ def _has_level_row(instance: Instance, x: Array) -> bool:
     return False
 
 
-def _has_underflowed(instance: Instance, x: Array) -> bool:
-    """Whether a row of F has lost its value and its slopes to underflow, as exp(-x) has at 800."""
-    operator = instance.operator
-    if operator.is_affine or not (is_gone := operator.magnitude(x) < TINY).any():
+def _has_underflowed(system: System, z: Array) -> bool:
+    """Whether a row has lost its value and its slopes to underflow, as exp(-x) has at 800."""
+    operator, domain = system.operator, system.domain
+    is_gone = (operator.magnitude(z) < TINY) & (domain.lower < domain.upper)
+    if operator.is_affine or not (is_gone := is_gone & (np.arange(len(z)) < system.size)).any():
         return False
-    is_gone &= operator.jacobian(x).absolute @ np.ones(len(x)) < TINY
-    if not (is_gone & (instance.feasible.lower < instance.feasible.upper)).any():
+    if not (is_gone := is_gone & (operator.jacobian(z).absolute @ np.ones(len(z)) < TINY)).any():
         return False
-    operator(x + 1)  # so that the value at x is computed again, and not recalled
+    operator(z + 1)  # so that the value at z is computed again, and not recalled
     try:
         with np.errstate(under="raise"):
-            return bool(operator(x)[is_gone].any())
+            return bool(operator(z)[is_gone].any())
     except FloatingPointError:
         return True
 

@@ -263,26 +263,28 @@ def _is_negligible(system: System, z: Array) -> Array:
     return system.domain.uniform(system.operator.magnitude(kept) - ROUNDING * typical) <= 0
 
 
-def flat_direction(
-    system: System, z: Array, start: Array | None = None, held: Array | None = None
-) -> Array:
-    """The part of z along which the binding rows of G have no slope, by inverse iteration.
+def flat_directions(system: System, z: Array, starts: Array, held: Array | None = None) -> Array:
+    """The parts of some moves along which the binding rows of G have no slope.
 
-    `start` is a relative move to take in the place of z, and `held` lists entries that stay.
+    They are found by inverse iteration. Each row of `starts` is a move relative to |z|, and `held`
+    lists entries that stay.
     """
     operator, domain = system.operator, system.domain
-    terms = operator.magnitude(z)
-    binds = (np.abs(operator(z)) <= DEFAULT_TOL * terms) & (domain.lower < domain.upper)
-    binds[domain.coned] = binds[[] if held is None else held] = False
-    index, flat = np.flatnonzero(binds), np.zeros(len(z))
-    is_variable = index < system.size
-    unit = np.where(z != 0, z, 1.0)
-    matrix = operator.jacobian(z).scaled(1 / np.where(terms > TINY, terms, 1.0), np.abs(unit))
-    solve = matrix.part(index).plus(np.full(len(index), _FLAT)).solver()
-    way = (np.sign(unit) if start is None else start)[index] * is_variable
-    for _ in range(3):
-        way = _FLAT * solve(way)
-        if not largest(way) > _LEAST_FLAT_PART:
-            return flat
-    flat[index] = way * (np.abs(way) > ROUNDING * largest(way)) * np.abs(unit[index])
-    return flat
+    value, terms = operator(z), domain.uniform(operator.magnitude(z))
+    binds = (np.abs(value) <= DEFAULT_TOL * terms) & (domain.lower < domain.upper)
+    binds[domain.coned], binds[[] if held is None else held] = True, False
+    unit, force = domain.uniform(np.abs(z)), np.where(terms > TINY, terms, 1.0)
+    unit[unit == 0] = 1.0
+    reach = np.where(binds, np.inf, 0.0)
+    face = Domain(z / unit - reach, z / unit + reach, domain.cones and domain.batch)
+    matrix = operator.jacobian(z).scaled(1 / force, unit)
+    solve = face_solver(matrix, face, z / unit, value / force, _FLAT)
+    ways = starts * binds * (np.arange(len(z)) < system.size)
+    for way in ways:
+        for _ in range(3):
+            way[:] = -_FLAT * solve(way)
+            if not largest(way[: system.size]) > _LEAST_FLAT_PART:
+                way[:] = 0
+                break
+        way[np.abs(way) <= ROUNDING * largest(way)] = way[domain.coned] = 0
+    return ways * unit

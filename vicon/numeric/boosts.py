@@ -64,14 +64,15 @@ class Boosts:
     def sizes(self, z: Array) -> Array:
         """The diagonal's sizes at z: those of its terms, or what the other entries ask of it.
 
-        A row that holds nothing but rounding noise takes the size of its cone.
+        A row that holds nothing but rounding noise, and no constant, takes the size of its cone.
         """
         terms = abs(self._matrix) @ np.abs(z[: self._matrix.shape[1]]) + np.abs(self._rhs)
         top, slack = self.cones.greatest(terms), np.abs(self.slack(z)) * ~self.is_diagonal
+        slack *= (slack > ROUNDING * top) | ((self._rhs != 0) & (slack > np.abs(self._rhs) / 2))
         beside = np.zeros(len(terms))
         for ends in (self._left, self._right):
             np.maximum.at(beside, ends, slack)
-        sizes = np.where(beside > ROUNDING * top, np.fmax(terms, beside**2 / top), top)
+        sizes = np.where(beside > 0, np.fmax(terms, beside**2 / top), top)
         return np.where(sizes > 0, sizes, 1.0)
 
     def moved(self, z: Array, before: Array, after: Array) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from vicon.arrays import EPS, Array, Matrix, largest
 from vicon.certify.active_set import active_set
 from vicon.certify.polytope import Polytope
-from vicon.engines.scaling import flat_direction
+from vicon.engines.scaling import flat_directions
 from vicon.numeric.instance import Leeway
 from vicon.numeric.kkt import System
 from vicon.numeric.sets import linear_map
@@ -44,8 +44,8 @@ def second_solution(system: System, z: Array, polytope: Polytope) -> Leeway | No
     """`z` is a solution in the set. An affine G cannot level off, so none is sought for it."""
     if system.operator.is_affine or system.is_black_box:
         return None
-    start = np.random.default_rng(0).standard_normal(len(z))
-    flat = flat_direction(system, z, start, held=polytope.coordinates)
+    start = np.random.default_rng(0).standard_normal((1, len(z)))
+    (flat,) = flat_directions(system, z, start, held=polytope.coordinates)
     size, step = system.size, None
     if not (share := largest((flat / np.where(z != 0, z, 1.0))[: polytope.declared])):
         return None

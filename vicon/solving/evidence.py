@@ -14,11 +14,11 @@ import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array
 from vicon.certify import point
-from vicon.certify.cones import hidden_error
+from vicon.certify.cones import has_faint_constant, hidden_error
 from vicon.certify.point import Evidence
 from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
-from vicon.engines.scaling import Scaling, flat_direction, inward, residual
+from vicon.engines.scaling import Scaling, flat_directions, inward, residual
 from vicon.interrupts import Clock
 from vicon.numeric.boosts import boosts_of
 from vicon.numeric.cones import Domain
@@ -136,17 +136,20 @@ def _depths(form: SlackForm, w: Array) -> Array | None:
 
 
 def _flat(instance: Instance, system: System, z: Array) -> Array | None:
-    """The direction in which z may be a solution only by rounding, if that can happen at all.
+    """The directions in which z may be a solution only by rounding, if that can happen at all.
 
     An affine G cannot level off. Only far from the start can its constants be lost to rounding.
+    The first direction is that of z itself, along which iterates run away. The second is random.
+    A model that knows its own leeway, as a road network does, needs no second.
     """
     if system.is_black_box:
         return None
-    if system.operator.is_affine:
+    if system.operator.is_affine and not has_faint_constant(kkt_of(instance), z):
         near, far = (instance.operator.magnitude(x) for x in (instance.start, z[: system.size]))
         if not ((ROUNDING * far > DEFAULT_TOL * near) & (near > 0)).any():
             return None
-    return flat_direction(system, z)
+    starts = np.array([np.where(z < 0, -1.0, 1.0), np.random.default_rng(0).uniform(-1, 1, len(z))])
+    return flat_directions(system, z, starts[:1] if instance.family.leeway else starts)
 
 
 def off_the_edge(form: SlackForm, z: Array) -> Array:
