@@ -23,10 +23,11 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, Matrix, boundaries, spans
-from vicon.numeric.jacobian import Jacobian, selection
+from vicon.numeric.jacobian import ALWAYS_DENSE, Jacobian, selection
 from vicon.numeric.jordan import Cone, SecondOrder, Semidefinite, divided_difference
 
 _LARGEST_BLOCK = 8  # entries; the dense block of a larger cone costs more than two extra unknowns
+_ALL_DENSE = 100  # entries of all cones, up to which sparse bookkeeping costs more than it saves
 
 
 class _SecondOrders:
@@ -73,6 +74,9 @@ class _SecondOrders:
     def matrix(self, diagonal: Array, terms: Sequence[tuple[float, Array]]) -> Jacobian:
         """The diagonal plus, on each cone, sign * u u' for each term (sign, u)."""
         size, count = len(self.owner), len(self.sizes)
+        if size <= _ALL_DENSE:
+            outer = sum(sign * np.outer(u, u) for sign, u in terms)
+            return Jacobian(np.diag(diagonal) + np.equal.outer(self.owner, self.owner) * outer)
         parts = [(u, np.arange(size), boundaries(self.sizes)) for _, u in terms]
         right = sparse.vstack([sparse.csr_array(p, (count, size)) for p in parts], format="csr")
         signs = np.repeat([sign for sign, _ in terms], count)
@@ -171,10 +175,16 @@ class Cones(Sequence[tuple[Cone, slice]]):
         if not blocks:
             return rounds
         size = len(self.entries)
+        if size <= _ALL_DENSE:
+            whole = np.zeros((size, size))
+            whole[np.ix_(self._round, self._round)] = rounds.dense()
+            for (_, at), block in zip(self._others, blocks, strict=True):
+                whole[at, at] = block
+            return Jacobian(whole)
         own = selection(self._round, size)
         rest = selection(np.concatenate([np.r_[at] for _, at in self._others]), size)
         packed = sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
-        return rounds.between(own.T, own).plus(rest.T @ packed @ rest)
+        return _sparse(rounds).between(own.T, own).plus(rest.T @ packed @ rest)
 
     @cached_property
     def identity(self) -> Array:
@@ -241,6 +251,10 @@ class Cones(Sequence[tuple[Cone, slice]]):
         )
 
 
+def _sparse(matrix: Jacobian) -> Jacobian:
+    return matrix if matrix.is_sparse else Jacobian(sparse.csr_array(matrix.dense()))
+
+
 def _matrices(cone: Cone) -> Semidefinite:
     assert isinstance(cone, Semidefinite), "the derivative of a cone has no Jordan algebra"
     return cone
@@ -261,8 +275,12 @@ class Domain:
 
     def placed(self, packed: Jacobian) -> Jacobian:
         """A matrix on the cones' entries, as one on all entries."""
-        pick = selection(self.coned, len(self.lower))
-        return packed.between(sparse.csr_array(pick.T), pick)
+        if (size := len(self.lower)) <= ALWAYS_DENSE:
+            whole = np.zeros((size, size))
+            whole[np.ix_(self.coned, self.coned)] = packed.dense()
+            return Jacobian(whole)
+        pick = selection(self.coned, size)
+        return _sparse(packed).between(sparse.csr_array(pick.T), pick)
 
     def project(self, v: Array) -> Array:
         result = np.clip(v, self.lower, self.upper)

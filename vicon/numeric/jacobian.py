@@ -97,8 +97,8 @@ class Jacobian:
         )
 
     def times(self, other: Jacobian) -> Jacobian:
-        """self @ other, for a sparse self. The aggregates of both stay apart."""
-        if other.is_sparse:
+        """self @ other. If both are sparse, their aggregates stay apart."""
+        if self.is_sparse and other.is_sparse:
             return LiftedJacobian(other.lifted.after(*self._factored))
         return Jacobian(self @ other.dense())
 
