@@ -156,3 +156,25 @@ def test_a_split_that_rounding_hides_is_not_called_optimal():
     times = 1 + (flows / np.array([3e6, 1e6])) ** 4
     result = vc.VI({flows: times}, [cp.sum(flows) == 100]).solve(verbose=False)
     assert result.status != "optimal" or np.allclose(flows.value, [75, 25])
+
+
+@pytest.mark.parametrize("method", ["auto", "ipr-eg"])
+@pytest.mark.parametrize("gain", [x / (1 + x), 100 * x / (50 + x), x / cp.sqrt(1 + x**2)])
+def test_a_gain_that_saturates_has_no_maximum(gain, method):
+    assert least(-gain, [x >= 0], method).status == "unbounded"
+
+
+@pytest.mark.filterwarnings("ignore::vicon.ConvergenceWarning")
+def test_saturation_is_noticed_behind_a_multiplier():
+    cost = y[0] - y[1] - y[1] / (1 + y[1])
+    assert least(cost, [y >= 0, y[0] >= y[1]]).status in ("unbounded", "numerical_error")
+
+
+def test_a_mean_that_grows_for_ever_is_unbounded():
+    assert least(-cp.geo_mean(y), [y >= 0]).status == "unbounded"
+
+
+def test_a_tolerance_near_the_machines_precision_is_met_by_an_exact_witness():
+    firms = [vc.Player(q, cp.Maximize((10.3 - cp.sum(y)) * q), [q >= 0]) for q in y]
+    assert vc.Game(firms, [cp.sum(y) <= 4.7]).solve(tol=1e-15).status == "optimal"
+    np.testing.assert_allclose(y.value, 2.35, rtol=1e-15)

@@ -19,6 +19,7 @@ from vicon.numeric.boosts import Boosts
 from vicon.numeric.kkt import KKTForm
 from vicon.tolerances import ROUNDING
 
+_EVEN_ENOUGH = 100 * ROUNDING  # an error that counts as the rounding of an ordinary cone
 _FAINT = 1e-3  # of a cone's first entry; the square of a smaller share may be lost
 _GROWING = 1e-3  # the least relative growth of a cone that is more than a direction's error
 
@@ -30,7 +31,8 @@ def hidden_error(boosts: Boosts, z: Array, used: Array) -> float:
     multiplier = boosts.is_diagonal * np.abs(boosts.unrotated(z[boosts.places]))
     ratio = greatest(slack) * greatest(multiplier) / greatest(slack * multiplier)
     inside = boosts.cones.least(boosts.unrotated(boosts.weights(sizes) * boosts.slack(z)))
-    return largest(np.where(greatest(multiplier) > 0, ROUNDING * ratio, np.minimum(inside, 0)))
+    error = largest(np.where(greatest(multiplier) > 0, ROUNDING * ratio, np.minimum(inside, 0)))
+    return 0.0 if error <= _EVEN_ENOUGH else error
 
 
 def _faint_constants(kkt: KKTForm, z: Array) -> Array:

@@ -22,6 +22,7 @@ import numpy as np
 
 from vicon.arrays import EPS, Array, largest
 from vicon.certify.cones import follows_asymptote, has_faint_constant, hidden_error
+from vicon.certify.level import has_level_row, has_underflowed, is_level_along, level_of
 from vicon.numeric.boosts import boosts_of
 from vicon.numeric.cones import Domain
 from vicon.numeric.instance import Instance
@@ -35,7 +36,6 @@ _STEP_ASIDE = 1e-3  # a relative move that leaves a pole, and changes smooth ter
 _FINEST_SHARE = 1e-3  # of an entry's magnitude; narrow bounds shrink its size no further than this
 _BASE_LEVEL = 100  # times an entry's distance from its bound; a greater magnitude is a base level
 _CONE_ROUNDING = 8  # a projection on a cone rounds this much more than a sum does
-_LENGTHS = (1.0, 10.0, 1e3, 1e6)  # how far a flat direction is followed, either way
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +86,11 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
     if error < 1 and (
         _is_beside_pole(instance, z[: len(x)], rounding * terms[: len(x)])
         or _has_huge_multipliers(instance, evidence.z, terms, rounding)
-        or _has_levelled_off(instance, system, z, evidence.flat)
+        or _has_levelled_off(instance, system, z, evidence.flat, level_of(largest(misses)))
     ):
         return 1.0
-    return max(error, hidden, _distance(system, x, z, np.where(is_tight, terms, 0.0), terms))
+    distance = _distance(system, x, z, np.where(is_tight, terms, 0.0), terms)
+    return max(error if error > rounding else min(error, EPS), hidden, distance)
 
 
 def _misses(system: System, z: Array, value: Array, terms: Array, count: int) -> Array:
@@ -155,70 +156,21 @@ def _has_huge_multipliers(instance: Instance, z: Array, terms: Array, rounding: 
     return not rounding * (np.abs(z) @ terms) < VERIFY_TOL * (np.abs(z[:size]) @ forces)
 
 
-def _has_levelled_off(instance: Instance, system: System, z: Array, flat: Array | None) -> bool:
-    """Whether a row is zero only to the precision of the machine, as tanh(x) - 1 is at x = 30.
-
-    Formulas are analytic, so a row that vanishes on a stretch of a line vanishes on all of it. If
-    a row is within rounding of zero on a stretch and clearly not zero elsewhere, z is no solution.
-    """
-    if _has_underflowed(system, z):
+def _has_levelled_off(
+    instance: Instance, system: System, z: Array, flat: Array | None, level: float
+) -> bool:
+    """A G that can level off is taken to have, unless its flat directions are handed in."""
+    if has_underflowed(system, z):
         return True
     if system.is_black_box:
         return False
+    kkt, box = kkt_of(instance), Domain(instance.feasible.lower, instance.feasible.upper)
     if flat is None:
-        return not system.operator.is_affine or has_faint_constant(kkt_of(instance), z)
-    return _has_level_row(instance, z[: system.size]) or any(
-        _is_level_along(system, z, way) or follows_asymptote(kkt_of(instance), z, way)
+        return not system.operator.is_affine or has_faint_constant(kkt, z)
+    return has_level_row(instance.operator, box, z[: system.size], instance.start, level) or any(
+        is_level_along(system, z, way, level) or follows_asymptote(kkt, z, way)
         for way in filter(np.any, flat)
     )
-
-
-def _is_level_along(system: System, z: Array, flat: Array) -> bool:
-    operator, moving = system.operator, np.flatnonzero(flat)
-    points = [z + sign * length * flat for length in _LENGTHS for sign in (1, -1)]
-    values = np.array([operator(point)[moving] for point in points])
-    terms = np.array([operator.magnitude(point)[moving] for point in points])
-    is_level = np.abs(values[:2]) <= 8 * ROUNDING * terms[:2]
-    # A single row carries the rounding of z with it. In the force along the line that cancels.
-    carried = ROUNDING * operator.magnitude(z)[moving]
-    if (is_level.any(axis=0) & (np.abs(values) > DEFAULT_TOL * terms + carried).any(axis=0)).any():
-        return True
-    along = np.abs(values @ flat[moving]) > DEFAULT_TOL * (terms @ np.abs(flat[moving]))
-    return bool(is_level.all(axis=1).any() and along.any())
-
-
-def _has_level_row(instance: Instance, x: Array) -> bool:
-    """Whether a row of F is level from x outwards, yet not at the start. It needs no evidence."""
-    F, feasible = instance.operator, instance.feasible
-
-    def shares(point: Array) -> Array:
-        return np.abs(F(point)) / np.maximum(F.magnitude(point), TINY)
-
-    is_zero = (shares(x) <= 8 * ROUNDING) & (feasible.lower < x) & (x < feasible.upper)
-    has_slope = F.jacobian(x).absolute @ np.abs(x) > DEFAULT_TOL * F.magnitude(x)
-    for rows in filter(np.any, (is_zero & ~has_slope, is_zero)):
-        near = np.where(rows, instance.start, x)
-        # No second root lies at this multiple by chance.
-        is_level = rows & (shares(near + np.pi / 2 * (x - near)) <= 8 * ROUNDING)
-        if is_level.any() and (is_level & (shares(near) > DEFAULT_TOL)).any():
-            return True
-    return False
-
-
-def _has_underflowed(system: System, z: Array) -> bool:
-    """Whether a row has lost its value and its slopes to underflow, as exp(-x) has at 800."""
-    operator, domain = system.operator, system.domain
-    is_gone = (operator.magnitude(z) < TINY) & (domain.lower < domain.upper)
-    if operator.is_affine or not (is_gone := is_gone & (np.arange(len(z)) < system.size)).any():
-        return False
-    if not (is_gone := is_gone & (operator.jacobian(z).absolute @ np.ones(len(z)) < TINY)).any():
-        return False
-    operator(z + 1)  # so that the value at z is computed again, and not recalled
-    try:
-        with np.errstate(under="raise"):
-            return bool(operator(z)[is_gone].any())
-    except FloatingPointError:
-        return True
 
 
 def _distance(system: System, x: Array, z: Array, tight: Array, terms: Array) -> float:

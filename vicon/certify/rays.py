@@ -13,12 +13,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from vicon.arrays import Array, Matrix, dense
 from vicon.certify.inexact import Inexact
 from vicon.numeric.instance import Instance
 from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
+from vicon.symbolic.expand import expand
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KERNEL_OF, LINEAR
 from vicon.symbolic.kernels import KERNELS
@@ -26,6 +28,7 @@ from vicon.symbolic.reader import Space
 from vicon.tolerances import ROUNDING
 
 _CANCELLED = np.sqrt(ROUNDING)  # leading terms that agree so closely may be equal
+_MOST_NODES = 25  # of a slope that SymPy brings over a common denominator in a moment
 _FLAT = (0.0, 0.0, 0.0)
 
 
@@ -189,4 +192,24 @@ def falls_everywhere(goal: Instance, direction: Inexact) -> bool:
             sign[nodes], strict[nodes] = 1.0, True
         strict[nodes] &= ~np.isnan(sign[nodes])
     signs, is_strict = sums(forms)
-    return bool((signs >= 0).all() and is_strict.any())
+    return bool((signs >= 0).all() and is_strict.any()) or _is_positive(goal, forms)
+
+
+def _is_positive(goal: Instance, forms: Forms) -> bool:
+    """Whether short formulas are so over a common denominator, as 1/(1 + x) - x/(1 + x)² is."""
+    graph, inputs = goal.space.graph, goal.space.inputs
+    if len(nodes := graph.reachable(forms.nodes)) > _MOST_NODES:
+        return False
+    symbols = {
+        int(node): sp.Rational(low) + sp.Dummy(nonnegative=True)
+        if np.isfinite(low)
+        else sp.Dummy(real=True)
+        for node, low in zip(inputs, goal.feasible.lower, strict=True)
+        if node in nodes
+    }
+    rows = [sp.together(row) for row in expand(graph, forms, symbols, _as_typed)]
+    return all((sp.expand(top) / bottom).is_positive for top, bottom in map(sp.fraction, rows))
+
+
+def _as_typed(value: float) -> sp.Expr:
+    return sp.Rational(f"{value:.15g}")

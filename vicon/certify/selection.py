@@ -23,13 +23,15 @@ import numpy as np
 
 from vicon.arrays import EPS, Array, largest
 from vicon.certify.inexact import Inexact
+from vicon.certify.level import has_level_row, has_underflowed, is_level_along
 from vicon.certify.optimum import along
 from vicon.numeric.bilevel import Relaxation, Selection, jacobians_beside
 from vicon.numeric.critical import CLEAR, Contact, backward_error, row_errors
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import System
 from vicon.numeric.operators import Operator
-from vicon.tolerances import DEFAULT_TOL, ROUNDING, TINY, VERIFY_TOL
+from vicon.numeric.sets import centre
+from vicon.tolerances import ROUNDING, TINY, VERIFY_TOL
 
 # A row inherits the rounding of z, of H and of a linear solve.
 _ROW_ROUNDING = 8 * ROUNDING
@@ -43,6 +45,7 @@ class Stationarity:
 
     anchor: Array
     w: Array
+    flat: Array | None = None  # directions from w, as rows, in which the system seems not to change
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,7 @@ def residual(problem: Selection, x: Array, evidence: Stationarity) -> float:
     if (
         not _ROW_ROUNDING * largest((bounds * weights)[is_open & ~is_pressed]) <= VERIFY_TOL * level
         or (_ROW_ROUNDING * steep > VERIFY_TOL * own).any()
-        or _has_levelled_off(inner, outer, z)
+        or _has_levelled_off(relaxation, system, evidence)
     ):
         return 1.0
     is_minor = errors * terms * weights <= ROUNDING * level
@@ -116,21 +119,18 @@ def _terms_beside(inner: System, outer: Operator, z: Array) -> Array:
     return beside
 
 
-def _has_levelled_off(inner: System, outer: Operator, z: Array) -> bool:
-    """Whether a row of H is zero only to the machine's precision, as exp(-x) is at x = 800.
-
-    Formulas are analytic, so a row that vanishes on a stretch of a line vanishes on all of it.
-    """
-    if outer.is_affine:
+def _has_levelled_off(relaxation: Relaxation, system: System, evidence: Stationarity) -> bool:
+    """An H that can level off is taken to have, unless its flat directions are handed in."""
+    problem, w = relaxation.problem, evidence.w
+    if problem.outer.is_affine or system.is_black_box:
         return False
-
-    def shares(factor: float) -> Array:
-        point = np.r_[factor * z[: inner.size], z[inner.size :]]
-        return np.abs(outer(point)) / np.maximum(outer.magnitude(point), TINY)
-
-    can_grow = np.where(z > 0, inner.domain.upper - z, z - inner.domain.lower) > 0
-    is_level = can_grow & (z != 0) & (shares(1) <= CLEAR) & (shares(2) <= CLEAR)
-    return bool(is_level.any() and (is_level & (shares(_STEP_ASIDE) > DEFAULT_TOL)).any())
+    if evidence.flat is None or has_underflowed(system, w):
+        return True
+    box, z = problem.inner.domain, relaxation.point(w)
+    outer, start = relaxation.on_face(problem.outer), centre(box.lower, box.upper)
+    return has_level_row(outer, box, z, start, CLEAR) or any(
+        is_level_along(system, w, way, CLEAR) for way in filter(np.any, evidence.flat)
+    )
 
 
 def _distance(inner: System, sizes: Array, x: Array, z: Array) -> float:

@@ -51,7 +51,7 @@ def interpreted(field: Map, project: Map, iterate: Iterate, steps: int) -> bool:
             y = project(x - length * value)
             ahead = field(y)
             move, change = y - x, ahead - value
-            allowed, found = _SAFETY**2 * (move @ move), length**2 * (change @ change)
+            allowed, found = _SAFETY**2 * (move @ move), length * (change @ change) * length
             if found <= allowed:
                 after = project(x - length * ahead)
                 if np.isfinite((following := field(after)) @ following):

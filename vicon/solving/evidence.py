@@ -31,7 +31,6 @@ from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING
 
 _MOST_NUDGES = 5
 _MOST_BOOSTS = 3  # each corrects the sizes by up to sixteen digits
-_EVEN_ENOUGH = 100 * ROUNDING  # an error that uneven cones may hide without being evened
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +84,7 @@ def _witnesses(instance: Instance, system: System, w: Array, clock: Clock) -> It
         return
     sizes = np.ones(len(boosts.places))
     for _ in range(_MOST_BOOSTS):
-        if not (hidden := hidden_error(boosts, w, sizes)) > _EVEN_ENOUGH or not np.isfinite(error):
+        if not (hidden := hidden_error(boosts, w, sizes)) > 0 or not np.isfinite(error):
             return
         before, sizes = sizes, boosts.sizes(w)
         even, w = boosts.system(system, sizes), boosts.moved(w, before, sizes)

@@ -16,6 +16,7 @@ from vicon.engines.equilibrium import Solver
 from vicon.engines.job import Job
 from vicon.engines.rays import Runaway
 from vicon.engines.regularised import Candidate, Metric, limit_step, onto_solutions
+from vicon.engines.scaling import flat_directions
 from vicon.interrupts import Clock, Stop
 from vicon.numeric.bilevel import Selection
 from vicon.numeric.operators import blend
@@ -55,7 +56,7 @@ def _is_selected(task: Task, solver: Solver, candidate: Candidate) -> bool:
     proofs: Iterable[Candidate] = [candidate]
     if problem.may_curve:
         # The anchor must be the point itself. That is worth a solve only if all else holds.
-        evidence = Stationarity(candidate.relaxation.anchor, candidate.w)
+        evidence = _stationarity(candidate)
         if not selection.residual(replace(problem, may_curve=False), x, evidence) <= DEFAULT_TOL:
             return False
         proofs = _evidence(
@@ -68,11 +69,20 @@ def _is_selected(task: Task, solver: Solver, candidate: Candidate) -> bool:
     return False
 
 
+def _stationarity(candidate: Candidate) -> Stationarity:
+    """The evidence, with the direction along which the outer level may have levelled off."""
+    outer, relaxation, w = candidate.problem.outer, candidate.relaxation, candidate.w
+    if outer.is_affine:
+        return Stationarity(relaxation.anchor, w)
+    flat = flat_directions(relaxation.system(outer), w, np.where(w < 0, -1.0, 1.0)[None])
+    return Stationarity(relaxation.anchor, w, flat)
+
+
 def residual_of(candidate: Candidate, x: Array | None = None) -> float:
     """The checker's word on x, by default the candidate's own."""
     problem = candidate.problem
     x = candidate.z[: problem.inner.size] if x is None else x
-    return selection.residual(problem, x, Stationarity(candidate.relaxation.anchor, candidate.w))
+    return selection.residual(problem, x, _stationarity(candidate))
 
 
 def selection_error(task: Task, z: Array, tol: float, clock: Clock) -> tuple[Array, float]:
