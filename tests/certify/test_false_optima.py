@@ -149,13 +149,12 @@ def test_a_huge_penalty_does_not_hide_the_other_costs(penalty, method):
     assert (result.status, result.value) == ("optimal", pytest.approx(1))
 
 
-@pytest.mark.filterwarnings("ignore::vicon.ConvergenceWarning")
 def test_a_split_that_rounding_hides_is_not_called_optimal():
     """The delays are equal at (75, 25), but both are below the rounding of 1."""
     flows = cp.Variable(2, nonneg=True)
     times = 1 + (flows / np.array([3e6, 1e6])) ** 4
     result = vc.VI({flows: times}, [cp.sum(flows) == 100]).solve(verbose=False)
-    assert result.status != "optimal" or np.allclose(flows.value, [75, 25])
+    assert result.status == "stationary" and "rounding hides" in result.message
 
 
 @pytest.mark.parametrize("method", ["auto", "ipr-eg"])

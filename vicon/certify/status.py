@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+HIDDEN = "F is so flat that rounding hides where the equilibria lie"
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -18,6 +20,7 @@ class Findings:
 
     residual: float  # from `point.residual`
     outer: Literal["objective", "VI"] | None = None  # what selects among the equilibria
+    is_level: bool = False  # from `level.is_level_along`, in a direction that does not run away
     disagreement: str | None = None  # from `audit.disagreement`
     selection_residual: float = float("inf")  # from `selection.residual`
     missing_proofs: Sequence[str] = ("no proof was tried",)
@@ -31,7 +34,7 @@ def decide(found: Findings, tol: float) -> tuple[str | None, str]:
         return None, f"At the point found, {found.disagreement}."
     if not (error := found.selection_residual) <= tol:
         return None, f"The point is an equilibrium, but its selection's residual is {error:.1e}."
-    if missing := "; and ".join(found.missing_proofs):
+    if missing := "; and ".join([*found.missing_proofs, *[HIDDEN] * found.is_level]):
         return "stationary", f"The first-order conditions hold, but {missing}."
     if found.outer is None:
         return "optimal", "The point is an equilibrium."

@@ -13,6 +13,7 @@ from vicon.arrays import Array
 from vicon.certify import optimum
 from vicon.certify.inexact import Unproved
 from vicon.certify.optimum import Minimum
+from vicon.certify.status import HIDDEN
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective, two_levels
@@ -22,7 +23,7 @@ from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature
 from vicon.selection.exact_point import sharpened
 from vicon.selection.explicit import equilibrium_set, leeway_of
-from vicon.selection.leeway import HIDDEN, is_hidden
+from vicon.selection.leeway import is_hidden
 from vicon.selection.search import Found, Search, cost_of
 from vicon.solving.choice import CONVEX, choose
 from vicon.solving.evidence import check, completed

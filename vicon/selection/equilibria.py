@@ -13,6 +13,7 @@ from vicon.backends.threads import numerics
 from vicon.certify.inexact import Inexact, Unproved
 from vicon.certify.optimum import degrees
 from vicon.certify.polytope import Polytope
+from vicon.certify.status import HIDDEN
 from vicon.certify.vertices import MOST_VERTICES, TooMany
 from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, points
 from vicon.errors import ModelError, warn
@@ -24,7 +25,7 @@ from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
 from vicon.selection.choose import Selector
 from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
-from vicon.selection.leeway import HIDDEN, is_hidden
+from vicon.selection.leeway import is_hidden
 from vicon.selection.ranges import linear_ends
 from vicon.selection.vertices import extreme_points
 from vicon.solving.options import Options

@@ -26,7 +26,6 @@ from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Space
 from vicon.tolerances import ROUNDING, VERIFY_TOL
 
-HIDDEN = "F is so flat that rounding hides where the equilibria lie"
 # A relative step that stays within ROUNDING means an error of VERIFY_TOL from the last digit alone.
 _SHORTEST_STEP = VERIFY_TOL * ROUNDING / EPS
 

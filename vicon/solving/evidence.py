@@ -15,6 +15,7 @@ import scipy.sparse as sparse
 from vicon.arrays import EPS, Array
 from vicon.certify import point
 from vicon.certify.cones import has_faint_constant, hidden_error
+from vicon.certify.level import is_level_along, level_of
 from vicon.certify.point import Evidence
 from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
@@ -38,6 +39,7 @@ class Checked:
     z: Array  # the witness, without its slacks
     residual: float  # the least `tol` at which the checker accepts the point
     slacks: Array | None = None  # of the witness, where its steep terms need them
+    is_level: bool = False  # whether G has levelled off along some line through the witness
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,9 @@ def _judged(
 ) -> Checked:
     w, sizes = witness.w, witness.sizes
     flat = _flat(instance, witness.system, w) if witness.error < 1 else None
+    sideways = [] if flat is None else filter(np.any, flat[1:])
+    is_level = any(is_level_along(witness.system, w, way, level_of(0.0)) for way in sideways)
+    flat = None if flat is None else flat[:1]
     evidence = Evidence(w, flat=flat, sizes=sizes)
     if form is not None:
         own, slacks = form.split(w)
@@ -108,7 +113,7 @@ def _judged(
     error = point.residual(instance, z[: instance.layout.size] if x is None else x, evidence)
     if sizes is not None and (boosts := boosts_of(instance)) is not None:
         z = boosts.moved(z, sizes, np.ones(len(sizes)))
-    return Checked(z, error, evidence.slacks)
+    return Checked(z, error, evidence.slacks, is_level)
 
 
 def _depths(form: SlackForm, w: Array) -> Array | None:
@@ -138,8 +143,9 @@ def _flat(instance: Instance, system: System, z: Array) -> Array | None:
     """The directions in which z may be a solution only by rounding, if that can happen at all.
 
     An affine G cannot level off. Only far from the start can its constants be lost to rounding.
-    The first direction is that of z itself, along which iterates run away. The second is random.
-    A model that knows its own leeway, as a road network does, needs no second.
+    The first direction is that of z itself, along which iterates run away from any solution. The
+    second is random, and may show that a solution is only roughly placed. A model that knows its
+    own leeway, as a road network does, needs no second.
     """
     if system.is_black_box:
         return None

@@ -43,7 +43,8 @@ def judge(
             if known is None:
                 inner = task.inner
                 known = check_bare(inner, x, clock) if bare else check(inner, z[:count], clock)
-            z, found = np.concatenate([known.z, z[count:]]), replace(found, residual=known.residual)
+            z = np.concatenate([known.z, z[count:]])
+            found = replace(found, residual=known.residual, is_level=known.is_level)
             if found.residual <= tol:
                 faults = (
                     disagreement(level, x, tol) for level in (task.inner, task.outer) if level
