@@ -131,3 +131,10 @@ def test_named_methods_reach_the_known_selections(case):
     worst = vc.Problem(cp.Maximize(metric), model).solve(method="ipr-eg")
     assert worst.status in ("optimal", "stationary")
     assert worst.value == pytest.approx(known["worst"], rel=1e-8)
+
+
+def test_a_market_share_is_greatest_at_the_corner_of_an_unbounded_face():
+    q, signs = cp.Variable(3, nonneg=True), np.array([1, 1, -1])
+    share = vc.Problem(cp.Maximize(q[0] / cp.sum(q)), vc.VI({q: signs * (signs @ q - 1)}))
+    assert share.solve("ipr-eg").status == "stationary"
+    np.testing.assert_allclose(q.value, [1, 0, 0], atol=1e-8)

@@ -21,6 +21,8 @@ with interrupts.deferred():
     import numba
     from numba.core import event
     from numba.core.caching import FunctionCache
+    from numba.extending import overload as overload
+    from numba.extending import register_jitable as register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 

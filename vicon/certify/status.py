@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from vicon.certify.optimum import Minimum
+
 HIDDEN = "F is so flat that rounding hides where the equilibria lie"
 
 
@@ -40,3 +42,10 @@ def decide(found: Findings, tol: float) -> tuple[str | None, str]:
         return "optimal", "The point is an equilibrium."
     what = "is optimal" if found.outer == "objective" else "solves the outer VI"
     return "optimal", f"The point is an equilibrium, and {what} over all of them."
+
+
+def after_search(least: Minimum, ending: str, doubt: str) -> tuple[str, str]:
+    """The status of a checked equilibrium from a global search: `optimal`, or its `ending`."""
+    if least.is_proved:
+        return "optimal", "The point is an equilibrium, and is optimal over all of them."
+    return ending, f"The point is an equilibrium, but {doubt}."

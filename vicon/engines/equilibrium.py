@@ -51,6 +51,7 @@ class Advice:
 
     is_solvable: bool = False  # whether a solution is known to exist
     start: Array | None = None  # a point that meets the constraints, and so has the right size
+    centre: Array | None = None  # of the bounds; it serves where the others are too near zero
 
 
 def _is_dense_and_curved(jacobian: Jacobian, size: int) -> bool:
@@ -139,6 +140,8 @@ class Solver:
         z = extragradient(system, start, self.clock, _ROUNDS[0])
         yield from self.attempt(system, z)
         advice = self.advice()
+        if is_warm and advice.centre is not None:
+            yield from self.attempt(system, advice.centre, False)
         start = start if advice.start is None else advice.start
         yield from self.attempt(system, start, False)
         diverged = None

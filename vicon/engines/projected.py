@@ -104,7 +104,9 @@ class _ProjectedGradient:
         if found is None or self.cost(found.z) > level + DEFAULT_TOL * abs(level):
             return False
         is_selected = self.job.is_selected(found)
-        if is_selected or self.cost(found.z) <= level:
+        # Newton steps that failed may have run far out, where no slope is left to follow back.
+        is_near = self.job.convex or self.metric.distance(self.point.z, found.z) <= 1
+        if is_selected or (is_near and self.cost(found.z) <= level):
             self.point = found
         return is_selected
 

@@ -117,6 +117,8 @@ def add(u: Interval, v: Interval) -> Interval:
 
 
 def multiply(u: Interval, v: Interval) -> Interval:
+    if (u[0] >= 0).all() and (v[0] >= 0).all():  # the usual case needs two corners of the four
+        return _product_down(u[0], v[0]), 0.0 - _product_down(-u[1], v[1])
     a, b = np.array([u[0], u[0], u[1], u[1]]), np.array([v[0], v[1], v[0], v[1]])
     return _product_down(a, b).min(axis=0), 0.0 - _product_down(-a, b).min(axis=0)
 

@@ -13,7 +13,7 @@ from vicon.arrays import Array
 from vicon.certify import optimum
 from vicon.certify.inexact import Unproved
 from vicon.certify.optimum import Minimum
-from vicon.certify.status import HIDDEN
+from vicon.certify.status import HIDDEN, after_search
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
 from vicon.formulation.levels import declare_objective, two_levels
@@ -153,9 +153,7 @@ class Selector:
                 clock.check_time()
                 return None
             z, residual = verdict.z, verdict.residual
-        status, message = "optimal", "The point is an equilibrium, and is optimal over all of them."
-        if not least.is_proved:
-            status, message = found.status, f"The point is an equilibrium, but {found.doubt}."
+        status, message = after_search(least, found.status, found.doubt)
         values = task.values(x)
         value = float(trees.evaluate([self.goal.roles[0].expression], values)[0].item())
         steps = first.result.iterations + 1

@@ -21,7 +21,8 @@ def advice(task: Task) -> Advice:
     """Raises a ModelError if the set is empty, and `Stop` if there is proved to be no solution."""
     task.require_feasible()
     is_solvable, x = _is_solvable(task), task.start(None)
-    return Advice(is_solvable, task.extend(kkt_of(task.inner).extend_feasibly(x)))
+    start = task.extend(kkt_of(task.inner).extend_feasibly(x))
+    return Advice(is_solvable, start, task.extend(task.inner.start))
 
 
 def _is_solvable(task: Task) -> bool:

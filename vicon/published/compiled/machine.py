@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba.extending import overload, register_jitable
 
 from vicon.arrays import Array
 from vicon.backends import jit
+from vicon.backends.jit import overload, register_jitable
 from vicon.published import recursion
 from vicon.published.compiled import tape as tapes
 from vicon.published.compiled.tape import Op, Shape, Tape
