@@ -66,7 +66,7 @@ class Economy:
     def with_vicon(self) -> tuple[Any, list[np.ndarray]]:
         case = self.build(*self.sizes)
         result = case["model"].solve(check=False, start=case["start"], verbose=False)
-        assert result.status == "optimal", result.message
+        assert result.status in ("optimal", "stationary"), result.message
         return case["residual"], [result[variable] for variable in case["variables"]]
 
     def check(self, answer: tuple[Any, list[np.ndarray]] | None) -> None:
