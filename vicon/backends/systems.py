@@ -16,7 +16,8 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -38,6 +39,10 @@ _KRYLOV_CYCLES = 15  # restarts of GMRES without factors
 _NOTICEABLE_WORK = 1e8
 _MOST_PRODUCTS = 1500
 _MOST_ENTRIES = 1e8  # of factors that fill in, to be computed as a last resort: about a gigabyte
+
+# Pivoting can fill a large matrix in. Newton steps correct a rough answer themselves, so past this
+# many rows it is kept for answers that miss the accuracy by more than this factor.
+_ALWAYS_PIVOTED, _ROUGH = 5000, 1e8
 
 _WORTH_ELIMINATING = 500  # rows of a dense matrix
 _REMEMBERED = 6  # patterns
@@ -91,7 +96,9 @@ class Structure:
             raised = values.copy()
             raised[diagonal[small]] = least[small]
             yield _Means(_krylov(matrix, analysis.factors(raised)))
-        yield _Means(_plain(analysis.pivoted_factors(values)))
+        pivoted = cache(partial(analysis.pivoted_factors, values))
+        is_risky = self.size > _ALWAYS_PIVOTED
+        yield _Means(lambda left, _: pivoted()(left), only_above=_ROUGH if is_risky else 1.0)
 
 
 _structures: list[Structure] = []
@@ -165,11 +172,14 @@ def _eliminating_factors(matrix: Array, count: int) -> LinearSolver:
 Correction = Callable[[Array, Array | None], Array]
 
 
+@dataclass(frozen=True)
 class _Means:
     """A correction, repeated up to `rounds` times while each cuts the error by `gain`."""
 
-    def __init__(self, correct: Correction, rounds: int = 5, gain: float = 0.1) -> None:
-        self.correct, self.rounds, self.gain = correct, rounds, gain
+    correct: Correction
+    rounds: int = 5
+    gain: float = 0.1
+    only_above: float = 1.0  # the error of the means before it, from which it is worth its cost
 
 
 class _Checked:
@@ -177,6 +187,7 @@ class _Checked:
 
     def __init__(self, matrix: Matrix, sizes: Matrix, means: Iterator[_Means]) -> None:
         self._matrix, self._sizes, self._later = matrix, sizes, means
+        self._next: _Means | None = None
         with np.errstate(all="ignore"):
             self._means = next(means)
 
@@ -184,13 +195,15 @@ class _Checked:
         if not b.any():
             return np.zeros(len(b))
         with np.errstate(all="ignore"):
-            while True:
+            best, least = self._refined(b)
+            while least > 1 and np.isfinite(b).all():
+                self._next = self._next or next(self._later, None)
+                if self._next is None or least <= self._next.only_above:
+                    break
+                self._means, self._next = self._next, None
                 x, error = self._refined(b)
-                if error <= 1 or not np.isfinite(b).all():
-                    return x
-                if (means := next(self._later, None)) is None:
-                    return x
-                self._means = means
+                best, least = (x, error) if error <= least else (best, least)
+            return best
 
     def _refined(self, b: Array) -> tuple[Array, float]:
         """The best answer of the present means, and its error over the error allowed."""
