@@ -1,6 +1,7 @@
 """Restating a model changes neither its status nor its answer."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from restatements import WAYS, Planted
@@ -30,3 +31,12 @@ def test_verify_tells_the_answer_from_a_point_beside_it(seed, ways):
     # Without narrow bounds, `tol` is a share of the base level, which the move does not reach.
     if planted.error(moved) > 1e-3 and not {"base level", "loose bound"} <= ways:
         assert not model.verify({u: value(moved)}).is_equilibrium
+
+
+@pytest.mark.parametrize("seed", [3098, 3381])
+def test_a_large_constant_hides_nothing_behind_multipliers_or_a_zero_entry(seed):
+    rng = np.random.default_rng(seed)
+    planted = Planted.draw(rng)
+    model, _, x, _ = planted.restate({way for way in WAYS if rng.random() < 0.4}, rng)
+    result = model.solve(verbose=False)
+    assert result.status == "optimal" and planted.error(result[x]) < 1e-7

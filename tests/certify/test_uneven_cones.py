@@ -56,3 +56,11 @@ def test_a_least_cost_that_is_only_approached_is_not_optimal(name):
     assert game.solve(verbose=False).status in ("no_equilibrium", "numerical_error")
     for far in (1e3, 1e8, 1e20):
         assert not game.verify({x: far, y: boundary(far)}).is_equilibrium
+
+
+@pytest.mark.parametrize("K", [1e4, 1e8])
+@pytest.mark.parametrize("name", ["quotient", "root", "matrix"])
+def test_a_selection_keeps_the_small_entrys_digits(name, K):
+    model = vc.VI({x: 0, y: 0, one: one}, [CONSTRAINTS[name](K), y <= K])
+    assert vc.Problem(cp.Minimize(x), model).solve(verbose=False).status == "optimal"
+    np.testing.assert_allclose(x.value, 1 / K, rtol=1e-8)

@@ -35,6 +35,15 @@ def hidden_error(boosts: Boosts, z: Array, used: Array) -> float:
     return 0.0 if error <= _EVEN_ENOUGH else error
 
 
+def hidden_in_selection(kkt: KKTForm, z: Array, d: Array) -> float:
+    """The same for a selection, in which the cones also bear the outer level's multipliers d."""
+    if not kkt.domain.cones:
+        return 0.0
+    boosts, outer = Boosts(kkt), z.copy()
+    outer[boosts.places], even = d[boosts.places], np.ones(len(boosts.places))
+    return min(max(hidden_error(boosts, z, even), hidden_error(boosts, outer, even)), 1.0)
+
+
 def _faint_constants(kkt: KKTForm, z: Array) -> Array:
     """Which entries of second-order cones with a multiplier are faint, and hold a constant."""
     form = kkt.feasible.conic

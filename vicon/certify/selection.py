@@ -22,6 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vicon.arrays import EPS, Array, largest
+from vicon.certify.cones import hidden_in_selection
 from vicon.certify.inexact import Inexact
 from vicon.certify.level import has_level_row, has_underflowed, is_level_along
 from vicon.certify.optimum import along
@@ -96,7 +97,8 @@ def residual(problem: Selection, x: Array, evidence: Stationarity) -> float:
     miss = largest(np.maximum(errors - rounding, 0)[~is_minor])
     near = [z, relaxation.anchor] if problem.may_curve else [z]
     # A condition number of up to 1 / tol turns an error of tol² into one of tol.
-    return max(float(np.sqrt(miss)), *(_distance(inner, sizes, x, point) for point in near))
+    hidden = hidden_in_selection(problem.kkt, z, relaxation.direction(w))
+    return max(float(np.sqrt(miss)), hidden, *(_distance(inner, sizes, x, point) for point in near))
 
 
 def _terms_of_slopes(relaxation: Relaxation, w: Array) -> Array:

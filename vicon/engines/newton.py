@@ -29,6 +29,7 @@ _MOST_STEPS = 15  # in one scaling
 _MOST_MISSES = 3  # steps in a row without progress; a wrong guess of the bounds costs one or two
 _PROXIMITY = 1e-8  # added to the scaled diagonal: the least that unpivoted factors bear well
 _SETTLED = 2 * EPS  # a residual that no further step can improve
+_COSTLY = 1e3  # times the largest terms of an affine map: multipliers that cost three digits
 _DROWNING = 1e6  # times the map's own terms, from which the multipliers' rounding limits accuracy
 _NEAR = 1e-7  # a scaled natural residual below which only the small rows can still be wrong
 # Entries below these shares of their units may be zeros. A flat root, as of x**3, needs the last.
@@ -67,14 +68,16 @@ def polish(system: System, z: Array, clock: Clock, tol: float) -> tuple[Array, f
 def with_least_multipliers(system: System, z: Array, first: int, clock: Clock, tol: float) -> Array:
     """The solution z, or a more accurate one if its multipliers, from `first` on, cancel out.
 
-    Their rounding hides a flat root of the map. Newton steps from zero find the least multipliers.
+    Their rounding costs digits, and may hide a flat root of a nonlinear map in any one row. Newton
+    steps from zero find the least multipliers.
     """
-    if system.operator.is_affine or not z[first:].any():
+    if not z[first:].any():
         return z
     bare = system.domain.project(np.r_[z[:first], np.zeros(len(z) - first)])
     terms, own = (system.operator.magnitude(point)[:first] for point in (z, bare))
     is_inside = ((system.domain.lower < z) & (z < system.domain.upper))[:first]
-    if not (is_inside & (own > 0) & (terms > _DROWNING * own)).any():
+    allowed = _COSTLY * largest(own) if system.operator.is_affine else _DROWNING * own
+    if not (is_inside & (own > 0) & (terms > allowed)).any():
         return z
     found, error = polish(system, bare, clock, tol)
     return found if error <= tol else z

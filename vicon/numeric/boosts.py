@@ -12,6 +12,7 @@ digits.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from vicon.numeric.jacobian import selection
 from vicon.numeric.jordan import Semidefinite
 from vicon.numeric.kkt import KKTForm, System, kkt_of
 from vicon.numeric.operators import Sum
+from vicon.numeric.sets import ConvexSet
 from vicon.tolerances import ROUNDING
 
 
@@ -82,6 +84,21 @@ class Boosts:
             self._rotation @ (factors * (self._back @ z[self.places]))
         )
         return z
+
+    def feasible(self, sizes: Array) -> ConvexSet:
+        """The same set, with its cones mapped in its conic form."""
+        feasible, form = copy(self.kkt.feasible), self.kkt.feasible.conic
+        pick = selection(at := self.cones.entries, len(form.rhs))
+        others = sparse.diags_array(1.0 * ~np.isin(np.arange(len(form.rhs)), at))
+        mapping = pick.T @ self._back @ sparse.diags_array(self.weights(sizes))
+        whole = others + mapping @ self._rotation @ pick
+        feasible.conic = replace(
+            form,
+            matrix=sparse.csr_array(others @ form.matrix + mapping @ self._matrix),
+            rhs=others @ form.rhs + mapping @ self._rhs,
+            duals=lambda multipliers: form.duals(whole.T @ multipliers),
+        )
+        return feasible
 
     def system(self, system: System, sizes: Array) -> System:
         """A system that holds the parts of the KKT form, with its cones mapped."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import EPS, Array
+from vicon.arrays import EPS, Array, largest
 from vicon.certify import point
 from vicon.certify.cones import has_faint_constant, hidden_error
 from vicon.certify.level import is_level_along, level_of
@@ -31,6 +31,7 @@ from vicon.numeric.slacks import SlackForm, slack_form
 from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING
 
 _MOST_NUDGES = 5
+_SLIGHT = 1e-3  # the share below which an entry is small beside the largest, or a move beside it
 _MOST_BOOSTS = 3  # each corrects the sizes by up to sixteen digits
 
 
@@ -154,7 +155,12 @@ def _flat(instance: Instance, system: System, z: Array) -> Array | None:
         if not ((ROUNDING * far > DEFAULT_TOL * near) & (near > 0)).any():
             return None
     starts = np.array([np.where(z < 0, -1.0, 1.0), np.random.default_rng(0).uniform(-1, 1, len(z))])
-    return flat_directions(system, z, starts[:1] if instance.family.leeway else starts)
+    flat = flat_directions(system, z, starts[:1] if instance.family.leeway else starts)
+    # An entry that is all but zero may double, and still be in its place.
+    x = z[: system.size]
+    is_sizable = np.abs(x) > _SLIGHT * largest(x)
+    flat[1:] *= (is_sizable & (np.abs(flat[-1, : len(x)]) > _SLIGHT * np.abs(x))).any()
+    return flat
 
 
 def off_the_edge(form: SlackForm, z: Array) -> Array:

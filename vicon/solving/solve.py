@@ -17,6 +17,7 @@ from vicon.engines.run import Gauges, Run
 from vicon.engines.scaling import Scaling
 from vicon.interrupts import Clock, Stop, as_stop, limited
 from vicon.methods.method import Method
+from vicon.numeric.boosts import boosts_of
 from vicon.numeric.kkt import kkt_of
 from vicon.numeric.slacks import slack_form
 from vicon.proofs.kinked import verdict_of
@@ -41,12 +42,15 @@ from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
 from vicon.tolerances import DEFAULT_TOL
 
 _GRACE_SECONDS = 0.25  # for checking the point of a run that was cut off
+_UNEVEN, _MOST_RESTATEMENTS = 1e3, 3  # a ratio of sizes that costs a cone digits; tries to mend it
 _HURRIED = ("time_limit", "interrupted")
 INFINITE = "There is no optimum: the objective is infinite at one of the equilibria."
 
 
 def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
     """With `check=False`, costly proofs wait until a first run has failed without them."""
+    if task.outer is not None and options.accelerate:
+        return _with_even_cones(task, options, clock)
     is_bare = task.outer is None and task.goal is None and options.accelerate
     if options.check or not is_bare:
         return _analysed_run(task, options, clock)
@@ -61,6 +65,21 @@ def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
     except (Stop, KeyboardInterrupt) as cause:
         return unstarted(task, options, cause)
     return _analysed_run(task, options, clock) if gains else first
+
+
+def _with_even_cones(task: Task, options: Options, clock: Clock) -> Outcome:
+    """A selection that fails on very uneven cones is run again in the sizes that it has shown."""
+    outcome = _analysed_run(task, options, clock)
+    for _ in range(_MOST_RESTATEMENTS):
+        boosts, z = boosts_of(task.inner), outcome.z
+        if outcome.result.status != "numerical_error" or boosts is None or z is None:
+            break
+        sizes = boosts.sizes(z)
+        if not (boosts.cones.greatest(sizes) > _UNEVEN * sizes).any():
+            break
+        task = replace(task, inner=replace(task.inner, feasible=boosts.feasible(sizes)))
+        outcome = _analysed_run(task, options, clock)
+    return outcome
 
 
 def _analysed_run(task: Task, options: Options, clock: Clock) -> Outcome:
