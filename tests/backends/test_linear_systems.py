@@ -130,3 +130,21 @@ print(np.allclose(matrix @ solve(np.ones(600)), 1))
     environment = os.environ | {"MALLOC_PERTURB_": "165"}
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, env=environment)
     assert (run.returncode, run.stdout.strip(), run.stderr) == (0, b"True", b"")
+
+
+def test_a_program_ends_cleanly_after_it_abandons_a_factorisation():
+    script = """
+import time, numpy as np, scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+from vicon.backends.threads import interruptible
+from vicon.interrupts import Clock, Stop, limited
+ends = np.random.default_rng(0).integers(4000, size=(2, 20_000))
+matrix = sparse.csc_array((np.ones(20_000), tuple(ends)), (4000, 4000)) + sparse.eye_array(4000)
+try:
+    with limited(clock := Clock()):
+        interruptible(lambda: (setattr(clock, "time_limit", 0), time.sleep(0.2), splu(matrix)))
+except Stop as stop:
+    print(stop.status)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert (run.returncode, run.stdout.strip(), run.stderr) == (0, b"time_limit", b"")

@@ -7,6 +7,7 @@ pool is cut to one thread for that work, and SciPy's keeps the cores.
 
 from __future__ import annotations
 
+import atexit
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -23,7 +24,6 @@ from vicon.interrupts import checkpoint
 T = TypeVar("T")
 
 _POLL = 0.05  # seconds between looks at the clock while waiting
-_LONGEST_RELEASE = 1.0  # seconds to wait for a worker to free its factors
 
 
 @cache
@@ -83,6 +83,21 @@ class Held(Generic[T]):
         return self._box[0]
 
 
+class _Worker(threading.Thread):
+    def __init__(self, run: Callable[[], None], dropped: threading.Event) -> None:
+        super().__init__(target=run, name="vicon-factors", daemon=True)
+        self.dropped = dropped
+
+
+@atexit.register
+def _end_workers() -> None:
+    """Python may crash, or exit with an error, if it ends while a worker runs or holds factors."""
+    for worker in threading.enumerate():
+        if isinstance(worker, _Worker):
+            worker.dropped.set()
+            worker.join()
+
+
 def interruptible(work: Callable[[], T]) -> Held[T]:
     """Run a compiled call that releases the interpreter, and heed Ctrl-C and the time limit.
 
@@ -101,16 +116,10 @@ def interruptible(work: Callable[[], T]) -> Held[T]:
         dropped.wait()
         box.clear()
 
-    def release() -> None:
-        # A worker that still holds factors when Python ends makes it exit with an error.
-        dropped.set()
-        if finished.is_set() and worker is not threading.current_thread():
-            worker.join(_LONGEST_RELEASE)
-
     checkpoint()
-    held, worker = Held(box), threading.Thread(target=run, name="vicon-factors", daemon=True)
-    weakref.finalize(held, release)  # it also runs at exit
-    worker.start()
+    held = Held(box)
+    weakref.finalize(held, dropped.set).atexit = False
+    _Worker(run, dropped).start()
     while not finished.wait(_POLL):
         checkpoint()
     if errors:
