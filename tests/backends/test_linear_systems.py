@@ -132,19 +132,23 @@ print(np.allclose(matrix @ solve(np.ones(600)), 1))
     assert (run.returncode, run.stdout.strip(), run.stderr) == (0, b"True", b"")
 
 
-def test_a_program_ends_cleanly_after_it_abandons_a_factorisation():
+def test_a_program_waits_at_its_end_for_work_that_it_abandoned():
     script = """
-import time, numpy as np, scipy.sparse as sparse
-from scipy.sparse.linalg import splu
+import atexit, threading, time
 from vicon.backends.threads import interruptible
 from vicon.interrupts import Clock, Stop, limited
-ends = np.random.default_rng(0).integers(4000, size=(2, 20_000))
-matrix = sparse.csc_array((np.ones(20_000), tuple(ends)), (4000, 4000)) + sparse.eye_array(4000)
+ending = threading.Event()
+atexit.register(ending.set)
+def work():
+    clock.time_limit = 0
+    ending.wait()
+    time.sleep(1)
+    print("finished")
 try:
     with limited(clock := Clock()):
-        interruptible(lambda: (setattr(clock, "time_limit", 0), time.sleep(0.2), splu(matrix)))
+        interruptible(work)
 except Stop as stop:
     print(stop.status)
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True)
-    assert (run.returncode, run.stdout.strip(), run.stderr) == (0, b"time_limit", b"")
+    assert (run.returncode, run.stdout.split()) == (0, [b"time_limit", b"finished"])
