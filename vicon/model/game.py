@@ -18,6 +18,7 @@ from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.ownership import partition
+from vicon.model.finite import mixed_players
 from vicon.model.player import Player, constraint_list
 from vicon.model.players import Players
 from vicon.model.vi import VI
@@ -44,6 +45,8 @@ class Game(VI):
             rival's variable or is not DCP, or a cost holds an atom that is not supported.
     """
 
+    _is_finite = False  # whether it is from `from_payoffs`
+
     def __init__(
         self,
         players: Iterable[Player | Players] | Players,
@@ -59,6 +62,23 @@ class Game(VI):
         self.shared = constraint_list(shared, SHARED)
         self.weights = None if weights is None else _weights(weights, self._count)
         self._finish((*(c for player in self.players for c in player.constraints), *self.shared))
+
+    @staticmethod
+    def from_payoffs(*tables: Any, names: Iterable[Any] | None = None) -> Game:
+        """A finite game in mixed strategies. `game.players[i].variables[0]` is a strategy.
+
+        Args:
+            *tables: A table for each player, who maximises. Each has an axis for each player, in
+                the players' order. A table may be an expression in parameters.
+            names: What messages and reports call the players.
+        """
+        game = Game(mixed_players(tables, names))
+        game._is_finite = True
+        return game
+
+    @property
+    def _should_be_monotone(self) -> bool:
+        return not self._is_finite
 
     @property
     def _count(self) -> int:

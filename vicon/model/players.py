@@ -49,7 +49,7 @@ class Players(Declared):
         given = ("minimize", minimize) if maximize is None else ("maximize", maximize)
         self._vector = _vector(*given, count)
         self.constraints = constraint_list(constraints, "Players")
-        self.names = None if names is None else _names(names, count)
+        self.names = None if names is None else name_list(names, count)
 
     @property
     def _expression(self) -> cp.Expression:
@@ -118,7 +118,7 @@ def _vector(keyword: str, given: Any, count: int) -> cp.Expression:
     )
 
 
-def _names(names: Any, count: int) -> tuple[Any, ...]:
+def name_list(names: Any, count: int) -> tuple[Any, ...]:
     is_list = isinstance(names, Iterable) and not isinstance(names, str)
     if not is_list or len(found := tuple(names)) != count:
         raise ModelError(f"names must be a list of {count} names, one for each player.")

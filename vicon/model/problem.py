@@ -82,6 +82,10 @@ class Problem(Solvable):
     def _is_callable(self) -> bool:
         return any(level._is_callable for level in self._models)
 
+    @property
+    def _should_be_monotone(self) -> bool:
+        return all(level._should_be_monotone for level in self._models)
+
     def _subject(self) -> Subject:
         return Subject(*self._levels)
 

@@ -32,6 +32,14 @@ class Solvable(Stated):
         """Whether some F is a Python function."""
         raise NotImplementedError
 
+    @property
+    def _should_be_monotone(self) -> bool:
+        return True
+
+    def _checks(self, check: bool | None) -> bool:
+        """What the argument `check` means for this model."""
+        return self._should_be_monotone if check is None else bool(check)
+
     def _roots(self) -> list[Any]:
         """The user's expressions and constraints."""
         raise NotImplementedError
@@ -83,7 +91,7 @@ class Solvable(Stated):
         max_iters: int | None = None,
         time_limit: float | None = None,
         start: Mapping[cp.Expression, Any] | None = None,
-        check: bool = True,
+        check: bool | None = None,
         accelerate: bool = True,
         projection: str = "auto",
         verbose: bool | None = None,
@@ -113,7 +121,9 @@ class Solvable(Stated):
             max_iters: The most steps to take; outer steps for `ipr-eg` and the baselines.
             time_limit: The most seconds to take.
             start: `{variable: value}`, for some or all of the variables.
-            check: Whether to raise `NotMonotoneError` when monotonicity is refuted.
+            check: Whether to raise `NotMonotoneError` when monotonicity is refuted. By default it
+                does, but not for a game with `markets`, `states` or `variational=False`, or from
+                `from_payoffs`, as those are not expected to be monotone.
             accelerate: If False, run the published recursion for exactly `max_iters` steps, which
                 must then be given. The result's `guarantee` holds the theorem's bounds.
             projection: `"cvxpy"` sends every projection on the feasible set through CVXPY.
@@ -149,7 +159,7 @@ class Solvable(Stated):
             max_iters=max_iters,
             time_limit=time_limit,
             start=start,
-            check=check,
+            check=self._checks(check),
             accelerate=accelerate,
             projection=projection,
             verbose=verbose,
