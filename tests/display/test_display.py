@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vicon as vc
-from vicon.display.expressions import formula
-from vicon.display.notation import words
+from vicon.symbolic.notation import words
+from vicon.symbolic.writing import formula
 
 x, y, z = (cp.Variable(name=name) for name in "xyz")
 v, A = cp.Variable(3, name="v"), cp.Parameter((3, 3), name="A", symmetric=True)

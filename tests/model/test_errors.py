@@ -21,11 +21,11 @@ def bob(variables=y):
 
 
 MODELS = {
-    'empty(?s:.*)"Ann"(?s:.*)0.0 <= x(?s:.*)x <= -1': lambda: vc.Game(
+    'empty(?s:.*)"Ann"(?s:.*)x >= 0(?s:.*)x <= -1': lambda: vc.Game(
         [ann(x**2, [x >= 0, x <= 7, x <= -1]), bob()]
     ),
     "empty(?s:.*)shared": lambda: vc.Game([ann(x**2, [x >= 1]), bob()], [x + y <= 0, y >= 0]),
-    "empty(?s:.*)Sum": lambda: vc.VI({q: q}, [q >= 1, cp.sum(q) == 1]),
+    "empty(?s:.*)sum.q. == 1": lambda: vc.VI({q: q}, [q >= 1, cp.sum(q) == 1]),
     "empty(?s:.*)norm": lambda: vc.VI({q: q}, [q >= 1, cp.norm(q) <= 1]),
     "empty(?s:.*)-1e-09": lambda: vc.VI({q: q}, [q >= 0, q[0] + q[1] <= -1e-9, q[1] + q[2] <= 1]),
     'x is owned twice.*"Ann".*"Bob"': lambda: vc.Game([ann(), bob([x, y])]),
@@ -41,7 +41,7 @@ MODELS = {
     "infinite or undefined": lambda: vc.VI({x: x / 0}),
     'parameter price.*"Ann".*no value': lambda: vc.Game([ann(x * cp.Parameter(name="price"))]),
     "parameter p.*no value": lambda: vc.VI({x: x ** cp.Parameter(name="p")}),
-    '"Ann" is not convex(?s:.*)power': lambda: vc.Game([ann(x, [x**2 >= 1])]),
+    'x.2 >= 1 of player "Ann" is not convex': lambda: vc.Game([ann(x, [x**2 >= 1])]),
     r"not convex(?s:.*)x \* y": lambda: vc.Game([ann(), bob()], [x * y + 1 <= 2]),
     '"Ann" involves y.*shared=': lambda: vc.Game([ann(x, [x + y >= 1]), bob()]),
     r"involves q\[1\].*shared=": lambda: vc.Game(

@@ -28,7 +28,7 @@ def test_the_error_names_the_player_the_term_and_the_remedy():
         )
     )
     assert 'the cost of player "firm 2" is not convex in its own variable q2' in text
-    assert "power(q1, 0.5)" in text and "exp" not in text and "cp.Maximize" in text
+    assert "sqrt(q1)" in text and "exp" not in text and "cp.Maximize" in text
 
 
 def test_a_root_is_refused_with_its_second_derivative():

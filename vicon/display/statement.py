@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import dense
-from vicon.display.expressions import formula
-from vicon.display.notation import Formula, data, fill, joined, number, symbol, words
 from vicon.symbolic import trees
+from vicon.symbolic.notation import Formula, data, fill, joined, number, symbol, words
+from vicon.symbolic.writing import formula
 
 Line = tuple[Formula, Formula, Formula]
 T = TypeVar("T")

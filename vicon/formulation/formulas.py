@@ -43,7 +43,7 @@ def _entries(model: Declaration) -> tuple[list[sp.Expr], list[sp.Symbol]]:
         )
     names, nodes = model.layout.names(), [model.reader.inputs]
     for slot, inputs in model.reader.slots:
-        text = slot.name() if isinstance(slot, cp.Parameter) else trees.describe(slot)
+        text = slot.name() if isinstance(slot, cp.Parameter) else trees.printed(slot)
         names += [entry_name(text, slot.shape, k) for k in range(slot.size)]
         nodes.append(inputs)
     symbols = expand.symbols(names)

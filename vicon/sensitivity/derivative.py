@@ -15,7 +15,6 @@ import numpy as np
 
 from vicon.arrays import EPS, Array, dense, flat, largest
 from vicon.backends.threads import numerics
-from vicon.display.expressions import formula
 from vicon.errors import ModelError
 from vicon.sensitivity.conditions import SHORT_MOVE, Conditions
 from vicon.sensitivity.implicit import Face, Moves, SelectedFace, regular_moves
@@ -24,6 +23,7 @@ from vicon.sensitivity.unknowns import NotSmooth
 from vicon.solving import progress
 from vicon.symbolic import trees
 from vicon.symbolic.layout import entry_name
+from vicon.symbolic.writing import formula
 
 _STEPS = (1e-3, 3e-5, 1e-6)  # relative to the parameter's scale; the first that settles is used
 _AGREEMENT = 1e-5  # between two slopes

@@ -16,6 +16,7 @@ import numpy as np
 from vicon.arrays import Array, dense
 from vicon.symbolic import nodes
 from vicon.symbolic.evaluation import Evaluation
+from vicon.symbolic.writing import describe
 
 # From a node, its inputs' values and the slack to the entries that lie outside the domain.
 Test = Callable[[Any, list[Array], float], Any]
@@ -92,5 +93,5 @@ def evaluated(
     first = with_filler(np.e)
     if not found or all(map(np.array_equal, first, with_filler(np.pi))):
         return first, None
-    text = nodes.describe(found[0])
+    text = describe(found[0])
     return first, f"the term {text} is outside its domain; add a constraint that keeps it inside"

@@ -14,6 +14,7 @@ from vicon.arrays import EPS, dense, is_sparse
 from vicon.errors import ModelError
 from vicon.symbolic import nodes
 from vicon.symbolic.products import multiplied_out
+from vicon.symbolic.writing import describe
 
 Numeric = Callable[[Any, list[Any]], Any]  # from a node and its inputs' values to its own
 
@@ -80,9 +81,9 @@ def _leaf(node: cp.Expression, values: Mapping[int, Any]) -> Any:
         if is_variable:
             raise ModelError(f"the variable {node.name()} is not part of this model.")
     elif not nodes.is_a(node, cp.Constant):
-        raise ModelError(f"vicon cannot see the variables in {nodes.describe(node)}.")
+        raise ModelError(f"vicon cannot see the variables in {describe(node)}.")
     if (value := nodes.value_of(node)) is None:
-        raise ModelError(f"{nodes.describe(node)} has no value. Set its .value first.")
+        raise ModelError(f"{describe(node)} has no value. Set its .value first.")
     return value if is_sparse(value) else np.asarray(value)
 
 

@@ -29,7 +29,6 @@ __all__ = [
     "nsd_wrap",
 ]
 
-_LONGEST_TEXT = 160
 _READY = object()  # on a walk's stack, it lies on a node whose arguments have been visited
 
 
@@ -139,11 +138,10 @@ def value_of(leaf: cp.Expression) -> Any:
     return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
 
 
-def describe(node: Any) -> str:
-    """A node as one short line, for a message."""
+def printed(node: Any) -> str:
+    """A node on one line as CVXPY prints it, with all its data. It names a SymPy symbol."""
     try:
         text = " ".join(str(node).split())
     except RecursionError:
         return f"{type(node).__name__}(...)"
-    text = text.replace("PowerApprox(", "power(").replace("Approx(", "(")
-    return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 3] + "..."
+    return text.replace("PowerApprox(", "power(").replace("Approx(", "(")

@@ -1,6 +1,7 @@
 """CVXPY's expression trees: what the other layers ask of them.
 
-Walks are in nodes.py, values in evaluation.py and copies in copies.py. All are reached from here.
+Walks are in nodes.py, values in evaluation.py, copies in copies.py and text in writing.py. All are
+reached from here.
 """
 
 from __future__ import annotations
@@ -17,17 +18,18 @@ from vicon.symbolic.evaluation import Evaluation, evaluate
 from vicon.symbolic.nodes import (
     Equality,
     Inequality,
-    describe,
     inputs_of,
     is_a,
     kinds,
     kinds_of,
     leaves,
     parameters,
+    printed,
     value_of,
     variables,
     walk,
 )
+from vicon.symbolic.writing import describe
 
 __all__ = [
     "Evaluation",
@@ -39,6 +41,7 @@ __all__ = [
     "kinds_of",
     "leaves",
     "parameters",
+    "printed",
     "rebuilt",
     "stand_in",
     "substitute",

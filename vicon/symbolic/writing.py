@@ -8,12 +8,14 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from itertools import islice
+from numbers import Number
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from vicon.display.notation import (
+from vicon.symbolic import nodes
+from vicon.symbolic.notation import (
     ATOM,
     POWER,
     PRODUCT,
@@ -24,42 +26,77 @@ from vicon.display.notation import (
     joined,
     matrix,
     number,
+    outline,
     symbol,
     unsigned,
     words,
 )
-from vicon.symbolic import trees
 
 _MOST_NODES = 120
 _MOST_NAMED = 4
+_LONGEST_TEXT = 160
 _DOTS = Formula("...", r"\ldots ")
 
 
-def formula(root: Any) -> Formula:
-    """An expression or a constraint. A long one is shown by the variables that it holds."""
+def describe(item: Any) -> str:
+    """Anything that a user may pass, as one short line for a message."""
+    if isinstance(item, cp.Expression | cp.Constraint):
+        text = formula(item, is_brief=True).text
+    elif isinstance(item, cp.Minimize | cp.Maximize):
+        text = f"cp.{type(item).__name__}({describe(item.args[0])})"
+    elif isinstance(item, list | tuple):
+        shown = [
+            "[...]" if isinstance(e, list | tuple) else describe(e) for e in item[:_MOST_NAMED]
+        ]
+        text = f"[{', '.join(shown + ['...'] * (len(item) > _MOST_NAMED))}]"
+    elif isinstance(shape := getattr(item, "shape", None), tuple) and shape:
+        kind = "an array" if isinstance(item, np.ndarray) else f"a {type(item).__name__}"
+        text = f"{kind} of shape {shape}"
+    elif item is None or isinstance(item, Number | np.generic):
+        text = str(item)
+    elif isinstance(item, str):
+        text = repr(item)
+    else:
+        text = "a cp.Problem" if isinstance(item, cp.Problem) else f"a {type(item).__name__}"
+    return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 3] + "..."
+
+
+def formula(root: Any, is_brief: bool = False) -> Formula:
+    """An expression or a constraint. A long one is shown by the variables that it holds.
+
+    A brief one gives only the shape of any data with more than a few entries.
+    """
     if not _is_short(root):
-        return _summary(root)
+        return _summary(root, is_brief)
     done: dict[int, Formula] = {}
-    for node in trees.walk([root]):
-        done[id(node)] = _node(node, [done[id(arg)] for arg in node.args])
+    for node in nodes.walk([root]):
+        if is_brief and isinstance(node, cp.Constant) and node.size > _MOST_NAMED:
+            done[id(node)] = outline(node.shape)
+        else:
+            done[id(node)] = _node(node, [done[id(arg)] for arg in _arguments(node)])
     return done[id(root)]
+
+
+def _arguments(node: Any) -> list[Any]:
+    """Those that a walk enters. An indicator or a partial optimisation keeps others in `args`."""
+    return node.args if nodes.has_arguments(node.__class__) else []
 
 
 def _is_short(root: Any) -> bool:
     """Whether it has few nodes as written, where a shared node counts each time."""
     stack = [root]
     for _ in range(_MOST_NODES):
-        stack.extend(stack.pop().args)
+        stack.extend(_arguments(stack.pop()))
         if not stack:
             return True
     return False
 
 
-def _summary(root: Any) -> Formula:
+def _summary(root: Any, is_brief: bool) -> Formula:
     if isinstance(root, cp.Constraint):
-        return _node(root, [formula(arg) for arg in root.args])
-    nodes = islice(trees.walk([root]), 10 * _MOST_NODES)
-    names = [symbol(node.name()) for node in nodes if isinstance(node, cp.Variable)]
+        return _node(root, [formula(arg, is_brief) for arg in root.args])
+    first = islice(nodes.walk([root]), 10 * _MOST_NODES)
+    names = [symbol(node.name()) for node in first if isinstance(node, cp.Variable)]
     listed = joined([*names[:_MOST_NAMED], _DOTS] if len(names) > _MOST_NAMED else names)
     return fill("<a long formula in #>", r"\langle\text{a long formula in } #\rangle ", listed)
 
@@ -69,9 +106,11 @@ def _node(node: Any, args: list[Formula]) -> Formula:
         return symbol(node.name())
     if isinstance(node, cp.Constant):
         return data(node.value)
+    if not nodes.has_arguments(node.__class__):
+        return _call(type(node).__name__, [_DOTS])
     results = node.args[0] if isinstance(node, cp.SOC) else node
     along = getattr(node, "axis", None) is not None and results.size > 1
-    for kind in () if along else trees.kinds(node):
+    for kind in () if along else nodes.kinds(node):
         if kind in _RULES:
             return _RULES[kind](node, *args)
         if kind in _TEMPLATES:
@@ -108,7 +147,7 @@ def _product(left: Formula, right: Formula, text: str, latex: str) -> Formula:
 
 
 def _is_scalar(node: Any) -> bool:
-    return node.size == 1 or "Promote" in trees.kinds(node)
+    return node.size == 1 or "Promote" in nodes.kinds(node)
 
 
 def _multiply(node: Any, left: Formula, right: Formula) -> Formula:
@@ -201,7 +240,7 @@ def _quad_form(node: Any, x: Formula, middle: Formula) -> Formula:
 
 def _inequality(node: Any, left: Formula, right: Formula) -> Formula:
     """CVXPY stores x >= 0 as 0 <= x. The side with the variables comes first."""
-    if trees.variables(node.args[:1]):
+    if nodes.variables(node.args[:1]):
         return fill("# <= #", r"# \le #", left, right)
     return fill("# >= #", r"# \ge #", right, left)
 

@@ -87,14 +87,21 @@ def number(value: float) -> Formula:
 def data(value: Any) -> Formula:
     """A number, a small array, or a large array's shape."""
     shape = np.shape(value)
+    if np.iscomplexobj(value):
+        return outline(shape) if shape else words(f"{complex(value):.6g}")
     if not shape:
         return number(value)
     if len(shape) > 2 or max(shape) > _MOST_LISTED:
-        sizes = [Formula(str(length), str(length)) for length in shape]
-        return fill("[# numbers]", r"[\cdots]_{#}", joined(sizes, " x ", r" \times "))
+        return outline(shape)
     if len(shape) == 1:
         return fill("[#]", r"\left[#\right]", joined(map(number, dense(value))))
     return matrix([[number(entry) for entry in row] for row in dense(value)])
+
+
+def outline(shape: tuple[int, ...]) -> Formula:
+    """An array by its shape alone."""
+    sizes = [Formula(str(length), str(length)) for length in shape]
+    return fill("[# numbers]", r"[\cdots]_{#}", joined(sizes, " x ", r" \times "))
 
 
 def matrix(rows: list[list[Formula]]) -> Formula:
