@@ -180,12 +180,12 @@ class Conditions:
         feasible, held = solution.instance.feasible, x[: inner.layout.size]
         for bound in (feasible.lower, feasible.upper):
             np.copyto(held, bound, where=np.abs(held - bound) <= _ZERO * solution.sizes)
-        self._plain = Unknowns(layout, 0, parameter, values), np.r_[x, p]
+        self._plain = Unknowns(layout, 0, [parameter], values), np.r_[x, p]
         self.rows = rows = self.constraints(inner)
         multipliers = rows.multipliers(values)
         self.point, self.n, self.size = np.r_[x, multipliers, p], len(x), len(x) + len(multipliers)
 
-        self.unknowns = unknowns = Unknowns(layout, len(multipliers), parameter, values)
+        self.unknowns = unknowns = Unknowns(layout, len(multipliers), [parameter], values)
         graph, c = unknowns.space.graph, rows.forms(unknowns).take(rows.active)
         own = self.operator(inner).group(np.arange(self.n), self.size)
         self.forms = own + constraint_map(graph, c, unknowns.x, unknowns.multipliers)

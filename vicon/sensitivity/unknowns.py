@@ -1,6 +1,8 @@
-"""A graph in which a parameter is an unknown like the variables, so that it has derivatives."""
+"""A graph in which parameters are unknowns like the variables, so that it has derivatives."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -18,17 +20,17 @@ class NotSmooth(Exception):
 
 
 class Unknowns:
-    """A space over (x, multipliers, parameter). `images` gives each variable in it, by id."""
+    """A space over (x, multipliers, parameters). `images` gives each variable in it, by id."""
 
     def __init__(
-        self, layout: Layout, multipliers: int, parameter: cp.Parameter, values: Values
+        self, layout: Layout, multipliers: int, parameters: Sequence[cp.Parameter], values: Values
     ) -> None:
-        self.parameter, self.values = parameter, values
-        self.space = Space(layout.size + multipliers + parameter.size)
-        cuts = [layout.size, layout.size + multipliers]
-        self.x, self.multipliers, own = np.split(self.space.inputs, cuts)
+        self.parameters, self.values = parameters, values
+        ends = np.cumsum([layout.size, multipliers, *(p.size for p in parameters)])
+        self.space = Space(int(ends[-1]))
+        self.x, self.multipliers, *own = np.split(self.space.inputs, ends[:-1])
         self.images = {key: Forms.of(self.x[index]) for key, index in layout.index.items()}
-        self.images[parameter.id] = Forms.of(own)
+        self.images |= {p.id: Forms.of(nodes) for p, nodes in zip(parameters, own, strict=True)}
 
     def read(self, expressions: list[cp.Expression]) -> Forms:
         """The entries of expressions. Away from its corner, a kink reads as a smooth function."""
@@ -56,14 +58,14 @@ class Unknowns:
 
     def _slot(self, node: cp.Expression) -> Forms:
         """A parameter, or a function of parameters that the reader left whole."""
-        parameter = self.parameter
-        if node is parameter:
-            return self.images[parameter.id]
-        if not any(found is parameter for found in trees.parameters([node])):
+        unknown = {id(parameter) for parameter in self.parameters}
+        if id(node) in unknown:
+            return self.images[node.id]
+        if not (held := [p for p in trees.parameters([node]) if id(p) in unknown]):
             return Forms.constant(trees.evaluate([node], self.values)[0])
-        twin = cp.Variable(parameter.shape, name=parameter.name())
-        self.images[twin.id] = self.images[parameter.id]
-        copies = trees.substitute([node], lambda leaf: twin if leaf is parameter else None)
+        twins = {id(p): cp.Variable(p.shape, name=p.name()) for p in held}
+        self.images |= {twins[id(p)].id: self.images[p.id] for p in held}
+        copies = trees.substitute([node], lambda leaf: twins.get(id(leaf)))
         if not trees.variables(copies):
             raise NotSmooth(f"vicon has no derivative for {trees.describe(node)}")
         return self.read(copies)
