@@ -11,10 +11,13 @@ from vicon.model.players import Players
 from vicon.model.problem import Problem
 from vicon.model.vi import VI
 from vicon.result import Result
+from vicon.sweeping.frame import to_pandas
 from vicon.sweeping.sweep import sweep
 
 if TYPE_CHECKING:
     from vicon import plot, traffic
+
+__version__ = "0.1.0"
 
 __all__ = [
     "VI",
@@ -28,6 +31,7 @@ __all__ = [
     "Result",
     "plot",
     "sweep",
+    "to_pandas",
     "traffic",
 ]
 

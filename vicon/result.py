@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import cvxpy as cp
+import numpy as np
 
-from vicon.arrays import Array
-from vicon.display.table import Table, Tabular, points
+from vicon.arrays import Array, dense
+from vicon.display import exports
+from vicon.display.summary import Quantity, Source, Summary, quantities
+from vicon.display.table import Table, Tabular, listing, objectives
 from vicon.errors import ModelError
 from vicon.proofs.monotonicity import Monotonicity
 from vicon.published.bounds import Guarantee
 from vicon.symbolic import identity, trees
+from vicon.symbolic.labels import with_labels
 
 
 class Differentiable(Protocol):
@@ -70,6 +75,88 @@ class Result(Tabular):
     _model: Differentiable | None = None
     # From a pickle that did not record its objects' origins: the values by their ids there.
     _unmatched: Mapping[int, Array] | None = None
+    _source: Source | None = None  # of the labels, the players' objectives and the shared prices
+    _swept: Sequence[Quantity] = ()  # what a sweep set for this point, even if the solve failed
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return Summary() if self._source is None else self._source._summary(self._values)
+
+    @property
+    def objectives(self) -> Array | None:
+        """For a game, each player's cost or payoff as declared, in the players' order.
+
+        The weights do not enter. It is None for any other model, and where there is no point.
+        """
+        found = self._summary.objectives
+        return None if found is None else found.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, which `json.dumps` takes with `allow_nan=False`.
+
+        Returns:
+            `status`, `message`, `value` and `bound`; `players` and `objectives`, two lists that are
+                None but for a game; and `variables`, `parameters` and `prices` (of the shared
+                constraints), each by name. An axis with labels is a dict keyed by their text,
+                and any other is a list. A number that is not finite is None.
+        """
+        summary = self._summary
+        return {
+            "status": self.status,
+            "message": self.message,
+            "value": exports.plain(self.value),
+            "bound": exports.plain(self.bound),
+            "players": list(summary.players) or None,
+            "objectives": exports.plain(summary.objectives),
+            "variables": exports.by_name(self._quantities()),
+            "parameters": exports.by_name(self._parameters()),
+            "prices": exports.by_name(summary.prices),
+        }
+
+    def to_pandas(self, expression: cp.Expression | cp.Constraint | None = None) -> Any:
+        """An expression's value with its labels, or all the variables as one long table.
+
+        Args:
+            expression: Any expression, which takes its labels from the variables in it, or a
+                constraint, for its dual value.
+
+        Returns:
+            A DataFrame for a matrix, and otherwise a Series; NaN where there is no point. Without
+                an expression, a DataFrame with the columns `variable`, `label` (and `label_2`,
+                ... for further axes) and `value`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+        """
+        if expression is None:
+            return exports.long_table(self._quantities())
+        if not isinstance(expression, cp.Expression | cp.Constraint):
+            raise ModelError(
+                "to_pandas takes a CVXPY expression or constraint, not "
+                f"{trees.describe(expression)}."
+            )
+        identity.recognise(identity.objects([expression]))
+        name, value, summary = trees.describe(expression), self[expression], self._summary
+        if isinstance(expression, cp.Constraint):
+            if len(duals := expression.dual_variables) > 1:
+                raise ModelError(
+                    f"{name} is a cone, whose dual value has several parts. "
+                    "result[constraint] lists them."
+                )
+            value = np.full(duals[0].shape, np.nan) if value is None else value
+            name, axes = expression.label or name, summary.price_axes(expression, value)
+        else:
+            value = np.full(expression.shape, np.nan) if value is None else value
+            axes = summary.labels.of(expression)
+        return exports.labelled(Quantity(name, dense(value), axes))
+
+    def _quantities(self) -> list[Quantity]:
+        return quantities(self._point(), self._summary.labels)
+
+    def _parameters(self) -> list[Quantity]:
+        """Those that a sweep has set, and then the model's others."""
+        swept = {item.name for item in self._swept}
+        return [*self._swept, *(p for p in self._summary.parameters if p.name not in swept)]
 
     def __getitem__(self, expression: cp.Expression | cp.Constraint) -> Any:
         if not isinstance(expression, cp.Expression | cp.Constraint):
@@ -137,7 +224,8 @@ class Result(Tabular):
 
     def __getstate__(self) -> dict[str, Any]:
         ids = [*(self._values or ()), *(key for row in self._path[:1] for key in row)]
-        return vars(self) | {"_model": None} | identity.record(self._variables, ids)
+        apart = {"_model": None, "_source": self._summary}
+        return vars(self) | apart | identity.record(self._variables, ids)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         arrival = identity.Arrival(state)
@@ -166,7 +254,8 @@ class Result(Tabular):
     def _point(self) -> dict[cp.Variable, Any]:
         """The user's variables with their values."""
         values = self._values or {}
-        return {v: values[v.id] for v in self._variables if v.id in values}
+        point = {v: values[v.id] for v in self._variables if v.id in values}
+        return with_labels(point, self._summary.labels)
 
     def _table(self) -> Table:
         steps = f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"
@@ -183,7 +272,13 @@ class Result(Tabular):
             facts["guarantee"] = f"None: {self._unproved}"
         # The message repeats what the row on the guarantee says.
         remark = self.message.removesuffix(f" There is no guarantee: {self._unproved}.")
-        return Table(self.status, remark, facts, [points("variable", {"value": self._point()})])
+        grids = [
+            listing("chosen", {"value": self._summary.chosen}),
+            listing("variable", {"value": self._quantities()}),
+            objectives(self._summary),
+            listing("shared constraint", {"price": self._summary.prices}),
+        ]
+        return Table(self.status, remark, facts, grids)
 
 
 def _duals(constraint: cp.Constraint, values: Mapping[int, Array]) -> list[cp.Variable]:

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
+from itertools import islice
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from vicon.arrays import Array
+from vicon.display.summary import Quantity, Summary, quantities
+from vicon.symbolic.labels import NO_LABELS
+
 MOST_ROWS = 12
+_FEWEST_LABELLED = 3  # entries that are shown of each variable, however many variables there are
 _MOST_ENTRIES = 8
 _WIDTH = 96
 # Without these classes, MathJax would typeset what stands between two names such as "$x".
@@ -36,9 +42,37 @@ class Grid:
 
 def points(title: str, columns: Mapping[str, Mapping[cp.Variable, Any]]) -> Grid:
     """Points `{variable: value}` side by side."""
-    variables = list(next(iter(columns.values())))
-    rows = [[v.name(), *(point[v] for point in columns.values())] for v in variables[:MOST_ROWS]]
-    return Grid([title, *columns], rows, len(variables) - len(rows))
+    first = next(iter(columns.values()))
+    variables, labels = list(islice(first, MOST_ROWS)), getattr(first, "labels", NO_LABELS)
+    found = {k: quantities({v: p[v] for v in variables}, labels) for k, p in columns.items()}
+    return replace(listing(title, found), omitted=len(first) - len(variables))
+
+
+def listing(title: str, columns: Mapping[str, Sequence[Quantity]]) -> Grid:
+    """A row for each quantity, or for each of its first entries if they have labels."""
+    count = len(next(iter(columns.values())))
+    most = min(MOST_ROWS, max(_FEWEST_LABELLED, 2 * MOST_ROWS // max(count, 1)))
+    rows: list[list[Any]] = []
+    for items in islice(zip(*columns.values(), strict=True), MOST_ROWS):
+        first = items[0]
+        if any(first.axes):
+            entries = zip(*(item.entries(most) for item in items), strict=True)
+            rows += [[pairs[0][0], *(value for _, value in pairs)] for pairs in entries]
+            if first.value.size > most:
+                rows.append([f"all of {first.name}", *(_extent(item.value) for item in items)])
+        else:
+            rows.append([first.name, *(item.value for item in items)])
+    return Grid([title, *columns], rows, max(count - MOST_ROWS, 0))
+
+
+def objectives(summary: Summary) -> Grid:
+    """Each player's cost or payoff, under a title that says which it is."""
+    values = np.zeros(0) if summary.objectives is None else summary.objectives
+    players = list(islice(zip(summary.players, summary.maximises, values, strict=False), MOST_ROWS))
+    kinds = sorted({maximises for _, maximises, _ in players})
+    rows = [[name, *(value if own == k else "" for k in kinds)] for name, own, value in players]
+    titles = ["payoff" if maximises else "cost" for maximises in kinds]
+    return Grid(["player", *titles], rows, len(values) - len(rows))
 
 
 @dataclass(frozen=True)
@@ -113,5 +147,9 @@ def shown(value: Any) -> str:
         return f"{array + 0.0:.6g}"
     if array.size <= _MOST_ENTRIES + (array.ndim > 1):
         return f"[{', '.join(map(shown, array))}]"
+    return _extent(array)
+
+
+def _extent(array: Array) -> str:
     size = " x ".join(f"{length:,}" for length in array.shape)
     return f"{size} entries from {shown(array.min())} to {shown(array.max())}"

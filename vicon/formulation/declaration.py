@@ -70,7 +70,7 @@ class Declaration:
             (g.expression, OBJECTIVE if g.title == OBJECTIVE else f"the cost of {g.title}")
             for g in groups
         ]
-        names = layout.names([index[0] for _, index in parts])
+        names = layout.labelled([index[0] for _, index in parts])
         self.sources += [(e, f"F at {name}") for (e, _), name in zip(parts, names, strict=True)]
         # Where a smooth form does the solving, the costs with kinks are read only on demand.
         if not self.has_kinks or plain is not None:

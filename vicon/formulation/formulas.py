@@ -10,7 +10,7 @@ from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.symbolic import expand, trees
 from vicon.symbolic.graph import LINEAR
-from vicon.symbolic.layout import entry_name
+from vicon.symbolic.labels import entry_name
 
 MOST_SYMBOLIC_ROWS = 2000  # of operator()
 MOST_SYMBOLIC_COLUMNS = 200  # of jacobian()

@@ -16,19 +16,22 @@ from vicon.symbolic import trees
 from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.dependence import Range, row_owners
 from vicon.symbolic.forms import Forms
+from vicon.symbolic.labels import NO_LABELS, Labels
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.outlines import opaque
 from vicon.symbolic.reader import Reader
 
 
 def partition(
-    parts: Sequence[tuple[cp.Variable, Array]], owner: Callable[[int, int], str]
+    parts: Sequence[tuple[cp.Variable, Array]],
+    owner: Callable[[int, int], str],
+    labels: Labels = NO_LABELS,
 ) -> Layout:
     """The layout of parts that must cover each of their variables exactly once.
 
     `owner(p, k)` is the title of the one who lists entry k of part p.
     """
-    layout = Layout(parts)
+    layout = Layout(parts, labels)
     places = np.concatenate([layout.index[variable.id][at] for variable, at in parts])
     # An entry that is listed twice keeps only its last place.
     for first in np.flatnonzero(places != np.arange(layout.size))[:1]:
@@ -39,12 +42,12 @@ def partition(
         if p == q and one == other:
             raise ModelError(f"{one} lists an entry of {parts[p][0].name()} twice.")
         raise ModelError(
-            f"{layout.name_at(parts[p][0], parts[p][1][first - starts[p]])} is owned twice, by "
+            f"{labels.name_at(parts[p][0], parts[p][1][first - starts[p]])} is owned twice, by "
             f"{one} and by {other}. Give it to one of them; the other may still use it in a cost."
         )
     if sum(variable.size for variable in layout.variables.values()) > layout.size:
         variable = next(v for v in layout.variables.values() if layout.index[v.id].min() < 0)
-        name = layout.name_at(variable, int(layout.index[variable.id].argmin()))
+        name = labels.name_at(variable, int(layout.index[variable.id].argmin()))
         raise ModelError(
             f"no one owns {name}. Every entry of {variable.name()} needs an owner: "
             "assign it, or declare a smaller variable."
@@ -124,12 +127,12 @@ class _Rows:
             "Game(players, shared=[...])."
         )
         if len(foreign):
-            name = reader.layout.names(foreign[:1])[0]
+            name = reader.layout.labelled(foreign[:1])[0]
             return ModelError(f"{text} involves {name}, which is another player's. {remedy}")
         pair = places[[0, int(np.argmax(owners != owners[0]))]]
         one, other = (
             f"{name} of {self.roles.title(self.owners[place])}"
-            for name, place in zip(reader.layout.names(pair), pair, strict=True)
+            for name, place in zip(reader.layout.labelled(pair), pair, strict=True)
         )
         return ModelError(
             f"{text} has a row that holds both {one} and {other}. Each row must be one player's: "

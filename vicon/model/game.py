@@ -13,17 +13,21 @@ import cvxpy as cp
 import numpy as np
 import sympy as sp
 
-from vicon.arrays import Array
+from vicon.arrays import Array, flat
 from vicon.display import statement
+from vicon.display.summary import Summary
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.ownership import partition
 from vicon.model.finite import mixed_players
+from vicon.model.naming import Roster, named_rows
 from vicon.model.player import Player, constraint_list
 from vicon.model.players import Players
 from vicon.model.vi import VI
 from vicon.numeric.roles import Group
+from vicon.symbolic import trees
 from vicon.symbolic.constraints import SHARED
+from vicon.symbolic.labels import Labelled, Labels
 from vicon.verify.records import Verification
 
 
@@ -39,6 +43,8 @@ class Game(VI):
         weights: A positive number for each player, also for each member of a `Players`, which
             multiplies that player's cost. With shared constraints they select Rosen's normalised
             equilibrium.
+        labels: `{variable: index}`, as for a `VI`. Players without names take the labels of
+            their rows.
 
     Raises:
         ModelError: If an entry of a variable has no owner or two, a player's constraint holds a
@@ -52,6 +58,8 @@ class Game(VI):
         players: Iterable[Player | Players] | Players,
         shared: Iterable[cp.Constraint] = (),
         weights: Sequence[float] | None = None,
+        *,
+        labels: Mapping[Any, Any] | None = None,
     ) -> None:
         players = [players] if isinstance(players, Players) else players
         self.players = tuple(players) if isinstance(players, Iterable) else ()
@@ -61,7 +69,8 @@ class Game(VI):
             )
         self.shared = constraint_list(shared, SHARED)
         self.weights = None if weights is None else _weights(weights, self._count)
-        self._finish((*(c for player in self.players for c in player.constraints), *self.shared))
+        own = (c for player in self.players for c in player.constraints)
+        self._finish((*own, *self.shared), labels)
 
     @staticmethod
     def from_payoffs(*tables: Any, names: Iterable[Any] | None = None) -> Game:
@@ -95,11 +104,13 @@ class Game(VI):
         ]
 
     def _declare(self) -> Declaration:
-        numbered = self._numbered()
-        holders = [(player, first) for player, first, _ in numbered for _ in player._parts]
+        numbered, labels = self._numbered(), Labels(self._labels)
+        roster = Roster.of(self.players, labels)
+        holders = [(first, player._count) for player, first, _ in numbered for _ in player._parts]
         layout = partition(
             [part for player in self.players for part in player._parts],
-            lambda part, entry: _title(*holders[part], entry % holders[part][0]._count),
+            lambda part, entry: roster.title(holders[part][0], entry % holders[part][1]),
+            labels,
         )
         # In x, each player's entries stand together, as they would after a loop of `Player`s.
         groups, order, size = [], [], 0
@@ -108,16 +119,15 @@ class Game(VI):
             rows = [layout.index[v.id][at].reshape(count, -1, order="F") for v, at in player._parts]
             order.append(np.concatenate(rows, axis=1).ravel())
             index = np.arange(size, size := size + len(order[-1]))
-            title = _title(player, first, 0) if count == 1 else _joint_title(player, first)
             groups.append(
                 Group(
-                    title,
+                    roster.joint_title(first, count),
                     player._expression,
                     player._sign,
                     index,
                     counts=np.full(count, len(index) // count),
                     weights=weights,
-                    member_title=partial(_title, player, first),
+                    member_title=partial(roster.title, first),
                     constraints=player.constraints,
                 )
             )
@@ -145,15 +155,32 @@ class Game(VI):
 
     def _names(self) -> list[str]:
         """What reports and plots call each player."""
-        names = (p._name(member) for p in self.players for member in range(p._count))
-        return [f"player {k}" if name is None else str(name) for k, name in enumerate(names, 1)]
+        return list(map(Roster.of(self.players, Labels(self._labels)).name, range(self._count)))
+
+    def _labelled(self) -> list[Labelled]:
+        return [*self._labels, *named_rows(self.players, Labels(self._labels))]
+
+    def _summary(self, values: Mapping[int, Array] | None) -> Summary:
+        maximises = [p._sign < 0 for p in self.players for _ in range(p._count)]
+        found = replace(super()._summary(values), players=self._names(), maximises=maximises)
+        if values is None:
+            return found
+        objectives = trees.evaluate([p._expression for p in self.players], values)
+        found = replace(found, objectives=np.concatenate(list(map(flat, objectives))) + 0.0)
+        return found.with_prices(self.shared, values)
+
+    def _owned(self, number: int) -> list[tuple[cp.Variable, Array]]:
+        """A player's variables, each with the positions of the entries that are that player's."""
+        player, first, _ = next(e for e in reversed(self._numbered()) if e[1] <= number)
+        rows = ((v, at.reshape(player._count, -1, order="F")) for v, at in player._parts)
+        return [(variable, at[number - first]) for variable, at in rows]
 
     def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
         """How far a point `{variable: value}` is from an equilibrium, with each player's regret.
 
         Variables that the point leaves out, by default all, count at their present values.
         """
-        return replace(super().verify(point), _players=tuple(self._names()))
+        return super().verify(point)._named(self._names(), self._owned, Labels(self._labelled()))
 
     def pseudo_gradient(self) -> sp.Matrix:
         """Each player's gradient in their own variables, stacked. The same as `operator()`."""
@@ -187,14 +214,3 @@ def _weights(weights: Any, count: int) -> tuple[float, ...]:
     if values.shape != (count,) or not (np.isfinite(values) & (values > 0)).all():
         raise ModelError(f"weights must be {count} positive numbers, one for each player.")
     return tuple(values.tolist())
-
-
-def _title(player: Player | Players, first: int, member: int) -> str:
-    """What messages call a member, if `first` players were declared before these."""
-    name = player._name(member)
-    return f"player {first + member + 1}" if name is None else f'player "{name}"'
-
-
-def _joint_title(players: Player | Players, first: int) -> str:
-    ends = (_title(players, first, k).removeprefix("player ") for k in (0, players._count - 1))
-    return f"players {' to '.join(ends)}"

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 
+from vicon.arrays import Array
 from vicon.display import statement
+from vicon.display.summary import Summary
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective, two_levels
@@ -23,6 +27,7 @@ from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome
 from vicon.solving.task import Task
 from vicon.symbolic import identity, trees
+from vicon.symbolic.labels import Labelled
 
 
 class Problem(Solvable):
@@ -98,6 +103,17 @@ class Problem(Solvable):
         if isinstance(given := self.equilibria, cp.Problem):
             roots += [given.objective.args[0], *given.constraints]
         return roots + [root for level in self._models for root in level._roots()]
+
+    def _labelled(self) -> list[Labelled]:
+        return [item for level in self._models for item in level._labelled()]
+
+    def _summary(self, values: Mapping[int, Array] | None) -> Summary:
+        """The players and the shared prices are those of the model that is selected from."""
+        own = super()._summary(values)
+        if not isinstance(self.equilibria, VI):
+            return own
+        inner = self.equilibria._summary(values)
+        return replace(inner, labels=own.labels, parameters=own.parameters)
 
     def _lines(self) -> list[statement.Line]:
         goal, given = self.objective, self.equilibria

@@ -12,6 +12,7 @@ import numpy as np
 from vicon.arrays import Array
 from vicon.backends.threads import numerics
 from vicon.display.statement import Stated
+from vicon.display.summary import Summary, quantities
 from vicon.interrupts import Clock
 from vicon.result import Result
 from vicon.sensitivity.derivative import derivative
@@ -19,7 +20,8 @@ from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome, deliver
-from vicon.symbolic import identity
+from vicon.symbolic import identity, trees
+from vicon.symbolic.labels import Labelled, Labels
 from vicon.symbolic.leaves import require_no_callback
 from vicon.tolerances import DEFAULT_TOL
 
@@ -57,6 +59,16 @@ class Solvable(Stated):
     ) -> Array:
         require_no_callback([*self._roots(), expression], parameter, values)
         return derivative(self._subject(), values, expression, parameter)
+
+    def _labelled(self) -> list[Labelled]:
+        """All that has labels in its results."""
+        raise NotImplementedError
+
+    def _summary(self, values: Mapping[int, Array] | None) -> Summary:
+        """What a result with these values shows beside its variables."""
+        labels, values = Labels(self._labelled()), values or {}
+        found = {p: values[p.id] for p in trees.parameters(self._roots()) if p.id in values}
+        return Summary(labels, quantities(found, labels))
 
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
         raise NotImplementedError
@@ -166,10 +178,12 @@ class Solvable(Stated):
             callback=callback,
             method_options=method_options,
         )
+        if callback is not None:
+            options = replace(options, callback=lambda step: callback(replace(step, _source=self)))
         with numerics(), progress.bar("solving", verbose):
             outcome = self._attempt(options, Clock(time_limit))
         with numerics():
-            result = deliver(outcome)
+            result = replace(deliver(outcome), _source=self)
         if result._values is not None:
             result = replace(result, _values=self._dual_values() | {**result._values}, _model=self)
         if verbose:

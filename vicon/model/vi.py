@@ -35,6 +35,7 @@ from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import identity, trees
 from vicon.symbolic.domains import outside
+from vicon.symbolic.labels import Labelled, Labels, read_labels
 from vicon.symbolic.layout import entries
 from vicon.tolerances import VERIFY_TOL
 from vicon.verify.records import Verification
@@ -71,6 +72,9 @@ class VI(Solvable):
         operator: `{variable: its part of F}`. A part is an expression, an array or a number.
         constraints: DCP constraints that describe X. With `x >= 0` the VI is a complementarity
             problem, and with none a system of equations.
+        labels: `{variable: index}`, names for a variable's entries in tables, messages and exports:
+            a list or a pandas index, or a tuple with one (or None) for each axis. A parameter or
+            a constraint may have them too.
 
     Raises:
         ModelError: If a part of F has the wrong shape, uses a variable that has no part of its
@@ -78,18 +82,24 @@ class VI(Solvable):
     """
 
     _functions: tuple[Function, Function | None] | None = None  # F and its Jacobian, if callables
+    _labels: tuple[Labelled, ...] = ()
 
     def __init__(
-        self, operator: Mapping[cp.Expression, Any], constraints: Iterable[cp.Constraint] = ()
+        self,
+        operator: Mapping[cp.Expression, Any],
+        constraints: Iterable[cp.Constraint] = (),
+        *,
+        labels: Mapping[Any, Any] | None = None,
     ) -> None:
         if not isinstance(operator, Mapping) or not operator:
             raise ModelError("VI takes a dict {variable: its part of F} with at least one entry.")
         self._pairs = [(part, entries(part), _paired(part, f)) for part, f in operator.items()]
-        self._finish(constraint_list(constraints, "the VI"))
+        self._finish(constraint_list(constraints, "the VI"), labels)
 
-    def _finish(self, constraints: tuple[cp.Constraint, ...]) -> None:
+    def _finish(self, constraints: tuple[cp.Constraint, ...], labels: Any = None) -> None:
         self.constraints = constraints
-        identity.mark(self._identified())
+        identity.mark(objects := self._identified())
+        self._labels = read_labels(labels, objects)
         self._declaration = self._declare()
 
     @staticmethod
@@ -124,6 +134,7 @@ class VI(Solvable):
         layout = partition(
             [owned for _, owned, _ in self._pairs],
             lambda number, _: f"the entry for {trees.describe(self._pairs[number][0])}",
+            Labels(self._labels),
         )
         constraints = [(constraint, "the VI", 1.0) for constraint in self.constraints]
         if self._functions is not None:
@@ -148,6 +159,9 @@ class VI(Solvable):
     def _roots(self) -> list[Any]:
         own = (root for part, _, f in self._pairs for root in (part, f) if root is not None)
         return [*own, *self.constraints]
+
+    def _labelled(self) -> list[Labelled]:
+        return list(self._labels)
 
     def _lines(self) -> list[statement.Line]:
         lines = statement.inequality([(part, f) for part, _, f in self._pairs])
@@ -183,7 +197,9 @@ class VI(Solvable):
                 f"efficiency takes cp.Minimize or cp.Maximize, not {trees.describe(objective)}."
             )
         with numerics(), progress.bar("efficiency"):
-            return efficiency(self._declaration, objective, time_limit)
+            found = efficiency(self._declaration, objective, time_limit)
+        best, worst = (replace(end, _source=self) for end in (found.best, found.worst))
+        return replace(found, best=best, worst=worst)
 
     def check_monotonicity(self) -> Monotonicity:
         """A proof that F is monotone on the feasible set, a counterexample, or "unknown"."""

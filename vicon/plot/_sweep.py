@@ -13,7 +13,7 @@ from vicon.errors import ModelError
 from vicon.plot import _canvas as canvas
 from vicon.result import Result
 from vicon.symbolic import trees
-from vicon.symbolic.layout import entry_name
+from vicon.symbolic.labels import entry_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

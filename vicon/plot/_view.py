@@ -75,7 +75,7 @@ class View:
         return np.full(2, np.nan) if value is None else value
 
     def frame(self, ax: Axes) -> None:
-        names = map(canvas.text, self.instance.layout.names())
+        names = map(canvas.text, self.instance.layout.labelled())
         ax.set(**dict(zip(("xlabel", "ylabel"), names, strict=True)))
         ax.set(xlim=(self.low[0], self.low[0] + self.width[0]))
         ax.set(ylim=(self.low[1], self.low[1] + self.width[1]))

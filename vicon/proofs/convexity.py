@@ -177,7 +177,7 @@ def _complaint(instance: Instance) -> str:
 def _message(instance: Instance, role: Role, witness: Witness) -> str:
     payoff = role.sign < 0
     noun, shape = ("payoff", "concave") if payoff else ("cost", "convex")
-    names = instance.layout.names(role.index[:4].tolist()) + ["..."] * (len(role.index) > 4)
+    names = instance.layout.labelled(role.index[:4].tolist()) + ["..."] * (len(role.index) > 4)
     own = f"variable{'s' * (len(role.index) > 1)} {', '.join(names)}"
     term, second, x = _worst_term(instance, role, witness)
     places = np.concatenate([instance.layout.index[v.id] for v in trees.variables([term])])

@@ -146,7 +146,7 @@ def _matrix(matrix: Array) -> str:
 
 def describe_point(instance: Instance, x: Array, places: Array) -> str:
     """Some entries of x in the user's names."""
-    names = instance.layout.names(places[:6].tolist())
+    names = instance.layout.labelled(places[:6].tolist())
     shown = [f"{name} = {x[place] + 0:.9g}" for name, place in zip(names, places, strict=False)]
     return ", ".join(shown + ["..."] * (len(places) > 6))
 

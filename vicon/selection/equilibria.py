@@ -202,7 +202,8 @@ class Equilibria(Tabular):
         with numerics():
             ends = linear_ends(found, Inexact.exact(selection(places, len(found.origin))))
         rows = [
-            [name, *pair] for name, pair in zip(layout.names(places), ends.T.tolist(), strict=True)
+            [name, *pair]
+            for name, pair in zip(layout.labelled(places), ends.T.tolist(), strict=True)
         ]
         facts = {
             "dimension": found.dimension,

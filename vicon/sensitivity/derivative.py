@@ -22,7 +22,7 @@ from vicon.sensitivity.subject import Solution, Subject, Unsolved, Values
 from vicon.sensitivity.unknowns import NotSmooth
 from vicon.solving import progress
 from vicon.symbolic import trees
-from vicon.symbolic.layout import entry_name
+from vicon.symbolic.labels import entry_name
 from vicon.symbolic.writing import formula
 
 _STEPS = (1e-3, 3e-5, 1e-6)  # relative to the parameter's scale; the first that settles is used

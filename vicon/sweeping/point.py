@@ -11,11 +11,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import dense
+from vicon.display.summary import Summary, quantities
 from vicon.engines.run import COLUMNS
 from vicon.errors import held_warnings
 from vicon.proofs.report import Monotonicity
 from vicon.result import Result
 from vicon.symbolic import trees
+from vicon.symbolic.labels import NO_LABELS
 
 Point = Mapping[cp.Parameter, Any]
 
@@ -81,6 +83,7 @@ def _from_cvxpy(problem: cp.Problem) -> Result:
     variables, stats = problem.variables(), problem.solver_stats
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
     has_point = all(trees.value_of(variable) is not None for variable in variables)
+    settings = {p: dense(trees.value_of(p)).copy() for p in problem.parameters()}
     return replace(
         unsolved(status, f"CVXPY reports {problem.status}."),
         value=None if status == "no_equilibrium" else problem.value,
@@ -89,4 +92,5 @@ def _from_cvxpy(problem: cp.Problem) -> Result:
         method=stats.solver_name,
         _values=_by_id([*variables, *problem.parameters(), *duals]) if has_point else None,
         _variables=variables,
+        _source=Summary(parameters=quantities(settings, NO_LABELS)),
     )

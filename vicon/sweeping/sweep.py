@@ -6,10 +6,14 @@ import inspect
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from vicon.arrays import dense
+from vicon.display.summary import Quantity, distinct
 from vicon.errors import ModelError, warn
 from vicon.model.problem import Problem
 from vicon.model.solvable import Solvable
@@ -19,6 +23,7 @@ from vicon.solving.options import Options
 from vicon.sweeping.point import Answer, Point, failure, solve_at, unsolved
 from vicon.sweeping.transport import Shipment, work
 from vicon.symbolic import identity, trees
+from vicon.symbolic.labels import Labels
 from vicon.symbolic.leaves import is_callback, restoring
 
 
@@ -71,7 +76,32 @@ def sweep(
     left = Answer(unsolved("interrupted", message), (message,))
     ordered = [answers.get(number, left) for number in range(len(points))]
     _warn_once(ordered)
-    return [answer.result for answer in ordered]
+    return _with_settings([answer.result for answer in ordered], points, model)
+
+
+def _with_settings(results: Sequence[Any], points: Sequence[Point], model: Any) -> list[Any]:
+    """Each result with the values that were set for it, and with the model's labels."""
+    source = model if isinstance(model, Solvable) else None
+    labels = Labels(source._labelled() if source else ())
+    # Among all the model's parameters, two of one name are told apart as in any other result.
+    held = trees.parameters([*_roots(model), *(points[0] if points else ())])
+    blanks = distinct(Quantity(p.name(), np.zeros(p.shape), labels.of(p)) for p in held)
+    by_id = {p.id: blank for p, blank in zip(held, blanks, strict=True)}
+    found = []
+    for result, point in zip(results, points, strict=True):
+        if isinstance(result, Result):
+            swept = [_setting(by_id[p.id], value) for p, value in point.items()]
+            result = replace(result, _swept=swept, _source=result._source or source)
+        found.append(result)
+    return found
+
+
+def _setting(blank: Quantity, value: Any) -> Quantity:
+    """NaN stands for a value that does not fit the parameter."""
+    try:
+        return replace(blank, value=dense(value).reshape(blank.value.shape).copy())
+    except (TypeError, ValueError):
+        return replace(blank, value=blank.value + np.nan)
 
 
 def _points(values: Any) -> list[Point]:

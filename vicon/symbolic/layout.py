@@ -13,14 +13,9 @@ import numpy as np
 from vicon.arrays import Array, flat
 from vicon.errors import ModelError
 from vicon.symbolic import identity, trees
+from vicon.symbolic.labels import NO_LABELS, Labels, entry_name, with_labels
 
 _SLICING = {"index", "special_index", "reshape", "transpose"}
-
-
-def entry_name(name: str, shape: tuple[int, ...], position: int) -> str:
-    if not shape:
-        return name
-    return f"{name}[{', '.join(map(str, np.unravel_index(position, shape, order='F')))}]"
 
 
 @lru_cache(maxsize=8)
@@ -56,7 +51,10 @@ def slice_of(part: Any) -> tuple[cp.Variable, Array] | None:
 class Layout:
     """The entries of the declared parts in declaration order, each part in Fortran order."""
 
-    def __init__(self, parts: Iterable[tuple[cp.Variable, Array]]) -> None:
+    def __init__(
+        self, parts: Iterable[tuple[cp.Variable, Array]], labels: Labels = NO_LABELS
+    ) -> None:
+        self.labels = labels
         self.variables: dict[int, cp.Variable] = {}
         self.index: dict[int, Array] = {}  # by variable id: each entry's place in x, or -1
         self.size = 0
@@ -72,7 +70,7 @@ class Layout:
         new = Layout((v, np.arange(v.size)) for v in variables if v.id not in self.variables)
         new.variables = self.variables | new.variables
         new.index = self.index | {key: index + self.size for key, index in new.index.items()}
-        new.size += self.size
+        new.size, new.labels = new.size + self.size, self.labels
         return new
 
     def within(self, other: Layout) -> Array:
@@ -86,20 +84,22 @@ class Layout:
         """Put entry j of x at place[j]."""
         self.index = {key: place[index] for key, index in self.index.items()}
 
-    @staticmethod
-    def name_at(variable: cp.Variable, position: int) -> str:
-        return entry_name(variable.name(), variable.shape, position)
-
     def names(self, places: Iterable[int] | None = None) -> list[str]:
-        """The user's names for places in x; by default for all."""
+        """The names of places in x, such as q[2]; by default of all. They name SymPy symbols."""
+        return [entry_name(v.name(), v.shape, position) for v, position in self._entries(places)]
+
+    def labelled(self, places: Iterable[int] | None = None) -> list[str]:
+        """The same with the user's labels, such as q[Acme], for messages and tables."""
+        return [self.labels.name_at(v, position) for v, position in self._entries(places)]
+
+    def _entries(self, places: Iterable[int] | None) -> list[tuple[cp.Variable, int]]:
         owner, position = np.zeros(self.size, int), np.zeros(self.size, int)
         for key, index in self.index.items():
             owner[index], position[index] = key, np.arange(len(index))
-        found = [
+        return [
             (self.variables[int(owner[place])], position[place])
             for place in (range(self.size) if places is None else places)
         ]
-        return [entry_name(v.name(), v.shape, position) for v, position in found]
 
     def values(self, x: Array) -> dict[int, Array]:
         """Each variable's value at x, by id."""
@@ -109,7 +109,8 @@ class Layout:
         }
 
     def point(self, x: Array) -> dict[cp.Variable, Array]:
-        return {self.variables[key]: value for key, value in self.values(x).items()}
+        point = {self.variables[key]: value for key, value in self.values(x).items()}
+        return with_labels(point, self.labels)
 
     def vector(self, point: Mapping[Any, Any], what: str) -> Array:
         """A user's {variable: value} as x, with NaN for the entries that it leaves out."""

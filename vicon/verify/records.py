@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import Array
+from vicon.arrays import Array, flat
 from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, shown
 from vicon.numeric.instance import Instance
 from vicon.proofs.report import Monotonicity, Point
+from vicon.symbolic.labels import NO_LABELS, Labels
 
 # Released pickles look for Monotonicity in this module.
 __all__ = ["Monotonicity", "Point", "Verification"]
 
 _MOST_NUMBERS = 1_000_000  # players times entries, up to which all responses are written out
+_MOST_NAMED = 4  # entries or variables in the table's cell for a best response
+
+Owned = list[tuple[cp.Variable, Array]]  # variables, each with the positions of a player's entries
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +88,19 @@ class Verification(Tabular):
     regrets: tuple[float, ...] | None = None
     best_responses: Sequence[Point | None] | None = None
     _players: tuple[str, ...] = ()  # their names
+    _deviations: Mapping[int, str] | None = None  # the best responses that the table shows
+
+    def _listed(self) -> list[int]:
+        """The players in the table: of many, those who can gain most."""
+        order = np.argsort(-np.array(self.regrets or ()), kind="stable")
+        return np.sort(order[:MOST_ROWS]).tolist()
+
+    def _named(
+        self, names: Sequence[str], owned: Callable[[int], Owned], labels: Labels
+    ) -> Verification:
+        responses = self.best_responses or ()
+        written = {k: _deviation(responses[k], owned(k), labels) for k in self._listed()}
+        return replace(self, _players=tuple(names), _deviations=written)
 
     def _table(self) -> Table:
         facts = {
@@ -92,17 +109,29 @@ class Verification(Tabular):
             "dual_gap": f"{shown(self.dual_gap)} ({self.dual_gap_is})",
         }
         regrets, responses = self.regrets or (), self.best_responses or ()
-        # Of many players, those who can gain most.
-        chosen = np.sort(np.argsort(-np.array(regrets), kind="stable")[:MOST_ROWS]).tolist()
+        written = self._deviations or {
+            k: _deviation(responses[k], None, NO_LABELS) for k in self._listed()
+        }
         names = self._players or [f"player {k + 1}" for k in range(len(regrets))]
-        rows = [[names[k], regrets[k], _deviation(responses[k])] for k in chosen]
+        rows = [[names[k], regrets[k], text] for k, text in written.items()]
         grid = Grid(["player", "regret", "best response"], rows, len(regrets) - len(rows))
         heading = "an equilibrium" if self.is_equilibrium else "not an equilibrium"
         return Table(heading, "", facts, [grid])
 
 
-def _deviation(point: Point | None) -> str:
+def _deviation(point: Point | None, owned: Owned | None, labels: Labels) -> str:
+    """The player's own entries of a point. An older pickle does not say which those are."""
     if point is None:
         return "none: the gain has no bound"
-    parts = [f"{variable.name()} = {shown(value)}" for variable, value in list(point.items())[:4]]
-    return ", ".join(parts + ["..."] * (len(point) > 4))
+    parts = []
+    for variable, positions in owned or [(v, np.arange(v.size)) for v in point]:
+        name, value = variable.name(), point[variable]
+        is_short = len(positions) <= _MOST_NAMED
+        if len(positions) == variable.size and not (is_short and any(labels.of(variable))):
+            parts.append(f"{name} = {shown(value)}")
+        elif is_short:
+            parts += [f"{labels.name_at(variable, k)} = {shown(flat(value)[k])}" for k in positions]
+        else:
+            first, last = (labels.name_at(variable, k) for k in positions[[0, -1]])
+            parts.append(f"{first}, ..., {last} = {shown(flat(value)[positions])}")
+    return ", ".join(parts[:_MOST_NAMED] + ["..."] * (len(parts) > _MOST_NAMED))

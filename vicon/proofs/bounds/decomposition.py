@@ -293,7 +293,7 @@ class Decomposition:
         """A feature in the user's names."""
         row = sparse.coo_array(self.directions[[feature]])
         shown = np.arange(row.nnz) if row.nnz <= 3 else np.array([0, 1, row.nnz - 1])
-        names = self.instance.layout.names(row.col[shown].tolist())
+        names = self.instance.layout.labelled(row.col[shown].tolist())
         parts = [
             name if coef == 1 else f"{coef:.4g} {name}"
             for coef, name in zip(row.data[shown], names, strict=True)
