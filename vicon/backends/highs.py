@@ -80,6 +80,11 @@ class Simplex:
             zeros = np.zeros(count)
             highs.addRows(count, zeros, zeros, len(entries), matrix.indptr, matrix.indices, entries)
 
+    @property
+    def units(self) -> Array:
+        """A natural length for each column, and then for each row."""
+        return self._units
+
     def solve(self, program: LinearProgram, *, refine: bool = True) -> Solution:
         """Without `refine` the answer comes sooner, and is only as good as HiGHS's tolerances."""
         assert program.coefficients is self._coefficients, "a warm start needs the same matrix"

@@ -7,6 +7,10 @@ least of the leaves' bounds therefore holds for the whole problem.
 
 A search may only split a leaf, or show evidence about one. It cannot drop a leaf or state a bound,
 so a search that stops early or goes wrong leaves a weak bound, and never a false one.
+
+A point that reaches both limits of a pair counts for the first child only. So the second child
+answers only for points that stay off the first one's limit, and is dropped if it has none. That
+keeps a degenerate problem's points from being found again and again.
 """
 
 from __future__ import annotations
@@ -16,8 +20,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vicon.arrays import Array
-from vicon.certify.linear import dual_bound, proves_empty
+from vicon.arrays import EPS, Array
+from vicon.certify.linear import dual_bound, is_feasible, proves_empty, reduced_costs
 from vicon.linear_program import LinearProgram, Solution
 
 
@@ -31,6 +35,7 @@ class Complementarity:
     program: LinearProgram
     places: Array
     is_upper: Array
+    has_cost: bool = True  # whether the program's cost is a lower bound on the one to be minimised
 
     @cached_property
     def limits(self) -> Array:
@@ -42,6 +47,39 @@ class Complementarity:
     @cached_property
     def levels(self) -> Array:
         return self.limits[1 * self.is_upper, self.places]
+
+    def slacks(self, x: Array, is_ray: bool = False) -> Array:
+        """How far x is from all the lower and all the upper limits, or how fast a ray leaves them.
+
+        What rounding explains is zero.
+        """
+        program = self.program
+        values, terms = program.coefficients.times(x)
+        limits = np.where(np.isfinite(self.limits), 0.0, self.limits) if is_ray else self.limits
+        slacks = np.abs(np.concatenate([x, values]) - limits)
+        slacks[slacks <= self._noise * np.concatenate([np.abs(x), terms])] = 0
+        return slacks
+
+    @cached_property
+    def _noise(self) -> Array:
+        counts = np.r_[np.zeros(self.program.size), self.program.coefficients.row_counts]
+        return self.program.rounding + EPS * counts
+
+    def gaps(self, x: Array, is_ray: bool = False) -> Array:
+        """The slacks of each pair's two limits."""
+        return self.slacks(x, is_ray)[1 * self.is_upper, self.places]
+
+    def is_solution(self, x: Array) -> bool:
+        return not self.gaps(x).all(axis=1).any() and is_feasible(self.program, x)
+
+    def leaving(self, tight: Array, weights: Array) -> LinearProgram:
+        """The program that maximises a weighted sum of the pairs' slacks."""
+        program, size = self.restricted(tight), self.program.size
+        signed = np.where(self.is_upper, weights, -weights).ravel()
+        pull = np.bincount(self.places.ravel(), signed, self.limits.shape[1])
+        rows, terms = program.coefficients.transposed_times(pull[size:])
+        cost, terms = pull[:size] + rows, np.abs(pull[:size]) + terms
+        return replace(program, cost=cost * (np.abs(cost) > program.rounding * terms))
 
     def _limits(self, tight: Array) -> Array:
         limits = self.limits.copy()
@@ -59,19 +97,27 @@ class Complementarity:
 
     def restricted(self, tight: Array) -> LinearProgram:
         (low, high), size = self._limits(tight), self.program.size
-        bounds = replace(self.program, lower=low[:size], upper=high[:size])
-        return replace(bounds, row_lower=low[size:], row_upper=high[size:])
+        base, rows = self.program, (low[size:], high[size:])
+        return LinearProgram(
+            base.coefficients, *rows, low[:size], high[:size], base.cost, base.rounding
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
     tight: Array  # for each pair, which of its limits must be reached
+    strict: Array  # and which must not
+
+    @property
+    def is_open(self) -> Array:
+        """For each pair, whether neither limit need be reached."""
+        return np.asarray(~(self.tight[:, 0] | self.tight[:, 1]))
 
 
 class Tree:
     def __init__(self, problem: Complementarity) -> None:
         self.problem = problem
-        self.root = Node(np.zeros(problem.places.shape, bool))
+        self.root = Node(*np.zeros((2, *problem.places.shape), bool))
         self._leaves = {self.root: -np.inf}
 
     @property
@@ -79,26 +125,66 @@ class Tree:
         """No point that meets every pair costs less. It is infinite if there is no such point."""
         return min(self._leaves.values(), default=np.inf)
 
+    @property
+    def leaves(self) -> list[Node]:
+        """Each solution lies in one of them."""
+        return list(self._leaves)
+
     def bound_of(self, leaf: Node) -> float:
         return self._leaves.get(leaf, np.inf)
 
-    def split(self, leaf: Node, pair: int) -> list[Node]:
+    def split(self, leaf: Node, pair: int, first: int = 0) -> list[Node]:
+        """The child in which this limit of the pair is reached, and the one in which it is not."""
         children = []
-        for side in (0, 1):
-            tight = leaf.tight.copy()
+        for side in (first, 1 - first):
+            tight, strict = leaf.tight.copy(), leaf.strict.copy()
             tight[pair, side] = True
-            children.append(Node(self.problem.implied(tight)))
-        self._leaves.update(dict.fromkeys(children, self._leaves[leaf]))
-        del self._leaves[leaf]
+            strict[pair, first] |= side != first
+            children.append(Node(self.problem.implied(tight), strict))
+        self._leaves.update(dict.fromkeys(children, self._leaves.pop(leaf)))
         return children
 
     def tighten(self, leaf: Node, found: Solution) -> float:
         """The leaf's bound, raised to what a solver's answer to its program proves."""
         program = self.problem.restricted(leaf.tight)
-        is_crossed = (program.lower > program.upper).any()
-        is_crossed |= (program.row_lower > program.row_upper).any()
-        if is_crossed or (found.farkas is not None and proves_empty(program, found.farkas)):
+        if found.status == "infeasible" and (
+            (program.lower > program.upper).any()
+            or (program.row_lower > program.row_upper).any()
+            or proves_empty(program, found.farkas)
+        ):
             del self._leaves[leaf]
             return np.inf
-        self._leaves[leaf] = max(self._leaves[leaf], dual_bound(program, found.duals))
+        if self.problem.has_cost:
+            self._leaves[leaf] = max(self._leaves[leaf], dual_bound(program, found.duals))
         return self._leaves[leaf]
+
+    def narrow(self, leaf: Node, weights: Array, found: Solution) -> Node | None:
+        """The leaf with the limits of positive weight made tight, if no point leaves them.
+
+        `found` answers the problem's `leaving` program. It must show a point that reaches those
+        limits, and duals that press only on limits that the point reaches. The leaf comes back as
+        it was if the evidence fails, and as None if it is left with no point of its own.
+        """
+        problem, program = self.problem, self.problem.leaving(leaf.tight, weights)
+        if found.x is None or found.duals is None or not is_feasible(program, found.x):
+            return leaf
+        duals = program.admissible(found.duals)
+        pressure = np.r_[reduced_costs(program, duals)[0], duals]
+        below, above = replace(problem, program=program).slacks(found.x)
+        if (
+            not np.isfinite(pressure).all()
+            or below[pressure > 0].any()
+            or above[pressure < 0].any()
+        ):
+            return leaf
+        if problem.gaps(found.x)[weights > 0].any() or (weights < 0).any():
+            return leaf
+        bound, narrowed = self._leaves.pop(leaf), replace(leaf, tight=leaf.tight | (weights > 0))
+        if (narrowed.tight & leaf.strict).any():
+            return None
+        self._leaves[narrowed] = bound
+        return narrowed
+
+    def settle(self, leaf: Node, bound: float) -> None:
+        """Raise a leaf's bound to one that `certify/optimum.py` has proved over its whole set."""
+        self._leaves[leaf] = max(self._leaves[leaf], bound)

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -22,15 +23,32 @@ from vicon.certify.branching import Tree
 from vicon.certify.inexact import Inexact, image
 from vicon.certify.linear import is_feasible
 from vicon.certify.polytope import Polytope
-from vicon.certify.quadratic import Quadratic
+from vicon.certify.quadratic import Quadratic, is_semidefinite
 from vicon.certify.rays import affine_nodes, falls_everywhere, limits_along
 from vicon.certify.vertices import Skeleton
 from vicon.linear_program import Solution
 from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import selection
+from vicon.numeric.operators import Operator
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Space
 from vicon.tolerances import ROUNDING
+
+
+class Values(Protocol):
+    def __call__(self, x: Array, /) -> Array: ...
+
+    def magnitude(self, x: Array, /) -> Array: ...
+
+
+class Goal(Protocol):
+    """A cost with its gradient: the `Instance` of an objective, or a plain `Objective`."""
+
+    @property
+    def cost_values(self) -> Values: ...
+
+    @property
+    def operator(self) -> Operator: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +57,7 @@ class Minimum:
     cost: float  # at x, or else the limit along a ray
     bound: float = -np.inf  # no equilibrium costs less
     is_proved: bool = False  # whether the gap between the two is closed
+    ray: tuple[Array, Array] | None = None  # a point and a direction, if a quadratic falls for ever
 
 
 def degrees(space: Space, forms: Forms, polytope: Polytope) -> Array:
@@ -48,7 +67,7 @@ def degrees(space: Space, forms: Forms, polytope: Polytope) -> Array:
     return space.graph.degrees(forms, shared)
 
 
-def expansion(goal: Instance, polytope: Polytope) -> Quadratic | None:
+def expansion(goal: Goal, polytope: Polytope) -> Quadratic | None:
     """The cost's gradient and Hessian in t at the origin, if they are finite."""
     x, moving = polytope.origin, np.flatnonzero(polytope.directions.counts)
     gradient, terms = goal.operator(x)[moving], goal.operator.magnitude(x)[moving]
@@ -61,21 +80,45 @@ def expansion(goal: Instance, polytope: Polytope) -> Quadratic | None:
     return Quadratic(Inexact(matrix.value / 2, matrix.error / 2), slope)
 
 
-def at_point(goal: Instance, x: Array, gap: float = 0.0) -> Minimum:
+def at_point(goal: Goal, x: Array, gap: float = 0.0) -> Minimum:
     """The minimum at x, once it is checked that no equilibrium is better by more than `gap`."""
     cost = float(goal.cost_values(x)[0])
     rounding = ROUNDING * np.nan_to_num(goal.cost_values.magnitude(x)[0], posinf=0.0)
     return Minimum(x, cost, cost - gap - rounding if np.isfinite(cost) else cost, is_proved=True)
 
 
-def of_linear(
-    goal: Instance, polytope: Polytope, slope: Inexact, found: Solution
-) -> Minimum | None:
+def of_linear(goal: Goal, polytope: Polytope, slope: Inexact, found: Solution) -> Minimum | None:
     if (least := polytope.least(slope, found)) is None:
         return None
     if least.ray is not None:
-        return Minimum(None, -np.inf, is_proved=True)
+        return _falling(polytope, least.t, least.ray)
     return at_point(goal, polytope.at(least.t), least.gap)
+
+
+def _falling(polytope: Polytope, t: Array, ray: Array) -> Minimum:
+    way = polytope.directions @ Inexact(ray[:, None], ROUNDING * np.abs(ray[:, None]))
+    return Minimum(None, -np.inf, is_proved=True, ray=(polytope.at(t), dense(way.value)[:, 0]))
+
+
+def of_quadratic_ray(
+    f: Quadratic, polytope: Polytope, t: Array, ray: Array | None
+) -> Minimum | None:
+    """That f has no lower bound, if it bends down along this ray, or falls and does not bend."""
+    if ray is None or not (polytope.holds(t) and is_feasible(polytope.program.recession(), ray)):
+        return None
+    way = Inexact(ray[:, None], polytope.program.rounding * np.abs(ray[:, None]))
+    bend, slope = (dense((row @ way).value).item() for row in ((f.matrix @ way).T, f.gradient(t)))
+    return _falling(polytope, t, ray) if bend < 0 or (bend == 0 and slope < 0) else None
+
+
+def tangent_bound(goal: Goal, f: Quadratic, polytope: Polytope, t: Array, found: Solution) -> float:
+    """A convex f lies above its tangent at t, whose least value a solver has `found`."""
+    slope = f.gradient(t)
+    least = polytope.least(slope, found)
+    if least is None or least.ray is not None or not is_semidefinite(f.matrix):
+        return -np.inf
+    fall = dense(slope.value)[0] @ (t - least.t)
+    return at_point(goal, polytope.at(t), max(fall, 0.0) + least.gap).bound
 
 
 def of_convex(goal: Instance, x: Array, error: float) -> Minimum:
@@ -100,7 +143,7 @@ def of_concave(goal: Instance, polytope: Polytope, skeleton: Skeleton) -> Minimu
     return None if np.isnan(limits).any() else at_point(goal, points[int(np.argmin(costs))])
 
 
-def allowed_gap(goal: Instance, x: Array, terms: Sequence[float], tol: float) -> float:
+def allowed_gap(goal: Goal, x: Array, terms: Sequence[float], tol: float) -> float:
     """The gap up to which x counts as optimal. `terms` are the changes that each term of the cost
     can make over the set.
 
@@ -112,12 +155,12 @@ def allowed_gap(goal: Instance, x: Array, terms: Sequence[float], tol: float) ->
     return float(max(tol * min(abs(cost), sum(terms)), floor) + 2 * ROUNDING * size)
 
 
-def bound_from(goal: Instance, polytope: Polytope, tree: Tree) -> float:
+def bound_from(goal: Goal, polytope: Polytope, tree: Tree) -> float:
     """The tree bounds how far the cost can fall from the origin."""
     return at_point(goal, polytope.origin).bound + tree.bound
 
 
-def of_bound(goal: Instance, polytope: Polytope, t: Array, bound: float, allowed: float) -> Minimum:
+def of_bound(goal: Goal, polytope: Polytope, t: Array, bound: float, allowed: float) -> Minimum:
     x = polytope.at(t)
     cost = float(goal.cost_values(x)[0])
     if not (polytope.holds(t) and bound <= cost + allowed):  # no true bound exceeds a point's cost

@@ -53,7 +53,7 @@ class Premises:
 
 
 @dataclass(frozen=True, eq=False)
-class _Displacements:
+class Displacements:
     """The displacements basis @ t of z with rows @ t <= slack."""
 
     basis: Inexact
@@ -68,10 +68,10 @@ class _Displacements:
     change: Inexact | None = None
 
     @staticmethod
-    def of(entries: Array) -> _Displacements:
+    def of(entries: Array) -> Displacements:
         at = np.flatnonzero(entries)
         rows, slack = (Inexact.exact(np.zeros((0, n))) for n in (len(at), 1))
-        return _Displacements(
+        return Displacements(
             Inexact.exact(selection(at, len(entries)).T),
             at,
             rows,
@@ -81,7 +81,7 @@ class _Displacements:
             0 * at,
         )
 
-    def meeting(self, equations: Inexact, reducer: Reducer) -> _Displacements:
+    def meeting(self, equations: Inexact, reducer: Reducer) -> Displacements:
         if not equations.counts.any():
             return self
         step, free = null_space(equations, reducer.pivots)
@@ -97,7 +97,7 @@ class _Displacements:
 
     def cut(
         self, rows: Inexact, slack: Array, terms: Array, is_unclear: Array, entries: Array | int
-    ) -> _Displacements:
+    ) -> Displacements:
         """`terms` is the magnitude of what each slack was computed from."""
         keep = np.isfinite(slack) & (rows.counts > 0)
         added = Inexact(slack[:, None], ROUNDING * terms[:, None])
@@ -109,10 +109,10 @@ class _Displacements:
             entries=np.r_[self.entries, np.broadcast_to(entries, len(keep))[keep]],
         )
 
-    def widened(self, jacobian: Jacobian, entries: Array) -> _Displacements:
+    def widened(self, jacobian: Jacobian, entries: Array) -> Displacements:
         """With more entries of z free to move."""
         assert self.change is not None
-        more = _Displacements.of(entries)
+        more = Displacements.of(entries)
         blank = Inexact.exact(sparse.csr_array((len(more.coordinates), self.rows.shape[0])))
         return replace(
             self,
@@ -122,7 +122,7 @@ class _Displacements:
             change=Inexact.stack([self.change.T, image(jacobian, more.basis).T]).T,
         )
 
-    def tightened(self, reducer: Reducer) -> _Displacements:
+    def tightened(self, reducer: Reducer) -> Displacements:
         """With equations in place of the rows that no point leaves, so that an interior remains."""
         tight = self.rows[(dense(self.slack.value)[:, 0] == 0) & (self.rows.counts > 0)]
         if not tight.shape[0]:
@@ -145,6 +145,35 @@ class _Displacements:
         reach = (largest(sizes[self.coordinates]) or 1.0) / (largest(self.inward) or 1.0)
         return self.inward * np.min(room[rates > 0] / rates[rates > 0], initial=reach) / 2
 
+    def polytope(
+        self,
+        z: Array,
+        lower: Array,
+        upper: Array,
+        sizes: Array,
+        size: int,
+        declared: int,
+        reducer: Reducer,
+    ) -> Polytope:
+        """The set in the first `size` entries of z. The first `declared` are the user's."""
+        others = np.flatnonzero(self.coordinates >= declared)
+        # The moves that change none of the user's entries.
+        hidden = null_space(self.basis[np.arange(declared)].columns(others), reducer.pivots)[1]
+        keep, x = self.rows.counts > 0, np.arange(size)
+        return Polytope(
+            origin=z[x],
+            lower=lower[x],
+            upper=upper[x],
+            directions=self.basis[x],
+            coordinates=self.coordinates,
+            rows=self.rows[keep],
+            slack=self.slack[keep],
+            entries=self.entries[keep],
+            interior=self.interior(sizes),
+            declared=declared,
+            dimension=len(self.coordinates) - len(hidden),
+        )
+
 
 def solution_set(
     system: System, kkt: KKTForm, at: ActiveSet, premises: Premises, size: int, reducer: Reducer
@@ -156,14 +185,14 @@ def solution_set(
     is_primal, is_off = np.arange(len(z)) < kkt.primal, ~(at.low | at.high)
     can_move = ~at.is_held
 
-    def bounded(moves: _Displacements, entries: Array) -> _Displacements:
+    def bounded(moves: Displacements, entries: Array) -> Displacements:
         index = np.flatnonzero(entries)
         below, above = np.maximum(z - domain.lower, 0), np.maximum(domain.upper - z, 0)
         rows, size = moves.basis[index], np.abs(z[index])
         moves = moves.cut(-rows, below[index], size + below[index], at.low[index], index)
         return moves.cut(rows, above[index], size + above[index], at.high[index], index)
 
-    def balanced(moves: _Displacements, entries: Array) -> _Displacements:
+    def balanced(moves: Displacements, entries: Array) -> Displacements:
         """These rows of G stay zero where z is off its bounds, and keep their signs elsewhere."""
         moves = moves.meeting(moves.changes(jacobian, entries & is_off), reducer)
         for side, sign in ((at.low & ~at.high, -1), (at.high & ~at.low, 1)):
@@ -174,25 +203,7 @@ def solution_set(
             )
         return moves
 
-    def finished(moves: _Displacements) -> Polytope:
-        others = moves.basis[np.arange(size)].columns(np.flatnonzero(moves.coordinates >= size))
-        hidden = null_space(others, reducer.pivots)[1]  # the moves that change none of x
-        keep, x = moves.rows.counts > 0, np.arange(system.size)
-        return Polytope(
-            origin=z[x],
-            lower=domain.lower[x],
-            upper=domain.upper[x],
-            directions=moves.basis[x],
-            coordinates=moves.coordinates,
-            rows=moves.rows[keep],
-            slack=moves.slack[keep],
-            entries=moves.entries[keep],
-            interior=moves.interior(at.sizes),
-            declared=size,
-            dimension=len(moves.coordinates) - len(hidden),
-        )
-
-    moves = _Displacements.of(is_primal & can_move)
+    moves = Displacements.of(is_primal & can_move)
     # G's rows for the multipliers are the constraints.
     linear = ~is_primal if kkt.is_polyhedral else np.isin(np.arange(len(z)), kkt.linear_rows)
     moves = balanced(moves, linear)
@@ -220,7 +231,7 @@ def solution_set(
     if moves.changes(jacobian, is_primal).counts.any():  # so the multipliers must move with x
         moves = balanced(moves.widened(jacobian, ~is_primal & can_move), is_primal)
         moves = bounded(moves, ~is_primal & can_move).tightened(reducer)
-    found = finished(moves)
+    found = moves.polytope(z, domain.lower, domain.upper, at.sizes, system.size, size, reducer)
     if found.dimension and not at.is_clear:
         # The set must come out the same whether each doubtful force or distance is zero or not.
         closed = replace(
@@ -236,8 +247,8 @@ def solution_set(
 
 
 def _without_aggregates(
-    jacobian: Jacobian, moves: _Displacements, reducer: Reducer
-) -> _Displacements:
+    jacobian: Jacobian, moves: Displacements, reducer: Reducer
+) -> Displacements:
     """Meet the equations b' (J + J') basis @ t = 0 for a few columns b of the basis.
 
     If many unknowns share a few sums, such as a total load, the whole of basis' J basis is dense

@@ -13,15 +13,22 @@ import numpy as np
 from vicon.arrays import Array, dense, largest
 from vicon.backends.highs import Simplex
 from vicon.certify import optimum
-from vicon.certify.branching import Tree
-from vicon.certify.inexact import identity
-from vicon.certify.optimum import Minimum
+from vicon.certify.branching import Node, Tree
+from vicon.certify.inexact import Unproved, identity
+from vicon.certify.optimum import Goal, Minimum
 from vicon.certify.polytope import Polytope
-from vicon.certify.quadratic import Quadratic, is_stationary, kkt_problem
+from vicon.certify.quadratic import (
+    Quadratic,
+    is_bounded_below,
+    is_semidefinite,
+    is_stationary,
+    kkt_problem,
+)
 from vicon.interrupts import Clock, Stop, checkpoint, limited
-from vicon.linear_program import equilibrate
-from vicon.numeric.instance import Instance
+from vicon.linear_program import Solution, equilibrate
 from vicon.selection.branching import branch_and_bound
+from vicon.selection.rays import falling_quadratic
+from vicon.selection.vertices import skeleton_of
 from vicon.tolerances import ROUNDING
 
 _LOCAL_STEPS = 100
@@ -48,10 +55,40 @@ def widths(polytope: Polytope) -> Array:
     return found
 
 
+def least_quadratic(goal: Goal, polytope: Polytope, tol: float, ceiling: float) -> Branched:
+    """The minimum of any linear or quadratic cost. Its bound need not rise above `ceiling`.
+
+    Raises `Unproved` if the cost is neither shown to be bounded below, nor to fall for ever.
+    """
+    if (f := optimum.expansion(goal, polytope)) is None:
+        raise Unproved("the objective is not finite")
+    if not (f.matrix.counts.any() or f.slope.counts.any()):
+        return Branched(optimum.at_point(goal, polytope.origin), True, None)
+    if not f.matrix.counts.any():
+        found = Simplex(polytope.program).solve(polytope.minimising(f.slope))
+        if (least := optimum.of_linear(goal, polytope, f.slope, found)) is None:
+            raise Unproved("a linear program failed")
+        return Branched(least, True, None)
+    lengths = widths(polytope)
+    search = QuadraticSearch(goal, polytope, lengths, tol, ceiling)
+    if is_semidefinite(f.matrix) and (least := search.convex()).is_proved:
+        return Branched(least, True, None)
+    if np.isinf(lengths).any():
+        skeleton = None if is_semidefinite(f.matrix) else skeleton_of(polytope)
+        if (least := falling_quadratic(f, polytope, skeleton)) is not None:
+            return Branched(least, False, None)
+        if not is_bounded_below(f, skeleton or skeleton_of(polytope)):
+            raise Unproved("the objective is not proved to be bounded below")
+    return search.run()
+
+
 class QuadraticSearch:
     """The cost must be bounded below on the set. `lengths` are the set's `widths`."""
 
-    def __init__(self, goal: Instance, polytope: Polytope, lengths: Array, tol: float) -> None:
+    def __init__(
+        self, goal: Goal, polytope: Polytope, lengths: Array, tol: float, ceiling: float = np.inf
+    ) -> None:
+        self.ceiling = ceiling  # a cost from which the minimum is of no interest
         self.goal, self.tol, self.lengths = goal, tol, lengths
         self.units = equilibrate(polytope.program)[1]
         self.bound = -np.inf  # the best that any tree has proved
@@ -69,6 +106,13 @@ class QuadraticSearch:
         self.matrix, self.slope = dense(f.matrix.value), dense(f.slope.value)[0]
         self.noise = ROUNDING * self.goal.cost_values.magnitude(polytope.origin)[0]
 
+    def convex(self) -> Minimum:
+        """Local steps, and the tangent's bound, which proves their end if the cost is convex."""
+        self._improve(self.polytope.interior)
+        found = self.simplex.solve(self.polytope.minimising(self.f.gradient(self.best)))
+        self.bound = optimum.tangent_bound(self.goal, self.f, self.polytope, self.best, found)
+        return self._minimum()
+
     def run(self) -> Branched:
         ending, rng = None, np.random.default_rng(0)
         try:
@@ -81,7 +125,7 @@ class QuadraticSearch:
                 if self.best.any():
                     self._centre_on(self.polytope.around(self.best))
                 self._branch(has_products)
-                if self._minimum().is_proved:
+                if self._minimum().is_proved or self.bound >= self.ceiling:
                     break
         except Stop as stop:
             ending = stop.status
@@ -101,10 +145,10 @@ class QuadraticSearch:
         ]
         tree, cutoff = Tree(problem), self._cutoff()
 
-        def offer(relaxed: Array) -> float:
+        def offer(_: Node, found: Solution) -> float:
             nonlocal cutoff
-            if self.f(relaxed[:size]) < cutoff:
-                self._improve(relaxed[:size])
+            if found.x is not None and self.f(found.x[:size]) < cutoff:
+                self._improve(found.x[:size])
                 cutoff = self._cutoff()
             return cutoff
 
@@ -117,7 +161,8 @@ class QuadraticSearch:
         return optimum.allowed_gap(self.goal, self.polytope.at(self.best), self.terms, self.tol)
 
     def _cutoff(self) -> float:
-        return self.f(self.best) - self._allowed() / 4
+        ceiling = self.ceiling - optimum.at_point(self.goal, self.polytope.origin).bound
+        return min(self.f(self.best) - self._allowed() / 4, ceiling + self.noise)
 
     def _minimum(self) -> Minimum:
         return optimum.of_bound(self.goal, self.polytope, self.best, self.bound, self._allowed())
@@ -139,13 +184,16 @@ class QuadraticSearch:
                 self.best = t
             checkpoint()
             gradient = dense(self.f.gradient(t).value)[0]
-            if (corner := self._corner(gradient)) is None:
+            found = self.simplex.solve(replace(self.polytope.program, cost=gradient))
+            if found.x is None:
                 return
-            way = corner - t
+            way = found.x - t if found.ray is None else found.ray
             gain, bend = -gradient @ way, way @ self.matrix @ way
             if gain <= self.tol * np.abs(gradient) @ np.abs(way):
                 return
-            t = corner if bend <= gain else t + way * (gain / bend)
+            if found.ray is not None and bend <= ROUNDING * abs(way) @ abs(self.matrix) @ abs(way):
+                return
+            t = found.x if found.ray is None and bend <= gain else t + way * (gain / bend)
 
     def _on_face(self, t: Array) -> Array:
         """Towards the stationary point of t's face, as far as the set allows and the cost falls."""

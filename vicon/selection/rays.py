@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import scipy.sparse as sparse
@@ -20,6 +20,7 @@ from vicon.certify import optimum
 from vicon.certify.inexact import Inexact
 from vicon.certify.optimum import Minimum
 from vicon.certify.polytope import Polytope
+from vicon.certify.quadratic import Quadratic
 from vicon.certify.rays import affine_nodes
 from vicon.certify.vertices import Skeleton
 from vicon.interrupts import checkpoint
@@ -65,19 +66,32 @@ def _candidates(
         yield inside, steepest(cone, level.value, -way @ directions.value)
         yield inside, steepest(cone, level.value, slope)
     if skeleton is not None and f is not None:
-        rays = dense(skeleton.rays.value).T
-        points = np.array([vertex.t for vertex in skeleton.vertices])
-        for ray in rays:
-            yield points[np.argmin(points @ (f.matrix.value @ ray))], ray
-        bends = rays @ (f.matrix.value @ rays.T)
-        for a, b in combinations(range(len(rays)), 2):
-            if bends[a, b] < 0 and bends[a, b] ** 2 > bends[a, a] * bends[b, b]:
-                share = (
-                    -bends[a, b] / bends[b, b]
-                    if bends[b, b] > 0
-                    else -bends[a, a] / bends[a, b] + 1
-                )
-                yield inside, rays[a] + share * rays[b]
+        yield from _extreme_candidates(f, polytope, skeleton)
+
+
+def falling_quadratic(
+    f: Quadratic, polytope: Polytope, skeleton: Skeleton | None
+) -> Minimum | None:
+    """A proof that a quadratic has no lower bound, if one is found."""
+    inside = polytope.interior
+    flat = steepest(polytope.program.recession(), f.matrix.value, dense(f.slope.value)[0])
+    extreme = () if skeleton is None else _extreme_candidates(f, polytope, skeleton)
+    proofs = (optimum.of_quadratic_ray(f, polytope, *c) for c in chain([(inside, flat)], extreme))
+    return next(filter(None, proofs), None)
+
+
+def _extreme_candidates(
+    f: Quadratic, polytope: Polytope, skeleton: Skeleton
+) -> Iterator[tuple[Array, Array]]:
+    rays = dense(skeleton.rays.value).T
+    points = np.array([vertex.t for vertex in skeleton.vertices])
+    for ray in rays:
+        yield points[np.argmin(points @ (f.matrix.value @ ray))], ray
+    bends = rays @ (f.matrix.value @ rays.T)
+    for a, b in combinations(range(len(rays)), 2):
+        if bends[a, b] < 0 and bends[a, b] ** 2 > bends[a, a] * bends[b, b]:
+            share = -bends[a, b] / bends[b, b] if bends[b, b] > 0 else 1 - bends[a, a] / bends[a, b]
+            yield polytope.interior, rays[a] + share * rays[b]
 
 
 def level_rows(matrix: Matrix, way: Array) -> Matrix:

@@ -117,6 +117,12 @@ def bar(title: str, verbose: bool | None = None, unit: str = "it") -> Iterator[B
             thread.join()
 
 
+def report(state: State) -> None:
+    """Show this on the bar of the present work, if it has one."""
+    if (current := _current.get()) is not None:
+        current.state = state
+
+
 class Progress:
     """One run's reports: to the log if verbose=True, and to the bar of the solve that it serves."""
 
