@@ -33,12 +33,12 @@ def held_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
-def warn(message: str) -> None:
-    """A `ConvergenceWarning`, attributed to the first caller outside this package."""
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """A warning, attributed to the first caller outside this package."""
     if (held := _held.get()) is not None:
         held.append(message)
         return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

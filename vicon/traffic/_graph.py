@@ -74,16 +74,15 @@ def without_through_routes(graph: Graph, cost: np.ndarray) -> tuple[sparse.csr_m
     return matrix, source[graph.origins]
 
 
-def first_unreachable(graph: Graph) -> int | None:
-    """The first pair that no route joins."""
+def unreachable(graph: Graph) -> np.ndarray:
+    """For each pair, whether no route joins it."""
     matrix, sources = without_through_routes(graph, np.ones(len(graph.tail)))
+    found = np.zeros(len(graph.destination), bool)
     for origin, source, first, last in zip(
         graph.origins, sources, graph.origin_start, graph.origin_start[1:], strict=False
     ):
         reached = np.zeros(matrix.shape[0], bool)
         reached[origin] = True
         reached[breadth_first_order(matrix, source, return_predecessors=False)] = True
-        joined = reached[graph.destination[first:last]]
-        if not joined.all():
-            return int(first + np.argmin(joined))
-    return None
+        found[first:last] = ~reached[graph.destination[first:last]]
+    return found

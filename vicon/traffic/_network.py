@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from vicon.errors import ModelError
+from vicon.errors import ModelError, warn
 from vicon.traffic._checks import entry_error, node_pairs, nonnegative, per_link, real_array
-from vicon.traffic._graph import build_graph, first_unreachable
+from vicon.traffic._frames import in_order_of, is_pandas, link_ends, read_demand
+from vicon.traffic._graph import build_graph, unreachable
+from vicon.traffic._unroutable import explain, tally
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,18 @@ class Network:
     links
         A (tail, head) pair of node numbers for each link. Links may be parallel.
     demand
-        ``{(origin, destination): trips}``, or a square matrix for the zones 1, 2, ..., n.
+        ``{(origin, destination): trips}``, or a square matrix for the zones 1, 2, ..., n. A
+        DataFrame (origins by destinations) or a Series indexed by pairs is read by its labels,
+        and NaN in it is no trips.
     free_flow_time, capacity, b, power, length, toll
         One number for each link, or one for all. NaN stands for an unknown length or toll.
     first_thru_node
         A node with a lower number may start or end a route, but never lie inside one.
     toll_weight, distance_weight
         The time that a unit of toll or of length is worth, unless `assign` is given another.
+    drop_unroutable
+        Whether to leave out the trips that no route serves, with a warning. By default they are
+        refused.
 
     Attributes
     ----------
@@ -48,7 +55,8 @@ class Network:
         Which links can carry nothing: those of infinite free-flow time, and those of zero
         capacity with positive `b` and `power`.
 
-    The parameters other than `demand` are attributes too. All are read-only.
+    The other parameters, apart from `demand` and `drop_unroutable`, are attributes too. All are
+    read-only.
     """
 
     links: np.ndarray
@@ -64,6 +72,7 @@ class Network:
     first_thru_node: int
     toll_weight: float
     distance_weight: float
+    _dropped = TripTable(np.zeros((0, 2), np.int64), np.zeros(0))
 
     def __init__(
         self,
@@ -79,8 +88,9 @@ class Network:
         first_thru_node: int = 0,
         toll_weight: float = 0.0,
         distance_weight: float = 0.0,
+        drop_unroutable: bool = False,
     ) -> None:
-        ends = node_pairs("links", links)
+        ends = node_pairs("links", link_ends(links))
         if not len(ends):
             raise ModelError("a network needs at least one link.")
         if not isinstance(first_thru_node, Integral):
@@ -93,25 +103,45 @@ class Network:
             "length": length,
             "toll": toll,
         }
-        columns = {name: per_link(name, values, len(ends)) for name, values in given.items()}
+        columns = {
+            name: per_link(name, in_order_of(links, ends, name, values), len(ends))
+            for name, values in given.items()
+        }
         closed = np.isposinf(columns["free_flow_time"]) | (
             (columns["capacity"] == 0) & (columns["b"] > 0) & (columns["power"] > 0)
         )
         _check_links(ends, columns, closed)
-        table = _trip_table(demand)
+        table = _trip_table(demand, ends)
         rows = _rows_with_trips(table)
         arrays = {"links": ends, "pairs": table.pairs[rows], "trips": table.trips[rows]}
-        for name, array in (arrays | columns | {"closed": closed}).items():
-            array.flags.writeable = False
-            vars(self)[name] = array
+        self._keep(arrays | columns | {"closed": closed})
         vars(self).update(
             first_thru_node=int(first_thru_node),
             toll_weight=nonnegative("toll_weight", toll_weight),
             distance_weight=nonnegative("distance_weight", distance_weight),
         )
-        pair = first_unreachable(build_graph(self))
-        if pair is not None:
-            raise entry_error("pairs", rows[pair], _explain_no_route(self, pair))
+        if (lost := unreachable(build_graph(self))).any():
+            pair, count = int(lost.argmax()), tally(self, lost)
+            if not drop_unroutable:
+                message = (
+                    f"{explain(self, pair)}\n  In all, no route serves {count}. To go on without "
+                    "them, pass drop_unroutable=True."
+                )
+                raise entry_error("pairs", rows[pair], message)
+            warn(f"No route serves {count}. network.dropped lists what is left out.", UserWarning)
+            vars(self)["_dropped"] = TripTable(self.pairs[lost], self.trips[lost])
+            self._keep({"pairs": self.pairs[~lost], "trips": self.trips[~lost]})
+
+    def _keep(self, arrays: dict[str, np.ndarray]) -> None:
+        for name, array in arrays.items():
+            array.flags.writeable = False
+            vars(self)[name] = array
+
+    @property
+    def dropped(self) -> dict[tuple[int, int], float]:
+        """The trips that `drop_unroutable` left out, as ``{(origin, destination): trips}``."""
+        entries = zip(self._dropped.pairs.tolist(), self._dropped.trips.tolist(), strict=True)
+        return {(origin, destination): trips for (origin, destination), trips in entries}
 
     def __repr__(self) -> str:
         closed = f" ({self.closed.sum()} closed)" if self.closed.any() else ""
@@ -123,9 +153,10 @@ class Network:
 
 def _check_links(links: np.ndarray, columns: dict[str, np.ndarray], closed: np.ndarray) -> None:
     time, b, power = columns["free_flow_time"], columns["b"], columns["power"]
+    capacity, is_constant = columns["capacity"], (time == 0) | (b == 0) | (power == 0)
     rules = {
         "free_flow_time": ((time >= 0) | (closed & np.isnan(time)), "zero or more"),
-        "capacity": (columns["capacity"] >= 0, "zero or more"),
+        "capacity": ((capacity >= 0) | (is_constant & np.isnan(capacity)), "zero or more"),
         "b": (np.isfinite(b) & (b >= 0), "finite, and zero or more"),
         "power": (np.isfinite(power) & (power >= 0), "finite, and zero or more"),
         "length": (~(columns["length"] < 0), "zero or more"),
@@ -135,12 +166,18 @@ def _check_links(links: np.ndarray, columns: dict[str, np.ndarray], closed: np.n
             row = int(np.argmin(valid))
             value = columns[name][row]
             fault = f"no {name}" if np.isnan(value) else f"{name} {value:g}, which must be {rule}"
+            if np.isnan(value) and name == "free_flow_time":
+                fault += ". For a connector that takes no time, write 0"
             raise entry_error("links", row, f"link {links[row, 0]} -> {links[row, 1]} has {fault}.")
 
 
-def _trip_table(demand: Mapping[tuple[int, int], float] | ArrayLike | TripTable) -> TripTable:
+def _trip_table(
+    demand: Mapping[tuple[int, int], float] | ArrayLike | TripTable, links: np.ndarray
+) -> TripTable:
     if isinstance(demand, TripTable):
         return demand
+    if is_pandas(demand, "DataFrame") or is_pandas(demand, "Series"):
+        return TripTable(*read_demand(demand, links))
     if isinstance(demand, Mapping):
         trips = real_array("demand", list(demand.values()))
         if trips.ndim != 1:
@@ -174,22 +211,3 @@ def _rows_with_trips(table: TripTable) -> np.ndarray:
             cause = fault.format(table.trips[row])
             raise entry_error("pairs", row, f"the trips from {origin} to {destination} {cause}.")
     return rows[table.trips[rows] > 0]
-
-
-def _explain_no_route(network: Network, pair: int) -> str:
-    origin, destination = network.pairs[pair]
-    text = (
-        f"there is no route for the {network.trips[pair]:g} trips from {origin} to {destination}."
-    )
-    for zone in (origin, destination):
-        if zone not in network.links:
-            return f"{text} No link touches node {zone}."
-    if network.links.min() < network.first_thru_node:
-        text += f" Routes may not pass through nodes below {network.first_thru_node}."
-    if network.closed.any():
-        tail, head = network.links[network.closed][0]
-        text += (
-            f" Links of zero capacity or infinite time are closed ({network.closed.sum()} here, "
-            f"such as {tail} -> {head}); a link with b = 0 needs no capacity."
-        )
-    return text

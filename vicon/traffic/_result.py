@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from vicon.display.exports import pandas
 from vicon.errors import ModelError
 from vicon.model.vi import VI
 from vicon.traffic._costs import Costs
@@ -76,6 +77,22 @@ class Assignment:
         """The variational inequality in `route_flow` whose solutions are the equilibria."""
         roads = RouteFlows(self.network, self._costs, self.route_set)
         return RouteVI(self.route_flow, self._route_costs(), roads)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each link, in the network's order.
+
+        Its columns are `tail`, `head`, `flow`, `time`, `free_flow_time` and `capacity`.
+        """
+        network = self.network
+        columns = {
+            "tail": network.links[:, 0],
+            "head": network.links[:, 1],
+            "flow": self.link_flows,
+            "time": self.link_times,
+            "free_flow_time": network.free_flow_time,
+            "capacity": network.capacity,
+        }
+        return pandas().DataFrame(columns, copy=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle holds a plain `VI`, which is built again when it is next read."""

@@ -12,8 +12,15 @@ from vicon.traffic._tntp_trips import read_trips
 _SWAPPED = "read_tntp takes the network file, then the trips file. Are the two swapped?"
 
 
-def read_tntp(network_file: str | os.PathLike[str], trips_file: str | os.PathLike[str]) -> Network:
+def read_tntp(
+    network_file: str | os.PathLike[str],
+    trips_file: str | os.PathLike[str],
+    *,
+    drop_unroutable: bool = False,
+) -> Network:
     """Read a network and its trips from TNTP files. The links keep the file's order.
+
+    With `drop_unroutable`, trips that no route serves are left out, as in `Network`.
 
     Raises
     ------
@@ -43,7 +50,7 @@ def read_tntp(network_file: str | os.PathLike[str], trips_file: str | os.PathLik
                 if options.setdefault(option, weight) != weight:
                     raise file.error(tag[0], f"<{name}> has another value in {net.path}.")
     try:
-        return Network(links, table, **options)
+        return Network(links, table, drop_unroutable=drop_unroutable, **options)
     except EntryError as error:
         if error.table == "links":
             raise net.error(net.data[error.row][0], str(error)) from None

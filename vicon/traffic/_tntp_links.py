@@ -103,9 +103,12 @@ def _split_rows(file: TntpFile, expected: int) -> list[list[str]]:
         if row is None or width < len(_REQUIRED):
             count = len(_tab_fields(text)[0])
             hint = " The file may be cut off." if line == file.last_line and count < width else ""
+            marks = re.findall(r"(?<=\d)[^\w\s.+-](?=\s*\d)", text)
+            if marks and count < len(_REQUIRED):
+                hint += f" It holds {marks[0]!r}: part all fields by tabs, commas or semicolons."
             raise file.error(
                 line,
-                f"the line has {count} fields, parted by tabs or spaces, where a link needs "
+                f"the line has {count} fields, where a link needs "
                 f"{max(width, len(_REQUIRED))}.{hint}",
             )
     return [row for row in rows if row is not None]

@@ -1,9 +1,11 @@
 """What both TNTP files share: encodings, tags, comments and numbers."""
 
 import codecs
+import csv
 import math
 import os
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,6 +13,8 @@ from vicon.errors import ModelError
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d{1,4})?|inf|infinity)", re.I | re.A)
 _TAG = re.compile(r"<([^<>]*)>(.*)")
+_FEWEST_FIELDS = 7  # that a link has
+_SAMPLED_LINES = 200  # in which a table's separator is sought
 _TRIPS = re.compile(r"origin\s*:?\s*[-+\d]|[-+\d.]+\s*:", re.I)
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -33,8 +37,8 @@ class TntpFile:
         self._tags: dict[str, list[tuple[int, str]]] = {}
         # Not splitlines, which also breaks at characters that a code page's comment may hold.
         lines = re.split(r"\r*\n|\r", self._decode(Path(path).read_bytes()).rstrip("\x1a"))
-        for line, text in enumerate(lines, 1):
-            self._sort(line, text.lstrip("\ufeff"))
+        for line, text in enumerate(_with_tabs([text.lstrip("\ufeff") for text in lines]), 1):
+            self._sort(line, text)
         self.last_line = self.data[-1][0] if self.data else len(lines)
         self._ends_in_data = bool(self.data) and self.last_line == len(lines)
 
@@ -58,7 +62,7 @@ class TntpFile:
     def _sort(self, line: int, text: str) -> None:
         if tag := _TAG.match(text.strip()):
             name = " ".join(tag[1].replace("_", " ").upper().split()).replace("THROUGH", "THRU")
-            value = tag[2].partition("~")[0].strip().removesuffix(";").strip()
+            value = tag[2].partition("~")[0].strip().strip(";").strip()
             self._tags.setdefault(name, []).append((line, value))
             if name != "END OF METADATA":
                 return
@@ -113,6 +117,37 @@ class TntpFile:
         return int(value)
 
 
+def _with_tabs(lines: list[str]) -> Iterable[str]:
+    """The lines of a table that a spreadsheet has saved, with tabs between fields and no quotes."""
+    sample = [text for text in lines[:_SAMPLED_LINES] if _is_data(text.partition("~")[0])]
+    for separator in ";|,":
+        if 2 * sum(_is_row(_cells(text, separator)) for text in sample) > len(sample):
+            return (_joined(_cells(text, separator), separator) for text in lines)
+    return (text.replace('"', "") for text in lines)
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    try:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # a field too long to be a number
+        cells = [text]
+    return [cell.strip() for cell in cells]
+
+
+def _is_row(cells: list[str]) -> bool:
+    """With decimal commas, or trips that end in semicolons, the pieces hold spaces or colons."""
+    words = "\0".join(cells).partition("~")[0].rstrip("; \t\0").split("\0")
+    is_plain = all(len(word.split()) <= 1 and ":" not in word for word in words)
+    return is_plain and sum(map(bool, words)) >= _FEWEST_FIELDS
+
+
+def _joined(cells: list[str], separator: str) -> str:
+    """Between semicolons, an empty last cell is the mark that closes a line."""
+    if not any(cells):
+        return ""
+    return "\t".join(cells) + ";" * (separator == ";" and not cells[-1])
+
+
 def quote(text: str) -> str:
     text = text.strip()
     return repr(text if len(text) <= 40 else text[:40] + "...")
@@ -120,6 +155,6 @@ def quote(text: str) -> str:
 
 def _is_data(text: str) -> bool:
     """Tell the first line of data from a title or a header that lacks its '~'."""
-    words = re.findall(r"[^\s;,]+", text)
+    words = re.findall(r"[^\s;,|]+", text)
     numbers = sum(bool(re.match(r"[\"'+.-]*[0-9]", word)) for word in words)
     return bool(_TRIPS.match(text.strip())) or 2 * numbers > len(words)
