@@ -24,7 +24,7 @@ from vicon.model.efficiency import Efficiency, efficiency
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
 from vicon.numeric.operators import MOST_DIFFERENCED
-from vicon.proofs.kinked import verdict_of
+from vicon.parametric.verdict import check_over
 from vicon.proofs.report import Monotonicity
 from vicon.selection.equilibria import Equilibria
 from vicon.sensitivity.subject import Subject
@@ -201,12 +201,19 @@ class VI(Solvable):
         best, worst = (replace(end, _source=self) for end in (found.best, found.worst))
         return replace(found, best=best, worst=worst)
 
-    def check_monotonicity(self) -> Monotonicity:
-        """A proof that F is monotone on the feasible set, a counterexample, or "unknown"."""
+    def check_monotonicity(
+        self, over: Mapping[cp.Parameter, tuple[Any, Any]] | None = None
+    ) -> Monotonicity:
+        """A proof that F is monotone on the feasible set, a counterexample, or "unknown".
+
+        Args:
+            over: `{parameter: (low, high)}`, for one verdict on all those values. An end is a
+                number, which may be infinite, or an array of the parameter's shape. A witness's
+                points then also hold the values at which it fails. Any other parameter counts at
+                its value, and needs none if the verdict cannot depend on it.
+        """
         with numerics():
-            instance = self._declaration.smooth.instance()
-            instance.require_feasible()
-            return verdict_of(instance)
+            return check_over(self._declaration, over)
 
     def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
         """How far a point `{variable: value}` is from an equilibrium.

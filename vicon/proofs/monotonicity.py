@@ -101,6 +101,11 @@ def check_monotonicity(instance: Instance) -> Monotonicity:
         )
     if (witness := witness_of(instance)) is None:
         return Monotonicity("unknown", _doubt(instance), None, lipschitz)
+    return refuted(instance, witness)
+
+
+def refuted(instance: Instance, witness: Witness) -> Monotonicity:
+    lipschitz = later(lambda: constants.proved_lipschitz(instance))
     points = instance.layout.point(witness.x), instance.layout.point(witness.y)
     reason, weights = _refutation(instance, witness), later(lambda: _weights(instance))
     return Monotonicity("not_monotone", reason, None, lipschitz, points, weights)

@@ -205,6 +205,12 @@ class Decomposition:
         return is_pinned
 
     @cached_property
+    def given(self) -> frozenset[int]:
+        """The features that hold none of the model's own variables, only parameters as unknowns."""
+        is_own = ~np.isin(np.arange(self.size), self.instance.foreign)
+        return frozenset(np.flatnonzero(abs(self.directions) @ is_own == 0).tolist())
+
+    @cached_property
     def inner_point(self) -> Array:
         """Values of the features inside their ranges. No x need have them all at once."""
         z, low, high = self.directions @ self.instance.start, self.low, self.high

@@ -173,13 +173,14 @@ def _as_products(
 def _classify(algebra: Algebra, monomial: Monomial) -> tuple[int, Monomial, int] | None:
     """(Q, g, z) for a monomial z * g(Q), or (Q, g, NONE) for g(Q)."""
     starts, found = algebra.decomposition.directions.indptr, []
+    given = algebra.decomposition.given  # parameters, on which g may depend as well
     splits = [(NONE, monomial)] + [
         (min(algebra.features(atom)), monomial[:k] + monomial[k + 1 :])
         for k, (atom, p) in enumerate(monomial)
-        if p == 1 and algebra.is_feature(atom)
+        if p == 1 and algebra.is_feature(atom) and not algebra.features(atom) <= given
     ]
     for linear, function in splits:
-        used = frozenset().union(*(algebra.features(atom) for atom, _ in function))
+        used = frozenset().union(*(algebra.features(atom) for atom, _ in function)) - given
         if len(used) == 1 and (total := min(used)) >= algebra.decomposition.size:
             if linear == NONE:
                 return total, function, linear

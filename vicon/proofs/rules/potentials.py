@@ -138,7 +138,10 @@ def remainders(decomposition: Decomposition, moving: Array) -> Iterator[tuple[In
 
 def has_convex_terms(decomposition: Decomposition, own: Array) -> bool:
     """Whether each term beyond the quadratic in one player's cost is convex in their variables."""
-    terms = decomposition.costs.take(owners_of(decomposition.instance)[own[:1]])
+    owners = owners_of(decomposition.instance)[own]
+    if decomposition.instance.costs is None or (owners != owners[:1]).any():
+        return False
+    terms = decomposition.costs.take(owners[:1])
     moving = np.isin(np.arange(decomposition.size), own)
     return Shapes(decomposition, moving, terms.nodes).are_all_convex(terms.nodes, terms.coefs)
 

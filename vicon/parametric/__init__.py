@@ -1,0 +1,1 @@
+"""Monotonicity for whole ranges of the parameters' values."""
