@@ -24,12 +24,12 @@ from vicon.proofs.report import Monotonicity, later
 from vicon.symbolic import trees
 from vicon.symbolic.leaves import is_callback
 
-_WORK = 300  # in checks of one value: some seconds for a small model
+WORK = 300  # in checks of one value: some seconds for a small model
 _WORK_WITHOUT_VALUES = 20  # before a parameter that was given no range is asked for its value
 _MOST_SPLITS_IN_VAIN = 6  # once a proof is out of reach, and only a failure can still be found
 
 
-def check_over(declaration: Declaration, over: Any = None) -> Monotonicity:
+def check_over(declaration: Declaration, over: Any = None, work: float = WORK) -> Monotonicity:
     """The verdict for `over`, a user's {parameter: (low, high)}.
 
     Any other parameter counts at its value. One that has none ranges over all that its attributes
@@ -40,7 +40,7 @@ def check_over(declaration: Declaration, over: Any = None) -> Monotonicity:
         instance = declaration.smooth.instance()
         instance.require_feasible()
         return verdict_of(instance)
-    family = family_of(declaration, asked, _WORK if asked else _WORK_WITHOUT_VALUES)
+    family = family_of(declaration, asked, work if asked else _WORK_WITHOUT_VALUES)
     box = family.relevant
     found = search(family, box)
     if not isinstance(found, Proof):
