@@ -30,7 +30,7 @@ MODELS = {
     "empty(?s:.*)-1e-09": lambda: vc.VI({q: q}, [q >= 0, q[0] + q[1] <= -1e-9, q[1] + q[2] <= 1]),
     'x is owned twice.*"Ann".*"Bob"': lambda: vc.Game([ann(), bob([x, y])]),
     r"no one owns q\[2\]": lambda: vc.Game([ann(q[0], variables=q[:2])]),
-    '"Ann" uses the variable z.*Parameter': lambda: vc.Game([ann(x * z)]),
+    '"Ann" uses the variable z(?s:.*)Parameter': lambda: vc.Game([ann(x * z)]),
     "uses the variable z": lambda: vc.VI({x: x + z - 1}),
     "objective uses the variable z": lambda: vc.Problem(cp.Minimize(z), vc.VI({x: x})),
     r"q has shape \(3,\).*\(2,\)": lambda: vc.VI({q: q[:2]}),

@@ -284,5 +284,5 @@ def _obstacle(is_polyhedral: bool, is_affine: bool) -> str:
     if not is_polyhedral:
         return "the feasible set is not a polyhedron"
     if not is_affine:
-        return "F is not affine, apart from strictly increasing functions of linear maps"
+        return "the equilibrium conditions are not affine, even up to increasing functions"
     return _INACCURATE

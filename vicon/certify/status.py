@@ -13,7 +13,7 @@ from typing import Literal
 
 from vicon.certify.optimum import Minimum
 
-HIDDEN = "F is so flat that rounding hides where the equilibria lie"
+HIDDEN = "the model is so flat that rounding hides where the equilibria lie"
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -12,6 +13,8 @@ import numpy as np
 from vicon.arrays import Array, dense
 from vicon.symbolic import trees
 from vicon.symbolic.labels import NO_LABELS, Axes, Axis, Labels, entry_name
+
+_RELATION = re.compile(" (<=|>=|==|>>) ")  # in the name of a constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,8 @@ class Quantity:
         """The first entries with their names, row by row."""
         shape = self.value.shape
         positions = np.arange(self.value.size).reshape(shape, order="F").ravel()[:most]
-        names = (entry_name(self.name, shape, position, self.axes) for position in positions)
+        name = f"({self.name})" if shape and _RELATION.search(self.name) else self.name
+        names = (entry_name(name, shape, position, self.axes) for position in positions)
         return list(zip(names, self.value.ravel()[:most].tolist(), strict=True))
 
 

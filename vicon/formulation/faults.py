@@ -23,14 +23,15 @@ _MOST_TRIALS, _MOST_TRIAL_VARIABLES = 60, 1_000_000
 def undefined(
     sources: Sequence[tuple[cp.Expression, str]], values: Mapping[int, Any]
 ) -> ModelError:
-    remedy = "at any feasible point tried. Add constraints that keep it inside its domain."
+    remedy = "at any feasible point tried. The constraints must leave room inside its domain."
     for expression, where in sources:
         nodes = list(trees.walk([expression]))
         for node, value in zip(nodes, trees.evaluate(nodes, values), strict=True):
             if not np.isfinite(value).all():
                 term = trees.describe(node)
                 return ModelError(f"{where} has the term {term}, which is not finite {remedy}")
-    return ModelError(f"F is not finite {remedy}")
+    is_game = any(not where.startswith("F at") for _, where in sources)
+    return ModelError(f"{'the slope of a cost' if is_game else 'F'} is not finite {remedy}")
 
 
 def require_consistent(feasible: ConvexSet) -> None:

@@ -127,15 +127,22 @@ class SmoothGame:
             return [pair for number, member in each for pair in self._rewritten(member, number)]
         epigraph = Epigraph(cost, members, self._survey)
         for node, slope in epigraph.wrong if group.title != OBJECTIVE else ():
-            fault = (
-                "bends the wrong way"
-                if slope
-                else "has a factor or a function around it of unknown sign"
-            )
+            noun, shape = ("cost", "convex") if group.sign > 0 else ("payoff", "concave")
+            if slope:
+                fault = (
+                    "bends the wrong way.\n  A cost must rise with abs, norms, pos, max and huber, "
+                    "and fall with min; a payoff the other way round. Check the term's sign."
+                )
+            else:
+                fault = (
+                    "has a factor or a function around it of unknown sign.\n  Only attributes such "
+                    "as nonneg=True show a sign here, and constraints do not. Where no attribute "
+                    "can, put a new variable t in the kink's place, with a constraint such as "
+                    "t >= cp.abs(x)."
+                )
             raise UnsupportedAtom(
-                f"the cost of {group.title} is not convex in its own variables, or not visibly so: "
-                f"the kink {trees.describe(node)} {fault}.\n  A cost must rise with abs, norms, "
-                "pos, max and huber, and a payoff with min. Declare their factors nonneg=True."
+                f"the {noun} of {group.title} is not {shape} in its own variables, or not visibly "
+                f"so: the kink {trees.describe(node)} {fault}"
             )
         return [(group, epigraph)]
 

@@ -16,7 +16,7 @@ from vicon.symbolic.layout import entries
 
 
 def constraint_list(constraints: Any, owner: str) -> tuple[cp.Constraint, ...]:
-    if isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable):
+    if isinstance(constraints, cp.Expression | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     found = {id(constraint): constraint for constraint in constraints}
     for constraint in found.values():

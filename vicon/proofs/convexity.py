@@ -39,6 +39,9 @@ _MOST_SEARCHES = 4  # players for whom a thorough search is made
 _MOST_DOUBTS = 40  # players for whom a proof may fail, and a short search is made
 _MOST_VISITS = 3 * 10**7  # players who are proved one by one, times the variables of the game
 _MOST_SEARCHED = 400_000  # players who are searched, times the variables of the game
+# A second derivative is reported if it is this share of its mean between the witness's points.
+# At a point of inflection, rounding alone would give it a sign.
+_TELLING = 0.01
 _MOST_TERMS = 200  # summands of a cost, among which an error names the worst
 _SPARE_WORK = 3000  # products of terms, for all the other players once one cost is refuted
 _NODES_PER_PRODUCT = 4  # a pass over the graph is charged to that budget at this rate
@@ -178,15 +181,15 @@ def _message(instance: Instance, role: Role, witness: Witness) -> str:
     payoff = role.sign < 0
     noun, shape = ("payoff", "concave") if payoff else ("cost", "convex")
     names = instance.layout.labelled(role.index[:4].tolist()) + ["..."] * (len(role.index) > 4)
-    own = f"variable{'s' * (len(role.index) > 1)} {', '.join(names)}"
+    own = f"variable{'s' * (len(role.index) > 1)} {', '.join(names).removesuffix('.')}"
     term, second, x = _worst_term(instance, role, witness)
     places = np.concatenate([instance.layout.index[v.id] for v in trees.variables([term])])
-    where = describe_point(instance, x, np.sort(places))
+    where = describe_point(instance, x, np.sort(places)).removesuffix(".")
     if second < 0:
         line = " along a feasible direction" * (len(role.index) > 1)
         fault = f"has second derivative {role.sign * second:.4g}{line} at {where}"
     else:
-        fault = f"has a pole or a kink near {where}"
+        fault = f"has a pole, a kink or a sharp bend near {where}"
     other, wrapper = ("cost", "cp.Minimize") if payoff else ("payoff", "cp.Maximize")
     return (
         f"the {noun} of {role.title} is not {shape} in its own {own}.\n"
@@ -214,9 +217,10 @@ def _worst_term(
     falls = [(p(witness.y) - p(witness.x))[step != 0] @ step[step != 0] for p in programs]
     worst = int(np.argmin(np.nan_to_num(falls)))
     points = [witness.x + share * step for share in (0.5, 0.25, 0.75, 0.05, 0.95)]
+    mean = float(np.fmin(falls[worst], 0.0) / (step @ step))
     for x in points:
         second = float(direction @ (programs[worst].jacobian(x) @ direction))
-        if second < 0 and np.isfinite(programs[worst](x)).all():
+        if second < _TELLING * mean and np.isfinite(programs[worst](x)).all():
             return terms[worst], second, x
     return terms[worst], 0.0, points[0]
 

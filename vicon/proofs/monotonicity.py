@@ -159,9 +159,8 @@ def describe_point(instance: Instance, x: Array, places: Array) -> str:
 def _refutation(instance: Instance, witness: Witness) -> str:
     places = np.sort(np.argsort(witness.x == witness.y, kind="stable")[:7])
     a, b = (describe_point(instance, x, places) for x in (witness.x, witness.y))
-    return (
-        f"(F(a) - F(b))'(a - b) = {witness.gap:.4g} < 0 at the feasible points a: {a} and b: {b}."
-    )
+    points = f"a: {a} and b: {b.removesuffix('.')}"
+    return f"(F(a) - F(b))'(a - b) = {witness.gap:.4g} < 0 at the feasible points {points}."
 
 
 def _doubt(instance: Instance) -> str:

@@ -103,7 +103,7 @@ class Equilibria(Tabular):
                 if not result._is_certified:
                     doubts.append(result.message)
             if is_hidden(leeway_of(self._first.task.inner), self._first.task.inner.space, forms):
-                doubts.insert(0, f"{HIDDEN}.")
+                doubts.insert(0, f"{HIDDEN.capitalize()}.")
         if isinstance(self._found, str):
             doubts.insert(0, f"The set of equilibria is not explicit, because {self._found}.")
         if doubts:
@@ -120,7 +120,7 @@ class Equilibria(Tabular):
 
     def _warn_of_leeway(self, subject: str) -> None:
         if self._has_leeway:
-            warn(f"{subject} not certified. {HIDDEN}.")
+            warn(f"{subject} not certified. {HIDDEN.capitalize()}.")
 
     def _affine_ends(self, forms: Forms | None, count: int) -> Array:
         """The proved ends of the entries that are affine or constant on the set; NaN elsewhere."""
@@ -192,7 +192,7 @@ class Equilibria(Tabular):
             remark = f"{found}. range(expression) still gives an estimate."
             return Table("no explicit set of equilibria", remark, {})
         layout = self._model.layout
-        remark = f"not certified. {HIDDEN}." if self._has_leeway else ""
+        remark = f"not certified. {HIDDEN.capitalize()}." if self._has_leeway else ""
         if not found.dimension:
             grid = points("variable", {"value": layout.point(found.origin)})
             return Table("a unique equilibrium", remark, {"dimension": 0}, [grid])

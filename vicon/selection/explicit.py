@@ -78,7 +78,7 @@ def _derive(outcome: Outcome, clock: Clock) -> Polytope:
     )
     proved, system = structure(monotone), system_of(monotone)
     if not proved.monotone:
-        raise Unproved("F is not proved monotone")
+        raise Unproved("the model is not proved monotone")
     if proved.strict:
         return Polytope.point(outcome.x, size)
     premises = Premises(proved.invariants, proved.affine_given_invariants)

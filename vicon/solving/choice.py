@@ -36,11 +36,11 @@ def monotone_form(task: Task, check: bool) -> Task:
         if weights is not None:
             task = replace(task, inner=reweighted(inner, weights))
         elif check:
-            _require_monotone(inner, "F")
+            _require_monotone(inner, "the game" if inner.roles else "F")
         if weights is None and not coupled:
             task = replace(task, inner=_with_even_costs(inner))
     if check and task.outer is not None and task.goal is None:
-        _require_monotone(task.outer, "the outer level's operator")
+        _require_monotone(task.outer, "the outer game" if task.outer.roles else "the outer F")
     return task
 
 
@@ -72,14 +72,19 @@ def _require_monotone(instance: Instance, name: str) -> None:
         require_convex_costs(instance.plain or instance)
     if report.verdict != "not_monotone":
         return
-    remedy = "check_monotonicity() gives the witness. solve(check=False) tries without guarantees."
+    lines = [
+        f"{name} is not monotone, so it may have separate equilibria, and the methods' "
+        "guarantees do not apply.",
+        "To go on, pass check=False, as in solve(check=False). The answer is still checked.",
+    ]
     if _rosen_weights(instance) is not None:
-        weights = ", ".join(f"{weight:.6g}" for weight in report.weights or ())
-        remedy += (
-            f"\n  The players' costs times [{weights}] make it monotone, but with shared "
-            "constraints that selects another equilibrium. To accept it, use Game(..., weights=)."
+        lines.append(
+            "Other weights on the players' costs make it monotone, but with shared constraints "
+            "they select another equilibrium. To accept that, declare it with "
+            "Game(..., weights=game.check_monotonicity().weights)."
         )
-    raise NotMonotoneError(f"{name} is not monotone.\n  {report.reason}\n  {remedy}")
+    meaning = ", with F the players' marginal costs" if instance.roles else ""
+    raise NotMonotoneError("\n  ".join([*lines, f"The witness{meaning}: {report.reason}"]))
 
 
 def choose(task: Task, name: str, published: bool) -> Method:

@@ -39,10 +39,15 @@ def _is_solvable(task: Task) -> bool:
     if (program := sign_conditions(task.system)) is not None:
         found = highs.solve(program)
         if linear.proves_empty(program, found.farkas):
+            cause = (
+                "the players' costs fall at the margin in a direction that no constraint limits"
+                if task.inner.roles
+                else "F points down some unbounded direction of the feasible set"
+            )
             raise Stop(
                 "no_equilibrium",
                 "There is no equilibrium: a linear program shows that at every feasible point, "
-                "F points down some unbounded direction of the feasible set.",
+                f"{cause}.",
             )
         if linear.is_feasible(program, found.x) and task.structure.monotone:
             return True

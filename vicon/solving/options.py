@@ -12,6 +12,7 @@ from vicon.methods import METHODS
 from vicon.methods.method import Method, Rule, number, one_of
 from vicon.result import Result
 from vicon.solving.measures import NAMES
+from vicon.symbolic import trees
 
 _COUNT = number(lambda value: value >= 0 and value == int(value), "a whole number, 0 or more")
 _TOLERANCE = number(lambda value: 0 < value < 1, "a number between 0 and 1")
@@ -25,7 +26,7 @@ _MEASURES: Rule = (
 
 def _require(name: str, value: Any, rule: Rule) -> None:
     if not rule[0](value):
-        raise ModelError(f"{name} must be {rule[1]}, not {value!r}.")
+        raise ModelError(f"{name} must be {rule[1]}, not {trees.describe(value)}.")
 
 
 @dataclass

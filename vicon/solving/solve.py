@@ -261,7 +261,8 @@ class _Solve:
                 stop = Stop("iteration_limit", f"The {run.iterations} steps asked for were taken.")
             status, message = stop.status, f"{stop.message} {message}"
             if status == "numerical_error" and is_at_domains_edge(task.inner, x):
-                message += " F is undefined right beside it: add constraints such as x >= 0."
+                part = "A cost" if task.inner.roles else "F"
+                message += f" {part} is undefined right beside it: add constraints such as x >= 0."
         run.close(point, verdict.residual)
         result = self._record(run, status, message, verdict.residual, point)
         priced = np.isfinite(verdict.residual) and (verdict.status or task is self.declared)

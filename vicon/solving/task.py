@@ -142,7 +142,7 @@ class Task:
             return x
         if (found := points.defined_point(self.feasible, needed, x)) is None:
             raise ModelError(
-                "no feasible point was found at which both F and the objective are finite. "
+                "no feasible point was found at which both the model and the objective are finite. "
                 "Add constraints that keep them inside their domains, or give start=."
             )
         return found

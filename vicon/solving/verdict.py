@@ -63,10 +63,12 @@ def judge(
 
 
 def is_at_domains_edge(instance: Instance, x: Array) -> bool:
-    """Whether F is undefined at points that the bounds allow, a short way from x."""
+    """Whether F is undefined at points that the linear inequalities allow, a short way from x."""
     feasible, step = instance.feasible, _BESIDE * (np.abs(x) + np.abs(instance.start) + VERIFY_TOL)
     beside = [np.clip(x + sign * step, feasible.lower, feasible.upper) for sign in (-1, 1)]
-    return any(np.isnan(instance.operator(point)).any() for point in beside)
+    linear = feasible.linear
+    allowed = (p for p in beside if ((linear.rows @ p <= linear.rhs) | linear.equal).all())
+    return any(np.isnan(instance.operator(point)).any() for point in allowed)
 
 
 def missing_proofs(task: Task) -> list[str]:
@@ -85,7 +87,9 @@ def missing_proofs(task: Task) -> list[str]:
     if task.outer is None or is_unique(task):
         return missing
     if not structure(task.inner).monotone:
-        missing.append("F is not proved monotone, so there may be better equilibria elsewhere")
+        missing.append(
+            "the model is not proved monotone, so there may be better equilibria elsewhere"
+        )
     if task.has_objective and curvature(task.outer) not in CONVEX:
         shape = "convex" if task.outer.roles[0].sign > 0 else "concave"
         missing.append(f"the objective is not proved {shape}, so the optimum may be only local")

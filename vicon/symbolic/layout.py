@@ -140,3 +140,25 @@ class Layout:
                 raise ModelError(f"{what} gives {name} a value that is not finite.")
             x[self.index[variable.id][positions]] = value
         return x
+
+
+def unowned(variable: cp.Variable, where: str, layout: Layout) -> ModelError:
+    """The error for a variable that the layout lacks. `where` says what uses it."""
+    name = variable.name()
+    lines = [
+        "If it is data, make it a cp.Parameter.",
+        f"If a leader chooses it, make it a cp.Parameter and pass Problem(..., choose=[{name}]).",
+    ]
+    if where.startswith("F at") or where.endswith("the VI"):
+        lack = "has no part of F"
+        lines.append(f"If it is an unknown, give it one: VI({{..., {name}: expression}}).")
+    else:
+        lack = "no one owns"
+        lines += [
+            f"If the players' choices fix it, pass Game(..., states={{{name}: equations}}).",
+            f"If it is a market-clearing price, pass Game(..., markets={{{name}: excess_supply}}).",
+            "If a player really chooses it, list it among that player's variables.",
+        ]
+    if any(other.name() == name for other in layout.variables.values()):
+        lines.insert(0, f"The model has another variable called {name}. Was it made twice?")
+    return ModelError("\n  ".join([f"{where} uses the variable {name}, which {lack}.", *lines]))

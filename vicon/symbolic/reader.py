@@ -19,7 +19,8 @@ from vicon.symbolic.batches import Batch, Batches
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import PARAMETER, VARIABLE, Graph
 from vicon.symbolic.kink_rules import KINKS, WITH_KINKS
-from vicon.symbolic.layout import Layout
+from vicon.symbolic.layout import Layout, unowned
+from vicon.symbolic.nodes import Atom
 from vicon.symbolic.outlines import OUTLINES
 
 Source = tuple[cp.Expression, str]  # an expression, and what errors call it
@@ -76,6 +77,8 @@ class Reader:
         except _Fault as fault:
             known = (*sources, *self._announced)
             where = next((w for root, w in known if self._holds(root, fault.node)), sources[0][1])
+            if trees.is_a(fault.node, cp.Variable):
+                raise unowned(fault.node, where, self.layout) from None
             raise fault.kind(f"{where} {fault}") from None
         runs = groupby(places, itemgetter(0))
         return Forms.stack([self._gather(batch, [k for _, k in run]) for batch, run in runs])
@@ -155,21 +158,19 @@ class Reader:
                 raise atoms.Unsupported("vicon has no derivative for it")
             return self._atoms(batch, name)
         except atoms.Unsupported as reason:
+            is_dcp = trees.is_a(node, Atom) and (node.is_atom_convex() or node.is_atom_concave())
+            remedy = ", or move it into a constraint" if is_dcp else ""
             raise _Fault(
                 node,
                 f"uses the atom {type(node).__name__.removesuffix('Approx')}, in the term "
                 f"{trees.describe(node)}, which is not supported there: {reason}. Write the term "
-                "with smooth atoms, or move it into a constraint.",
+                f"with smooth atoms{remedy}.",
                 UnsupportedAtom,
             ) from None
 
     def _places(self, variable: cp.Variable) -> Array:
         if variable.id not in self.layout.index:
-            raise _Fault(
-                variable,
-                f"uses the variable {variable.name()}, which no one owns. Give it to a player or "
-                "pair it with its part of F; if it is data, make it a cp.Parameter.",
-            )
+            raise _Fault(variable, "is not in the layout")
         return self.layout.index[variable.id]
 
     def _atoms(self, batch: Batch, name: str) -> Forms:
