@@ -6,7 +6,10 @@ extragradient steps take the place of both.
 
 If attempts fail, the solutions of G + weight * (z - start) are followed as the weight falls
 (Tikhonov's regularisation). For a monotone G they stay bounded exactly when a solution exists.
-Without monotonicity, extragradient steps come first, and random starts are the last resort.
+
+Without monotonicity, extragradient steps come first. If the attempts from there fail, others start
+at other sizes, and then a homotopy is followed, which on a bounded set leads to a solution. Longer
+runs of extragradient steps and random starts are the last resort.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ import numpy as np
 
 from vicon.arrays import Array, largest
 from vicon.engines.extragradient import Projection, extragradient, restarted
+from vicon.engines.homotopy import homotopy_path
 from vicon.engines.interior import central_path
 from vicon.engines.newton import polish, with_least_multipliers
 from vicon.engines.scaling import Scaling, residual
@@ -31,6 +35,8 @@ Candidate = tuple[Array, float]  # a point and its residual
 
 _RESCALINGS = 2  # attempts that each start where the last ended, in that point's scales
 _ROUNDS = (30, 90, 270, 810, 2430)  # extragradient steps before each further attempt
+# Nothing in a model says how far from its bounds a start should be, so each round tries two more.
+_RESIZINGS = ((0.1, 10.0), (1e-2, 1e2), (1e-4, 1e4), (1e-6, 1e6))
 _PROJECTED_STEPS = 5  # of an attempt, where the caller asks for true projections
 _WEIGHTS = 10.0 ** -np.arange(0, 13, 1.5)  # of the regularisation, in scaled units
 _ON_PATH = 1e-4  # the residual up to which a regularised problem counts as solved
@@ -57,6 +63,15 @@ class Advice:
 def _is_dense_and_curved(jacobian: Jacobian, size: int) -> bool:
     """Whether a few products, which cost about one factorisation, are likely to find the face."""
     return not jacobian.is_sparse and bool((jacobian.dense().diagonal()[:size] > 0).all())
+
+
+def _resized(system: System, z: Array, factors: tuple[float, ...]) -> Iterator[Array]:
+    """z at these multiples of its distance from the domain's point nearest to zero."""
+    corner = system.domain.project(0 * z)
+    for factor in factors:
+        trial = system.domain.project(corner + factor * (z - corner))
+        if not np.array_equal(trial, z) and residual(system, trial) < np.inf:
+            yield trial
 
 
 @dataclass(frozen=True)
@@ -146,6 +161,9 @@ class Solver:
         yield from self.attempt(system, start, False)
         diverged = None
         for count, steps in enumerate(_ROUNDS[1:]):
+            for trial in _resized(system, start, _RESIZINGS[count]):
+                yield from self.attempt(system, trial, False)
+            yield from self._along_homotopy(system, start, seed=count)
             z = extragradient(system, z, self.clock, steps)
             yield from self.attempt(system, z)
             if not count:
@@ -163,6 +181,15 @@ class Solver:
             yield found
             z = found[0] if found[1] < np.inf else z
         return z
+
+    def _along_homotopy(self, system: System, start: Array, seed: int) -> Iterator[Candidate]:
+        """Candidates from two curves. One that runs away in one scaling may not in the other."""
+        if system.operator.jacobian(start).fills_in:
+            return
+        balanced = Scaling.balanced(system, start, system.operator(start))
+        for scaling in (balanced, Scaling.by_rows(system, start)):
+            for point in homotopy_path(system, start, scaling, self.clock, seed):
+                yield polish(system, point, self.clock, self.tol)
 
     def _regularised(
         self, system: System, start: Array

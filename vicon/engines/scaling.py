@@ -169,6 +169,19 @@ class Scaling:
         force = domain.uniform(terms + slopes @ unit)
         return Scaling(domain, unit, np.where(_usable(force), force, loose.force))
 
+    @staticmethod
+    def by_rows(system: System, z: Array) -> Scaling:
+        """Each entry is its own unit, and each row has the size of its terms within one unit.
+
+        Monotonicity is lost, but no row that is far from holding sets the scales of the others.
+        """
+        loose = Scaling.balanced(system, z, system.operator(z))
+        domain, operator = system.domain, system.operator
+        width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
+        unit = domain.uniform(np.where(_stands_out(z), np.minimum(np.abs(z), width), loose.unit))
+        force = domain.uniform(operator.magnitude(z) + operator.jacobian(z).absolute @ unit)
+        return Scaling(domain, unit, np.where(_usable(force), force, loose.force))
+
     def gap(self, z: Array, value: Array) -> Array:
         """The natural residual z - project(z - G), scaled."""
         push = value * (self.unit / self.force)
