@@ -65,7 +65,10 @@ class _Smoothed:
         if domain.cones:
             cones, at = domain.batch, domain.coned
             v, one = u[at], cones.identity
-            square, root = cones.times(v, v) + 4 * t * one, 2 * (cones.project(v) + t**0.5 * one) - v
+            square, root = (
+                cones.times(v, v) + 4 * t * one,
+                2 * (cones.project(v) + t**0.5 * one) - v,
+            )
             for _ in range(_ROOT_STEPS):
                 root = (root + cones.divide(square, root)) / 2
             self.z[at], self.drift[at] = (root + v) / 2, cones.divide(one, root)
@@ -139,7 +142,7 @@ class _Curve:
     def step(
         self, point: Array, direction: Array, length: float
     ) -> tuple[Array, Array, Array, float] | None:
-        """The next point, its direction, its z and the next length; None if this one is too long."""
+        """The next point with its direction, its z and a new length; None if the step fails."""
         metric = 1 / np.append(1 + np.abs(point[:-1] - self.centre), _LEVEL_UNIT)
         direction = direction / np.linalg.norm(direction * metric)
         point, normal, allowed = point + length * direction, direction * metric**2, length / 2
