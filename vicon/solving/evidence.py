@@ -17,6 +17,7 @@ from vicon.certify import point
 from vicon.certify.cones import has_faint_constant, hidden_error
 from vicon.certify.level import is_level_along, level_of
 from vicon.certify.point import Evidence
+from vicon.engines.completion import with_hidden
 from vicon.engines.equilibrium import Solver
 from vicon.engines.newton import polish
 from vicon.engines.scaling import Scaling, flat_directions, inward, residual
@@ -229,10 +230,7 @@ def completed(instance: Instance, x: Array, clock: Clock) -> Array:
     if len(x) == size:
         return x
     system, z = system_of(instance), kkt_of(instance).extend(np.r_[x, instance.start[len(x) :]])
-    scaling = Scaling.balanced(system, z)
-    spring = pull(z, (np.arange(len(z)) < len(x)) * scaling.force / scaling.unit)
-    found = Solver(clock).solve(system.plus(1.0, spring), z, is_warm=False)[0]
-    return np.r_[x, found[len(x) : size]]
+    return np.r_[x, with_hidden(system, z, np.arange(len(x)), clock)[len(x) : size]]
 
 
 def force_on_bounds(instance: Instance, z: Array) -> Array:

@@ -19,6 +19,7 @@ from vicon.interrupts import Clock, Stop, as_stop, limited
 from vicon.methods.method import Method
 from vicon.numeric.boosts import boosts_of
 from vicon.numeric.kkt import kkt_of
+from vicon.numeric.points import is_defined
 from vicon.numeric.slacks import slack_form
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import CUT_OFF, postponed
@@ -37,6 +38,7 @@ from vicon.solving.selected import (
     limiting_cost,
     run_method,
 )
+from vicon.solving.start import indicated_solution
 from vicon.solving.task import Task
 from vicon.solving.verdict import is_at_domains_edge, judge, missing_proofs
 from vicon.tolerances import DEFAULT_TOL
@@ -181,6 +183,11 @@ class _Solve:
         project = task.inner.feasible.through_cvxpy if forced else None
         solver = Solver(run, DEFAULT_TOL, project, self._accepts, partial(advice, task))
         is_warm = self.options.start is not None
+        if (indicated := self._indicated(run)) is not None:
+            run.step(first := task.extend(indicated))
+            if task.outer is None and self._accepts(first):
+                assert self._accepted is not None
+                return self._accepted.z
         for z in self._shortcuts(solver, first, is_warm):
             if self._accepts(z):
                 assert self._accepted is not None
@@ -196,6 +203,16 @@ class _Solve:
             if stop.status != "numerical_error" or not self._accepts(point := run.best):
                 raise
         return point if self._accepted is None else self._accepted.z
+
+    def _indicated(self, run: Run) -> Array | None:
+        """The equilibrium that the user's start points at, where it matters which is found."""
+        task, given, proved = self.task, self.options.start, self.task.structure
+        if given is None or proved.strict or (proved.monotone and task.outer is not None):
+            return None
+        z = indicated_solution(task.inner, given, self.start, proved.monotone, run.inner())
+        if z is None or task.outer is None or is_defined([task.outer.operator], z[: task.size]):
+            return z
+        return None
 
     def _accepts(self, z: Array) -> bool:
         inner = self.task.inner
