@@ -1,6 +1,6 @@
-"""The best and the worst equilibrium of a zero-sum game and of a traffic network.
+"""A market's equilibrium, and the best and the worst one of a zero-sum game and of a road network.
 
-Both are from Samadi and Yousefian (arXiv 2307.12511). No step size is chosen anywhere.
+The last two are from Samadi and Yousefian (arXiv 2307.12511). No step size is chosen anywhere.
 """
 
 from __future__ import annotations
@@ -52,31 +52,43 @@ def traffic(exponent: float) -> tuple[vc.VI, cp.Variable, cp.Expression, cp.Expr
     return vc.VI({h: cost - serves.T @ u, u: serves @ h - demand}, [h >= 0, u >= 0]), h, flow, cost
 
 
-def report(model: vc.VI, measure: cp.Expression, shown: cp.Expression, label: str) -> None:
-    for name, objective, method in [
-        ("best", cp.Minimize(measure), "ir-eg-mm"),
-        ("worst", cp.Maximize(measure), "ipr-eg"),
-    ]:
-        result = vc.Problem(objective, model).solve(method=method)
-        point = np.array2string(result[shown], precision=4, suppress_small=True)
-        print(f"  {name:5} {result.value:12.4f} at {label} = {point}  ({method}: {result.status})")
+def market() -> vc.Game:
+    """Each firm chooses its output, and the price falls with their total."""
+    q = cp.Variable(3, nonneg=True, name="output")
+    price, cost = 100 - cp.sum(q), np.array([10, 20, 30])
+    firms = vc.Players(q, maximize=cp.multiply(q, price - cost), names=["Acme", "Bolt", "Crux"])
+    return vc.Game(firms, shared=[cp.sum(q) <= 51])
+
+
+def report(model: vc.VI, measure: cp.Expression, shown: dict[str, cp.Expression]) -> None:
+    for name, objective in [("best", cp.Minimize(measure)), ("worst", cp.Maximize(measure))]:
+        result = vc.Problem(objective, model).solve()
+        point = ", ".join(f"{key} = {round(result[e], 2) + 0:g}" for key, e in shown.items())
+        print(f"  {name + ':':6} {result.value:9,.1f} where {point}  ({result.status})")
 
 
 def main() -> None:
-    game, x1, x2 = zero_sum()
-    print("Zero-sum game, ranked by (x1^2 + x2^2) / 2")
-    print(f"  F = {list(game.pseudo_gradient())}, {game.check_monotonicity().verdict}")
-    report(game, (x1**2 + x2**2) / 2, cp.hstack([x1, x2]), "(x1, x2)")
+    print("1. Three firms with unit costs of 10, 20 and 30 sell at the price 100 - total output.")
+    print("   Together they may make at most 51. None gains by changing its own output here:\n")
+    print(market().solve())
 
-    network, h, _, cost = traffic(1.2)
-    print("\nNguyen-Dupuis network with exponent 1.2, ranked by the sum of the path costs")
-    print(f"  F has {len(F := network.operator())} entries, {network.check_monotonicity().verdict}")
-    print(f"  the last is {F[-1]}")
-    report(network, cp.sum(cost), h[:2], "h[:2]")
+    game, x1, x2 = zero_sum()
+    print("\n2. A zero-sum game, in which the buyer pays the seller:\n")
+    print(game)
+    print("\nIt has many equilibria. Ranked by (x1^2 + x2^2) / 2, they run from")
+    report(game, (x1**2 + x2**2) / 2, {"x1": x1, "x2": x2})
+
+    network, h, flow, cost = traffic(1.2)
+    print(f"\n3. Drivers have {h.size} routes over {len(ARCS)} roads. All take a quickest one.")
+    print("   All equilibria put the same flow on each road, so the routes' times add up alike:")
+    report(network, cp.sum(cost), {"the flow from 1 to 5": flow[0]})
 
     network, h, _, _ = traffic(4)
-    print("\nThe same with exponent 4, where the equilibria form a segment, ranked by |h|^2 / 2")
-    report(network, cp.sum_squares(h) / 2, h[[10, 11, 23, 24]], "h[[10, 11, 23, 24]]")
+    print("\n   Yet the drivers may divide among the routes in many ways. With steeper delays,")
+    print("   ranked by half the sum of the routes' squared flows:")
+    routes = ["-".join(map(str, path)) for pair in DEMAND for path in paths(*pair)]
+    report(network, cp.sum_squares(h) / 2, {f"the flow on {routes[10]}": h[10]})
+    print('\n"optimal" means that vicon has proved that no equilibrium goes further.')
 
 
 if __name__ == "__main__":

@@ -6,23 +6,25 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from outside_data import lacking
 
 import vicon as vc
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "cases"
+NO_CASES = lacking("published problems with verified answers", "cases")
 
 
 def problems(keep=lambda case: True):
     """Parameters for a test: each kept case, or one skip."""
     if not FOLDER.is_dir():
-        return [pytest.param(None, marks=pytest.mark.skip(reason="../shared/cases is absent"))]
+        return [pytest.param(None, marks=pytest.mark.skip(reason=NO_CASES))]
     cases = json.loads((FOLDER / "problems.json").read_text())
     return [pytest.param(case, id=case["name"]) for case in cases if keep(case)]
 
 
 def nguyen_dupuis():
     if not FOLDER.is_dir():
-        pytest.skip("../shared/cases is absent")
+        pytest.skip(NO_CASES)
     return json.loads((FOLDER / "nguyen_dupuis.json").read_text())
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from outside_data import lacking
 
 SAMPLE = Path(__file__).resolve().parents[2] / "shared" / "data" / "pickles" / "e9eb892.pickle"
 
@@ -34,7 +35,7 @@ def test_each_class_is_found_where_a_released_pickle_looks_for_it(module):
 @pytest.fixture
 def stored():
     if not SAMPLE.is_file():
-        pytest.skip("../shared/data is absent")
+        pytest.skip(lacking("objects pickled by an earlier release", "data/pickles"))
     return pickle.loads(SAMPLE.read_bytes())
 
 

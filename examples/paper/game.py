@@ -17,6 +17,7 @@ import vicon as vc
 
 STEP = 1 / (2 * math.sqrt(0.02))  # the paper's: 1 / (2 |A|_F)
 SHARPNESS = 1.1
+ROUNDING = 1e-12  # a curve that never exceeds this is zero, which a logarithmic axis cannot show
 # For about 3,000 evaluations each.
 BEST = [
     ("ir-eg-mm", BLUE, {"max_iters": 1500, "step": STEP, "eta": 0.01}),
@@ -86,11 +87,18 @@ def guarantees(folder: Path) -> None:
         truths, limits = np.array(rows).transpose(1, 2, 0)
         assert (truths <= limits).all()
         names = ("inner gap", "outer gap", "distance")
+        vanishing = []
         for truth, limit, name, colour in zip(
             truths, limits, names, (BLUE, ORANGE, GREEN), strict=True
         ):
-            curve(panel, 2 * horizons, truth, color=colour, label=name)
+            if truth.max() > ROUNDING:
+                curve(panel, 2 * horizons, truth, color=colour, label=name)
+            else:
+                vanishing.append(name)
             curve(panel, 2 * horizons, limit, color=colour, linestyle="--")
+        if vanishing:
+            note = f"The true {' and '.join(vanishing)}\nare 0 from the first step."
+            panel.text(0.04, 0.05, note, transform=panel.transAxes, fontsize=8)
         panel.set_title(f"{method}, {title}")
     axes[2].set_xscale("linear")
     axes[0].legend(fontsize=8)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import pytest
+from outside_data import lacking
 
 import vicon as vc
 
@@ -88,7 +89,9 @@ def test_copies_in_one_process():
         model.solve()[y]
 
 
-@pytest.mark.skipif(not RELEASED.is_file(), reason="../shared/data is absent")
+@pytest.mark.skipif(
+    not RELEASED.is_file(), reason=lacking("objects pickled by an earlier release", "data/pickles")
+)
 def test_a_released_pickle_does_not_answer_for_new_objects():
     stored = pickle.loads(RELEASED.read_bytes())
     twin = cp.Variable(2, name=stored["q"].name())

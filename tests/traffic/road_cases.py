@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from outside_data import lacking
 from scipy.optimize import linprog
 
 from vicon import traffic
@@ -14,7 +15,7 @@ SHARED = Path(__file__).resolve().parents[3] / "shared"
 
 def shared(name):
     if not (SHARED / name).exists():
-        pytest.skip(f"../shared/{name} is absent")
+        pytest.skip(lacking("a published road network, as in TransportationNetworks", name))
     return SHARED / name
 
 
