@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -31,6 +32,9 @@ def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
         audits[key] = _Audit(instance, held)
     audit, values = audits[key], instance.layout.values(x) | dict(instance.values)
     found, fault = evaluated(audit.declared, values, tol * largest(x))
+    if not fault and (coupling := instance.coupling) is not None:
+        players = coupling.players
+        fault = disagreement(players, coupling.to_players(x)[: players.layout.size], tol)
     return (
         fault
         or _misread(instance, x, found)
@@ -38,9 +42,13 @@ def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
     )
 
 
+def _parts(instance: Instance) -> Sequence[tuple[cp.Expression, Array]]:
+    return instance.parts if instance.coupling is None else instance.coupling.parts
+
+
 class _Audit:
     def __init__(self, instance: Instance, constraints: list[cp.Constraint]) -> None:
-        declared = instance.roles.expressions + [e for e, _ in instance.parts]
+        declared = instance.roles.expressions + [e for e, _ in _parts(instance)]
         self.declared = trees.Evaluation(declared)
         self.constraints = constraints  # kept, so that no other objects take their ids
         self.forms = [(c, *form) for c in constraints if (form := trees.standard_form(c))]
@@ -74,7 +82,7 @@ def _misread(instance: Instance, x: Array, found: list[Array]) -> str | None:
         own *= instance.roles.signs
     else:
         name, derived = "F", instance.operator
-        where = np.concatenate([index for _, index in instance.parts])
+        where = np.concatenate([index for _, index in _parts(instance)])
     value = derived(x)
     excess = np.abs(own - value[where]) - _AGREEMENT * derived.magnitude(x)[where] - 1 / HUGE
     if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():

@@ -69,10 +69,7 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
         value, terms = value + jacobian @ step, terms + jacobian.absolute @ np.abs(step)
     if not (np.isfinite(value).all() and np.isfinite(z).all() and np.isfinite(x).all()):
         return np.inf
-    if (
-        instance.costs is not None
-        and not (instance.cost_values(evidence.z[: len(x)]) < np.inf).all()
-    ):
+    if not all((guard(evidence.z[: len(x)]) < np.inf).all() for guard in instance.guards):
         return np.inf  # log(s) has a derivative where s < 0, but no value
     misses = _misses(system, z, value, terms, len(evidence.z))
     error, rounding = largest(misses), _ROW_ROUNDING + EPS * np.sqrt(len(z))

@@ -142,6 +142,24 @@ def _bound(bound: Any) -> Formula:
     return data(values.min() if values.min() == values.max() else values)
 
 
+def markets(pairs: Sequence[tuple[cp.Expression, cp.Expression]]) -> list[Line]:
+    """Each price with its excess supply. A perpendicular sign marks complementarity."""
+
+    def show(pair: tuple[cp.Expression, cp.Expression]) -> list[Line]:
+        price, excess = map(formula, pair)
+        (variable,), verb = trees.variables([pair[0]]), words("clear")
+        if not variable.domain:
+            line = fill("# = 0 at the price #", r"# = 0 \text{ at the price } #", excess, price)
+        elif variable.is_nonneg() and variable.bounds is None:
+            line = fill("0 <= # perp # >= 0", r"0 \le # \perp # \ge 0", price, excess)
+        else:
+            limits = joined(_attributes(pair[0]))
+            line = fill("# perp #, with #", r"# \perp #, \text{ with } #", price, excess, limits)
+        return [(_NOTHING, verb, line)]
+
+    return some(pairs, show, "markets")
+
+
 def inequality(pairs: Sequence[tuple[cp.Expression, cp.Expression | None]]) -> list[Line]:
     """A VI's operator, as each variable with its part of F. None stands for a function."""
 

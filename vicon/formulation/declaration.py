@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -28,7 +28,7 @@ from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, require_numbers
-from vicon.symbolic.requirements import classify_all
+from vicon.symbolic.requirements import Held, classify_all
 
 Function = Callable[[Array], Any]
 
@@ -39,7 +39,8 @@ class Declaration:
     `constraints` holds (constraint, owner, the weight of the owner's cost), beside those that the
     groups among the roles bring. It is None for an objective, which takes its set from another
     declaration. `inside` is a feasible x, if one is known. `plain` is the declaration with kinks
-    of which this one is the smooth form.
+    of which this one is the smooth form. `names` are what messages call the parts. The variables
+    whose ids are in `unbound` are free of their attributes.
     """
 
     def __init__(
@@ -51,6 +52,8 @@ class Declaration:
         functions: tuple[Function, Function | None] | None = None,
         inside: Array | None = None,
         plain: Declaration | None = None,
+        names: Sequence[str] | None = None,
+        unbound: Collection[int] = (),
     ) -> None:
         self.inside, self.plain, self.has_set = inside, plain, constraints is not None
         self._survey = Survey()
@@ -62,6 +65,7 @@ class Declaration:
         attributes = [
             (constraint, f"the attributes of {variable.name()}", 1.0)
             for variable in (() if constraints is None else layout.variables.values())
+            if variable.id not in unbound
             for constraint in implied_by(variable)
         ]
         implied = classify_all(reader, attributes, implied=True)
@@ -70,8 +74,9 @@ class Declaration:
             (g.expression, OBJECTIVE if g.title == OBJECTIVE else f"the cost of {g.title}")
             for g in groups
         ]
-        names = layout.labelled([index[0] for _, index in parts])
-        self.sources += [(e, f"F at {name}") for (e, _), name in zip(parts, names, strict=True)]
+        if names is None:
+            names = [f"F at {name}" for name in layout.labelled([index[0] for _, index in parts])]
+        self.sources += [(e, name) for (e, _), name in zip(parts, names, strict=True)]
         # Where a smooth form does the solving, the costs with kinks are read only on demand.
         if not self.has_kinks or plain is not None:
             self.rows  # noqa: B018 (faults show at once)
@@ -81,6 +86,7 @@ class Declaration:
         self.parameters = trees.parameters(root for root, _ in self._roots())
         self._instance: Instance | None = None
         self._family = Family()
+        self.declared: list[cp.Variable] = list((plain or self).layout.variables.values())
         self.epigraphs: list[Epigraph] = []
         self.smooth = self._without_kinks() if self.has_kinks and plain is None else self
 
@@ -90,9 +96,8 @@ class Declaration:
         self.epigraphs = game.epigraphs
         if not game.opponents and self.roles.title(0) == OBJECTIVE:
             return self
-        held = [(r.constraint, r.owner, r.weight) for r in self.requirements if not r.implied]
-        groups = game.players + game.opponents
-        return Declaration(game.layout, held + game.held, groups, inside=self.inside, plain=self)
+        groups, held = game.players + game.opponents, self.stated + game.held
+        return Declaration(game.layout, held, groups, inside=self.inside, plain=self)
 
     def _roots(self) -> list[tuple[Any, str]]:
         held = [(r.constraint, f"a constraint of {r.owner}") for r in self.requirements]
@@ -200,24 +205,45 @@ class Declaration:
         parts = [(expression, place[index]) for expression, index in self.parts]
         plain = partial(self.plain.instance, values) if self.plain and self.plain.has_set else None
         smooth = None if self.smooth is self else partial(self.smooth.instance, values)
-        declared = list((self.plain or self).layout.variables.values())
+        domain = self._domain(feasible, values)
         return Instance(
             layout=layout,
             space=space,
             values=values,
             feasible=feasible,
             operator=operator,
-            find_anchor=cache(partial(self._anchor, feasible, values, operator, costs)),
+            find_anchor=cache(partial(self._anchor, feasible, values, operator, domain or costs)),
             require_points=cache(partial(self._require_points, feasible)),
             roles=self.roles.placed(place),
             costs=costs,
             parts=parts,
             find_plain=plain,
             smooth=smooth,
-            declared=declared,
+            declared=self.declared,
+            domain=domain,
             family=self._family,
             foreign=np.flatnonzero(np.bincount(place, minlength=layout.size) == 0),
         )
+
+    def _domain(self, feasible: ConvexSet, values: Mapping[int, Any]) -> Forms | None:
+        """See `Instance.domain`."""
+        return None
+
+    @property
+    def written(self) -> Declaration:
+        """The model whose F the user means, where this one only holds its conditions."""
+        return self
+
+    def planner(self) -> Declaration:
+        """The VI with F = 0 on the same set. Every feasible point is one of its equilibria."""
+        size = self.layout.size
+        zero = [(cp.Constant(np.zeros(size)), np.arange(size))]
+        return Declaration(self.layout, self.stated, parts=zero)
+
+    @property
+    def stated(self) -> list[Held]:
+        """The constraints, without those that the variables' attributes imply."""
+        return [(r.constraint, r.owner, r.weight) for r in self.requirements if not r.implied]
 
     def _require_points(self, feasible: ConvexSet) -> None:
         if self.inside is None:

@@ -21,6 +21,11 @@ from vicon.symbolic.layout import Layout
 from vicon.symbolic.outlines import opaque
 from vicon.symbolic.reader import Reader
 
+COUPLING_REMEDY = (
+    "If it binds all players, pass it as Game(players, shared=[...]). If it binds only its own, "
+    "use Game(players, variational=False)."
+)
+
 
 def partition(
     parts: Sequence[tuple[cp.Variable, Array]],
@@ -81,6 +86,19 @@ def assigned(requirements: list[Requirement], roles: Roles, reader: Reader) -> l
     return found
 
 
+def outlined(reader: Reader, constraint: cp.Constraint, where: str) -> Forms:
+    """Rows that hold the same variables as the constraint's, from a reader of outlines."""
+    rows = trees.rows_of(constraint)
+    count = max(int(at.max(initial=-1)) for at in rows) + 1
+    parts = []
+    for arg, at in zip(constraint.args, rows, strict=True):
+        entries = np.arange(arg.size).reshape(arg.shape, order="F")
+        entries, at = (a.ravel() for a in np.broadcast_arrays(entries, at))
+        forms = reader.read(arg, where, infinite=True)
+        parts.append(opaque(reader.graph, forms).take(entries).group(at, count))
+    return Forms.total(parts)
+
+
 class _Rows:
     """The rows of some constraints, one after another, and whose variables each holds."""
 
@@ -104,15 +122,8 @@ class _Rows:
         constraint, forms = requirement.constraint, requirement.forms
         if forms is not None and len(forms) == constraint.size:
             return self.reader, forms
-        reader, rows = self._outline, trees.rows_of(constraint)
-        count = max(int(at.max(initial=-1)) for at in rows) + 1
-        parts = []
-        for arg, at in zip(constraint.args, rows, strict=True):
-            entries = np.arange(arg.size).reshape(arg.shape, order="F")
-            entries, at = (a.ravel() for a in np.broadcast_arrays(entries, at))
-            forms = reader.read(arg, f"a constraint of {requirement.owner}", infinite=True)
-            parts.append(opaque(reader.graph, forms).take(entries).group(at, count))
-        return reader, Forms.total(parts)
+        where = f"a constraint of {requirement.owner}"
+        return self._outline, outlined(self._outline, constraint, where)
 
     def fault(self, number: int, row: int, members: range) -> ModelError:
         requirement = self.requirements[number]
@@ -122,13 +133,11 @@ class _Rows:
         owners = self.owners[places]
         foreign = places[(owners < members.start) | (owners >= members.stop)]
         text = f"the constraint {trees.describe(requirement.constraint)} of {requirement.owner}"
-        remedy = (
-            "A constraint that couples players binds all of them: pass it as "
-            "Game(players, shared=[...])."
-        )
         if len(foreign):
             name = reader.layout.labelled(foreign[:1])[0]
-            return ModelError(f"{text} involves {name}, which is another player's. {remedy}")
+            return ModelError(
+                f"{text} involves {name}, which is another player's. {COUPLING_REMEDY}"
+            )
         pair = places[[0, int(np.argmax(owners != owners[0]))]]
         one, other = (
             f"{name} of {self.roles.title(self.owners[place])}"
@@ -136,5 +145,5 @@ class _Rows:
         )
         return ModelError(
             f"{text} has a row that holds both {one} and {other}. Each row must be one player's: "
-            f"to sum within each player's row of a matrix, use axis=1. {remedy}"
+            f"to sum within each player's row of a matrix, use axis=1. {COUPLING_REMEDY}"
         )

@@ -81,12 +81,7 @@ def efficiency(
 ) -> Efficiency:
     expression, minimise = objective.args[0], isinstance(objective, cp.Minimize)
     opposite = cp.Maximize(expression) if minimise else cp.Minimize(expression)
-    # Where F is zero, every feasible point is an equilibrium.
-    held = [(r.constraint, r.owner, 1.0) for r in model.requirements if not r.implied]
-    size = model.layout.size
-    planner = Declaration(
-        model.layout, held, parts=[(cp.Constant(np.zeros(size)), np.arange(size))]
-    )
+    planner = model.planner()
 
     def solve(inner: Declaration, goal: cp.Minimize | cp.Maximize) -> Result:
         outer, options = declare_objective(inner, goal), Options(time_limit=time_limit)

@@ -17,10 +17,13 @@ from vicon.arrays import Array, flat
 from vicon.display import statement
 from vicon.display.summary import Summary
 from vicon.errors import ModelError
+from vicon.formulation.coupled.conditions import Conditions
+from vicon.formulation.coupled.statement import Statement
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.ownership import partition
 from vicon.model.finite import mixed_players
 from vicon.model.naming import Roster, named_rows
+from vicon.model.pairing import Market, State, read_markets, read_states
 from vicon.model.player import Player, constraint_list
 from vicon.model.players import Players
 from vicon.model.vi import VI
@@ -28,6 +31,7 @@ from vicon.numeric.roles import Group
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import SHARED
 from vicon.symbolic.labels import Labelled, Labels
+from vicon.symbolic.layout import entries
 from vicon.verify.records import Verification
 
 
@@ -43,15 +47,27 @@ class Game(VI):
         weights: A positive number for each player, also for each member of a `Players`, which
             multiplies that player's cost. With shared constraints they select Rosen's normalised
             equilibrium.
+        markets: `{price: excess supply}`. All players take a price as given, in their costs and
+            in their own constraints. A `nonneg` price is positive only if nothing is left over; a
+            free one leaves no excess at all.
+        states: `{state: an equation, or a list of them}`. The equations fix the state from the
+            players' choices, and each player foresees how their own choice moves it.
+        variational: If False, all generalised Nash equilibria count. Each player then has their
+            own price for a shared constraint, whose dual value gets a leading axis of players, and
+            a player's own constraints may hold rivals' variables.
         labels: `{variable: index}`, as for a `VI`. Players without names take the labels of
             their rows.
 
     Raises:
         ModelError: If an entry of a variable has no owner or two, a player's constraint holds a
-            rival's variable or is not DCP, or a cost holds an atom that is not supported.
+            rival's variable or is not DCP, a cost holds an atom that is not supported, or
+            equations do not fix their state.
     """
 
     _is_finite = False  # whether it is from `from_payoffs`
+    _markets: tuple[Market, ...] = ()
+    _states: tuple[State, ...] = ()
+    _variational = True
 
     def __init__(
         self,
@@ -59,6 +75,9 @@ class Game(VI):
         shared: Iterable[cp.Constraint] = (),
         weights: Sequence[float] | None = None,
         *,
+        markets: Mapping[cp.Expression, Any] | None = None,
+        states: Mapping[cp.Expression, Any] | None = None,
+        variational: bool = True,
         labels: Mapping[Any, Any] | None = None,
     ) -> None:
         players = [players] if isinstance(players, Players) else players
@@ -69,6 +88,10 @@ class Game(VI):
             )
         self.shared = constraint_list(shared, SHARED)
         self.weights = None if weights is None else _weights(weights, self._count)
+        self._markets, self._states = read_markets(markets), read_states(states)
+        if not isinstance(variational, bool | np.bool_):
+            raise ModelError(f"variational must be True or False, not {variational!r}.")
+        self._variational = bool(variational)
         own = (c for player in self.players for c in player.constraints)
         self._finish((*own, *self.shared), labels)
 
@@ -87,7 +110,11 @@ class Game(VI):
 
     @property
     def _should_be_monotone(self) -> bool:
-        return not self._is_finite
+        return not (self._is_finite or self._is_coupled)
+
+    @property
+    def _is_coupled(self) -> bool:
+        return bool(self._markets or self._states or not self._variational)
 
     @property
     def _count(self) -> int:
@@ -107,11 +134,16 @@ class Game(VI):
         numbered, labels = self._numbered(), Labels(self._labels)
         roster = Roster.of(self.players, labels)
         holders = [(first, player._count) for player, first, _ in numbered for _ in player._parts]
-        layout = partition(
-            [part for player in self.players for part in player._parts],
-            lambda part, entry: roster.title(holders[part][0], entry % holders[part][1]),
-            labels,
-        )
+        parts = [part for player in self.players for part in player._parts]
+        prices = [entries(price) for price, _ in self._markets]
+        unowned = [*prices, *(entries(state) for state, _ in self._states)]
+
+        def owner(part: int, entry: int) -> str:
+            if part < len(parts):
+                return roster.title(holders[part][0], entry % holders[part][1])
+            return "markets=" if part < len(parts) + len(prices) else "states="
+
+        layout = partition(parts + unowned, owner, labels)
         # In x, each player's entries stand together, as they would after a loop of `Player`s.
         groups, order, size = [], [], 0
         for player, first, weights in numbered:
@@ -131,12 +163,21 @@ class Game(VI):
                     constraints=player.constraints,
                 )
             )
-        layout.move(np.concatenate(order).argsort(kind="stable"))
+        layout.move(np.r_[np.concatenate(order).argsort(kind="stable"), size : layout.size])
+        if self._is_coupled:
+            places = (layout.index[variable.id][at] for variable, at in prices)
+            markets = [(z, index) for (_, z), index in zip(self._markets, places, strict=True)]
+            return Conditions(
+                Statement(layout, groups, self.shared, markets, self._states, self._variational)
+            )
         shared = [(constraint, SHARED, 1.0) for constraint in self.shared]
         return Declaration(layout, shared, roles=groups)
 
     def __repr__(self) -> str:
-        return f"Game({self._count} players, {len(self.shared)} shared constraints)"
+        found = [f"{self._count} players", f"{len(self.shared)} shared constraints"]
+        for noun, pairs in (("prices", self._markets), ("states", self._states)):
+            found += [f"{sum(part.size for part, _ in pairs)} {noun}"] if pairs else []
+        return f"Game({', '.join(found + ['variational=False'] * (not self._variational))})"
 
     def _lines(self) -> list[statement.Line]:
         def show(entry: tuple[Player | Players, int, Array]) -> list[statement.Line]:
@@ -147,11 +188,25 @@ class Game(VI):
 
         noun = "players" if self._count == len(self.players) else "groups of players"
         lines = statement.some(self._numbered(), show, noun)
-        return lines + statement.titled("shared", statement.conditions(self.shared, ()))
+        title = "shared" if self._variational else "shared, at each player's own price"
+        lines += statement.titled(title, statement.conditions(self.shared, ()))
+        lines += statement.titled("markets", statement.markets(self._markets))
+        equations = [equation for _, own in self._states for equation in own]
+        states = [state for state, _ in self._states]
+        return lines + statement.titled("states", statement.conditions(equations, states, "follow"))
 
     def _roots(self) -> list[Any]:
         own = (root for p in self.players for root in (*p.variables, p._expression))
-        return [*own, *self.constraints]
+        markets = (root for market in self._markets for root in market)
+        states = (root for state, equations in self._states for root in (state, *equations))
+        return [*own, *self.constraints, *markets, *states]
+
+    def _expressions(self) -> list[cp.Expression]:
+        return [p._expression for p in self.players] + [excess for _, excess in self._markets]
+
+    @property
+    def _state_ids(self) -> set[int]:
+        return {state.id for state, _ in self._states}
 
     def _names(self) -> list[str]:
         """What reports and plots call each player."""
@@ -179,6 +234,7 @@ class Game(VI):
         """How far a point `{variable: value}` is from an equilibrium, with each player's regret.
 
         Variables that the point leaves out, by default all, count at their present values.
+        States that it leaves out follow from their equations.
         """
         return super().verify(point)._named(self._names(), self._owned, Labels(self._labelled()))
 

@@ -17,10 +17,12 @@ from vicon.backends.threads import numerics
 from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.formulation import formulas
+from vicon.formulation.coupled.conditions import Conditions
 from vicon.formulation.declaration import Declaration, Function
 from vicon.formulation.ownership import partition
 from vicon.interrupts import Clock
 from vicon.model.efficiency import Efficiency, efficiency
+from vicon.model.pairing import paired
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
 from vicon.numeric.operators import MOST_DIFFERENCED
@@ -38,31 +40,9 @@ from vicon.symbolic.domains import outside
 from vicon.symbolic.labels import Labelled, Labels, read_labels
 from vicon.symbolic.layout import entries
 from vicon.tolerances import VERIFY_TOL
+from vicon.verify.coupled import verify_coupled
 from vicon.verify.records import Verification
 from vicon.verify.report import verify
-
-
-def _paired(part: cp.Expression, value: Any) -> cp.Expression:
-    """A variable's part of F, as an expression of its shape."""
-    name = trees.describe(part)
-    try:
-        if isinstance(value, list | tuple):
-            symbolic = any(isinstance(item, cp.Expression) for item in value)
-            value = cp.hstack(value) if symbolic else np.array(value, dtype=float)
-        expression = value if isinstance(value, cp.Expression) else cp.Constant(value)
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"F at {name} is {trees.describe(value)}; it must be an expression, an array or a "
-            "number. For a function, use VI.from_callable."
-        ) from None
-    if expression.shape == part.shape or expression.size == part.size == 1:
-        return expression
-    if expression.shape == () and not trees.variables([expression]):
-        return cp.promote(expression, part.shape)
-    raise ModelError(
-        f"{name} has shape {part.shape}, but its part of F, {trees.describe(expression)}, has "
-        f"shape {expression.shape}. Reshape it to match."
-    )
 
 
 class VI(Solvable):
@@ -93,7 +73,7 @@ class VI(Solvable):
     ) -> None:
         if not isinstance(operator, Mapping) or not operator:
             raise ModelError("VI takes a dict {variable: its part of F} with at least one entry.")
-        self._pairs = [(part, entries(part), _paired(part, f)) for part, f in operator.items()]
+        self._pairs = [(part, entries(part), paired(part, f)) for part, f in operator.items()]
         self._finish(constraint_list(constraints, "the VI"), labels)
 
     def _finish(self, constraints: tuple[cp.Constraint, ...], labels: Any = None) -> None:
@@ -160,6 +140,14 @@ class VI(Solvable):
         own = (root for part, _, f in self._pairs for root in (part, f) if root is not None)
         return [*own, *self.constraints]
 
+    def _expressions(self) -> list[cp.Expression]:
+        """All that F is made from."""
+        return [f for _, _, f in self._pairs if f is not None]
+
+    @property
+    def _state_ids(self) -> set[int]:
+        return set()
+
     def _labelled(self) -> list[Labelled]:
         return list(self._labels)
 
@@ -220,22 +208,31 @@ class VI(Solvable):
 
         Variables that the point leaves out, by default all, count at their present values.
         """
-        layout = self._declaration.layout
+        model = self._declaration
+        layout = model.statement.layout if isinstance(model, Conditions) else model.layout
         x = layout.vector({} if point is None else point, "the point")
+        is_left_out = np.isnan(x)
         for key, variable in layout.variables.items():
             index = layout.index[key]
-            if np.isnan(x[index]).any():
-                if (value := trees.value_of(variable)) is None:
+            if is_left_out[index].any():
+                value = trees.value_of(variable)
+                if value is None and key not in self._state_ids:
                     raise ModelError(
                         f"{variable.name()} has no value. Solve first, or pass the point as "
                         "{variable: value}."
                     )
-                x[index] = np.where(np.isnan(x[index]), flat(value), x[index])
+                x[index] = np.where(
+                    is_left_out[index], flat(1 if value is None else value), x[index]
+                )
         with numerics():
-            instance = self._declaration.instance()
+            instance = model.instance()
             instance.require_feasible()
-            report = verify(instance, x)
-        written = trees.Evaluation([expression for expression, _ in self._declaration.sources])
+            if instance.coupling is None:
+                report = verify(instance, x)
+            else:
+                x = instance.coupling.with_states(x, is_left_out)
+                report = verify_coupled(instance, x)
+        written = trees.Evaluation(self._expressions())
         values, slack = layout.values(x) | dict(instance.values), VERIFY_TOL * largest(x)
         if report.is_equilibrium and outside(written, values, slack):
             return replace(report, is_equilibrium=False, residual=np.inf)
@@ -243,8 +240,8 @@ class VI(Solvable):
 
     def operator(self) -> sp.Matrix:
         """F as a SymPy column in the user's names, in declaration order."""
-        return formulas.operator(self._declaration)
+        return formulas.operator(self._declaration.written)
 
     def jacobian(self) -> sp.Matrix:
         """The Jacobian of F as a SymPy matrix, with rows and columns in declaration order."""
-        return formulas.jacobian(self._declaration)
+        return formulas.jacobian(self._declaration.written)

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array, Matrix
+from vicon.numeric.coupling import PricedRows
 from vicon.numeric.operators import Operator
 from vicon.numeric.points import is_defined
 from vicon.numeric.program import Program
@@ -32,6 +33,73 @@ class Leeway(Protocol):
 
     def moves(self, rows: Matrix) -> bool:
         """Whether they widen the range of any of these linear functions of x."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Eliminated:
+    """A coupled game without its states, as an ordinary model for the proofs."""
+
+    instance: Instance
+    states: Sequence[tuple[cp.Variable, cp.Expression]]  # each in terms of the instance's variables
+    is_whole: (
+        bool  # whether its set has all the constraints; those that are not convex are left out
+    )
+
+
+class Coupling(Protocol):
+    """The game with markets, states or generalised equilibria whose conditions an instance holds.
+
+    Attributes:
+        layout, roles: The declared variables, which come first in x, and the declared players.
+        prices: The entries of x that are prices.
+        parts: Some parts of F in the user's expressions, each with its places in x.
+        duals: Dual variables of the user's constraints, in terms of the instance's own unknowns.
+        is_direct: Whether x has neither states nor hidden entries, so that F is the game's own.
+    """
+
+    layout: Layout
+    roles: Roles
+    prices: Array
+    parts: Sequence[tuple[cp.Expression, Array]]
+    duals: Sequence[tuple[cp.Variable, cp.Expression]]
+    is_direct: bool
+
+    @property
+    def players(self) -> Instance:
+        """An ordinary game in the choices and the states' shifts. A last role holds the rest."""
+        ...
+
+    @property
+    def rows(self) -> PricedRows:
+        """The constraints and equations that `players` lacks, over its smooth form."""
+        ...
+
+    @property
+    def each_alone(self) -> Coupling:
+        """The same game, with hidden variables that no two players share."""
+        ...
+
+    def eliminated(self, players_only: bool = False) -> Eliminated | None:
+        """None if the states cannot be eliminated. `players_only` serves proofs of convexity."""
+        ...
+
+    def to_players(self, x: Array) -> Array:
+        """A whole x, or its declared entries, as a point of the smooth form of `players`."""
+        ...
+
+    def from_players(self, y: Array) -> Array: ...
+
+    def with_states(self, x: Array, moves: Array) -> Array:
+        """The declared entries, with the states that `moves` marks set by their equations."""
+        ...
+
+    def state_error(self, x: Array) -> float:
+        """By how much the declared entries miss the states' equations."""
+        ...
+
+    def start(self) -> Array:
+        """A whole x within the bounds, with states that fit it where that is safe."""
         ...
 
 
@@ -62,6 +130,8 @@ class Instance:
     smooth: Callable[[], Instance] | None = None
     declared: Sequence[cp.Variable] = ()  # the variables that are not hidden
     foreign: Array | tuple[()] = ()  # the entries of x that only another level declares
+    coupling: Coupling | None = None  # if F holds the conditions of such a game
+    domain: Forms | None = None  # without roles: costs that must be finite, though F may be without
     family: Family = field(default_factory=Family)
     guess: Array | None = None  # the solution before the parameters changed, with its multipliers
     twin: Instance | None = None  # an earlier instance, whose F differs only by a constant
@@ -82,6 +152,17 @@ class Instance:
         """The costs as a function of x."""
         assert self.costs is not None
         return Program(self.space, self.costs)
+
+    @cached_property
+    def guards(self) -> list[Program]:
+        """What must be finite beside F. log(x) has the derivative 1 / x, even where x < 0."""
+        if self.costs is not None:
+            return [self.cost_values]
+        return [] if self.domain is None else [Program(self.space, self.domain)]
+
+    @property
+    def has_players(self) -> bool:
+        return bool(self.roles) or self.coupling is not None
 
     @property
     def anchor(self) -> Array:
@@ -104,8 +185,8 @@ class Instance:
         Nothing is solved for it, unless F is undefined at the centre of the bounds.
         """
         feasible = self.feasible
-        x = centre(feasible.lower, feasible.upper)
-        needed = [self.operator, *([] if self.costs is None else [self.cost_values])]
+        x = self.coupling.start() if self.coupling else centre(feasible.lower, feasible.upper)
+        needed = [self.operator, *self.guards]
         needed += [feasible.smooth_rows] if len(feasible.smooth) else []
         with np.errstate(all="ignore"):
             return x if is_defined(needed, x) else self.anchor

@@ -17,7 +17,8 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array
 from vicon.errors import NotMonotoneError
-from vicon.numeric.instance import Derived, Instance, Role
+from vicon.numeric.deviations import teams_of
+from vicon.numeric.instance import Coupling, Derived, Instance, Role
 from vicon.numeric.intervals import Enclosure, Sums
 from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
@@ -49,17 +50,20 @@ _NODES_PER_PRODUCT = 4  # a pass over the graph is charged to that budget at thi
 
 def unproved_costs(instance: Instance) -> list[str]:
     """The titles of the players whose cost is not proved convex in their own variables."""
-    return [instance.roles.title(number) for number in unproved_players(instance)]
+    roles = (instance.coupling or instance).roles
+    return [roles.title(number) for number in unproved_players(instance)]
 
 
 def unproved_roles(instance: Instance) -> list[Role]:
-    return [instance.roles[number] for number in unproved_players(instance)]
+    return [(instance.coupling or instance).roles[number] for number in unproved_players(instance)]
 
 
 @Derived
 def unproved_players(instance: Instance) -> list[int]:
     """Their numbers. Cheap arguments come first, since they may make costly ones needless."""
     roles = instance.roles
+    if instance.coupling is not None:
+        return _unproved_in_coupled(instance.coupling)
     if not roles or known_proof(instance) or shared_proof(instance, thorough=False):
         return []
     decomposition = decomposition_of(instance)
@@ -88,6 +92,21 @@ def unproved_players(instance: Instance) -> list[int]:
         if not is_affordable or not prove(decomposition, roles.index_of(number)):
             return doubtful[count:]
     return []
+
+
+def _unproved_in_coupled(coupling: Coupling) -> list[int]:
+    """A cost may be convex in the player's choices and shifts, or only along the equations."""
+
+    def doubts(game: Instance) -> Array:
+        smooth = game.smooth() if game.smooth else game
+        teams = smooth.roles.reduce(np.maximum, teams_of(smooth, len(game.roles)))
+        return teams[unproved_players(smooth)]
+
+    rows, doubtful = coupling.rows, doubts(coupling.players)
+    if len(doubtful) and (eliminated := coupling.eliminated(players_only=True)) is not None:
+        doubtful = np.intersect1d(doubtful, doubts(eliminated.instance))
+    doubtful = np.union1d(doubtful, rows.players[~rows.is_convex[rows.rows]])
+    return doubtful[doubtful < len(coupling.roles)].tolist()
 
 
 def _not_proved_cheaply(decomposition: Decomposition, numbers: list[int]) -> list[int]:
@@ -153,6 +172,11 @@ def _diagonal_blocks(matrix: Jacobian, owners: Array) -> Jacobian:
 
 def require_convex_costs(instance: Instance) -> None:
     """Raise NotMonotoneError if a cost is shown not to be convex in its player's variables."""
+    if instance.coupling is not None:
+        eliminated = unproved_players(instance) and instance.coupling.eliminated(players_only=True)
+        if eliminated:
+            require_convex_costs(eliminated.instance)
+        return
     if instance.smooth is not None and not unproved_players(instance.smooth()):
         return  # no rule takes a cost with kinks, but its epigraph form is proved convex
     if complaint := _complaint(instance):

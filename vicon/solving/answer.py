@@ -24,6 +24,10 @@ def duals(task: Task, z: Array) -> list[Dual]:
     x, kkt = z[: task.size], kkt_of(task.inner)
     own = z[: kkt.size]
     found = list(_duals(kkt, own, force_on_bounds(task.inner, own)))
+    if (coupling := task.inner.coupling) is not None:
+        values = task.inner.layout.values(x) | {d.id: v for d, v in found if v is not None}
+        prices = trees.evaluate([expression for _, expression in coupling.duals], values)
+        found += [(dual, v[()]) for (dual, _), v in zip(coupling.duals, prices, strict=True)]
     if task.outer_kkt is not None:
         # The bounds that both levels share are the inner level's to pay for.
         assert task.outer is not None
@@ -63,6 +67,8 @@ def assign(task: Task, x: Array | None, prices: list[Dual]) -> None:
         for requirement in feasible.requirements:
             for dual in requirement.constraint.dual_variables:
                 dual.save_value(None)
+    for dual, _ in task.inner.coupling.duals if task.inner.coupling else ():
+        dual.save_value(None)
     for dual, price in prices:
         # A constraint that is listed twice earns both prices.
         dual.save_value(price if dual.value is None or price is None else dual.value + price)

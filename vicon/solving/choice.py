@@ -68,7 +68,7 @@ def _require_monotone(instance: Instance, name: str) -> None:
     if structure(instance).monotone:
         return
     report = verdict_of(instance)
-    if instance.roles:
+    if instance.has_players:
         require_convex_costs(instance.plain or instance)
     if report.verdict != "not_monotone":
         return

@@ -66,7 +66,7 @@ def dual_gap(
 def _force(instance: Instance, y: Array) -> Array:
     """F(y), or NaN outside the domain of F or of a cost."""
     try:
-        if instance.costs is None or np.isfinite(instance.cost_values(y)).all():
+        if all(np.isfinite(guard(y)).all() for guard in instance.guards):
             return instance.operator(y)
     except ModelError:
         raise

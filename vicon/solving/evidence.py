@@ -29,6 +29,7 @@ from vicon.numeric.jacobian import selection
 from vicon.numeric.kkt import System, kkt_of, system_of
 from vicon.numeric.operators import Affine, pull
 from vicon.numeric.slacks import SlackForm, slack_form
+from vicon.solving.multipliers import with_multipliers
 from vicon.tolerances import DEFAULT_TOL, NEAREST_TO_POLE, ROUNDING
 
 _MOST_NUDGES = 5
@@ -55,7 +56,8 @@ class _Witness:
 def check(instance: Instance, z: Array, clock: Clock, x: Array | None = None) -> Checked:
     """The checker's word on x, by default z's own, given a guess z with multipliers.
 
-    The guess may go on with the further unknowns of the instance's `SlackForm`.
+    Hidden entries that x lacks are the witness's. The guess may go on with the further unknowns
+    of the instance's `SlackForm`.
     """
     return _best(instance, z, clock, z[: instance.layout.size] if x is None else x)
 
@@ -112,7 +114,8 @@ def _judged(
         own, slacks = form.split(w)
         evidence = Evidence(off_the_edge(form, own), slacks, _depths(form, w), flat, sizes)
     z = evidence.z
-    error = point.residual(instance, z[: instance.layout.size] if x is None else x, evidence)
+    whole = z[: instance.layout.size] if x is None else np.r_[x, z[len(x) : instance.layout.size]]
+    error = point.residual(instance, whole, evidence)
     if sizes is not None and (boosts := boosts_of(instance)) is not None:
         z = boosts.moved(z, sizes, np.ones(len(sizes)))
     return Checked(z, error, evidence.slacks, is_level)
@@ -184,7 +187,7 @@ def off_the_edge(form: SlackForm, z: Array) -> Array:
 
 def check_bare(instance: Instance, x: Array, clock: Clock) -> Checked:
     """The checker's word on a point that comes without multipliers."""
-    x, feasible = completed(instance, x, clock), instance.feasible
+    given, x, feasible = x, completed(instance, x, clock), instance.feasible
     inside = np.clip(x, feasible.lower, feasible.upper)
     if not np.isfinite(instance.operator(inside)).all():
         # F may be undefined on a bound, or on the edge of a steep term.
@@ -195,7 +198,7 @@ def check_bare(instance: Instance, x: Array, clock: Clock) -> Checked:
             inside = off_the_edge(form, inside)
         if not np.isfinite(instance.operator(inside)).all():
             return Checked(kkt_of(instance).extend(x), np.inf)
-    return check(instance, _with_multipliers(instance, inside, clock), clock, x)
+    return check(instance, _with_multipliers(instance, inside, clock), clock, given)
 
 
 def _with_multipliers(instance: Instance, x: Array, clock: Clock) -> Array:
@@ -225,10 +228,12 @@ def _with_multipliers(instance: Instance, x: Array, clock: Clock) -> Array:
 
 
 def completed(instance: Instance, x: Array, clock: Clock) -> Array:
-    """x, followed by the hidden variables of a game with kinks, from a proximal step."""
+    """x, followed by a game's hidden variables, from a proximal step."""
     size = instance.layout.size
     if len(x) == size:
         return x
+    if instance.coupling is not None:
+        return with_multipliers(instance.coupling, x, clock)
     system, z = system_of(instance), kkt_of(instance).extend(np.r_[x, instance.start[len(x) :]])
     return np.r_[x, with_hidden(system, z, np.arange(len(x)), clock)[len(x) : size]]
 

@@ -34,7 +34,8 @@ def _is_solvable(task: Task) -> bool:
     if task.structure.monotone and verdict_of(task.inner).verdict == "strongly_monotone":
         return True
     feasible, own = task.inner.feasible, task.inner.declared_entries
-    if np.isfinite([feasible.presolved.lower[own], feasible.presolved.upper[own]]).all():
+    is_boxed = np.isfinite([feasible.presolved.lower[own], feasible.presolved.upper[own]]).all()
+    if is_boxed and task.inner.coupling is None:  # a player's set that moves may leave none
         return True
     if (program := sign_conditions(task.system)) is not None:
         found = highs.solve(program)
@@ -56,6 +57,8 @@ def _is_solvable(task: Task) -> bool:
 
 def after_divergence(task: Task, evidence: Diverged) -> Stop:
     """How a run ends whose iterates ran away."""
+    if task.inner.coupling is not None and not task.structure.monotone:
+        return evidence  # prices may drift along a ray of equilibria, or multipliers not exist
     try:
         if runs_away(task.inner, task.system, evidence.z, evidence.way) and not _is_solvable(task):
             return Stop("no_equilibrium", "The iterates diverge, so no equilibrium is in reach.")

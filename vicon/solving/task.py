@@ -137,7 +137,7 @@ class Task:
             x = np.where(np.isnan(wanted), x, wanted)
         levels = [level for level in (self.inner, self.outer) if level is not None]
         needed = [level.operator for level in levels]
-        needed += [at.cost_values for at in levels if at.costs is not None]
+        needed += [guard for level in levels for guard in level.guards]
         if given is None and points.is_defined(needed, x):
             return x
         if (found := points.defined_point(self.feasible, needed, x)) is None:

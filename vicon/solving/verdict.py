@@ -13,6 +13,7 @@ from vicon.engines.scaling import residual
 from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric.instance import KINKS_OF, OBJECTIVE, Instance
 from vicon.numeric.kkt import kkt_of
+from vicon.proofs.at_point import is_convex_at
 from vicon.proofs.convexity import curvature, unproved_costs
 from vicon.proofs.monotonicity import structure
 from vicon.solving.choice import CONVEX
@@ -54,7 +55,7 @@ def judge(
                 z, error = selection_error(task, z, tol, clock)
                 found = replace(found, selection_residual=error)
             if found.selection_residual <= tol:
-                found = replace(found, missing_proofs=missing_proofs(task))
+                found = replace(found, missing_proofs=missing_proofs(task, z[: task.size]))
     except Stop:
         error = found.residual
         error = error if np.isfinite(error) else max(residual(task.system, z), 2 * tol)
@@ -71,10 +72,13 @@ def is_at_domains_edge(instance: Instance, x: Array) -> bool:
     return any(np.isnan(instance.operator(point)).any() for point in allowed)
 
 
-def missing_proofs(task: Task) -> list[str]:
+def missing_proofs(task: Task, x: Array | None = None) -> list[str]:
+    """A coupled game may have a proof that holds only at the equilibrium x."""
     missing = []
     for level in (task.inner,) if task.has_objective else (task.inner, task.outer):
-        if level is not None and level.roles and (titles := unproved_costs(level)):
+        if level is not None and level.has_players and (titles := unproved_costs(level)):
+            if x is not None and level.coupling is not None and is_convex_at(level.coupling, x):
+                continue
             titles = [title for title in titles if not title.startswith(KINKS_OF)] or titles
             others = f" and {len(titles) - 1} more" if len(titles) > 1 else ""
             cost = f"the cost of {titles[0]}{others} is not proved convex in its own variables"

@@ -101,11 +101,7 @@ def classify(
         if not linear:
             raise ModelError(f"{where} is nested too deeply for CVXPY. Vectorise it.") from None
     if not convex:
-        raise ModelError(
-            f"the constraint {trees.describe(constraint)} of {owner} is not convex by CVXPY's "
-            f"rules (DCP).\n  The term at fault is {trees.describe(_culprit(constraint))}.\n"
-            "  Write it as convex <= concave or affine == affine."
-        )
+        raise not_convex(constraint, owner)
     conic = Requirement(constraint, owner, "conic", weight=weight, implied=implied)
     if needs_recurrence(constraint, reader.layout.size):
         return replace(conic, is_lifted=True)
@@ -126,6 +122,14 @@ def classify(
     with np.errstate(all="ignore"):
         found = None if expression is None else pieces(reader, expression, where)
     return replace(conic, kind="linear", pieces=found) if found else replace(conic, is_lifted=True)
+
+
+def not_convex(constraint: cp.Constraint, owner: str, in_what: str = "") -> ModelError:
+    return ModelError(
+        f"the constraint {trees.describe(constraint)} of {owner} is not convex {in_what}by CVXPY's "
+        f"rules (DCP).\n  The term at fault is {trees.describe(_culprit(constraint))}.\n"
+        "  Write it as convex <= concave or affine == affine."
+    )
 
 
 def needs_recurrence(constraint: cp.Constraint, variables: int) -> bool:

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
 
-from vicon.arrays import Array
+from vicon.arrays import Array, Matrix
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import LINEAR, Graph
 
@@ -84,3 +85,26 @@ def node_users(graph: Graph, costs: Forms) -> Range:
             for argument in graph.arguments(kind, nodes):
                 found.include(argument, found.take(nodes))
     return found
+
+
+def incidence(graph: Graph, forms: Forms, variables: Array, labels: Array, count: int) -> Matrix:
+    """A sparse matrix with a one where a row depends on a variable node with that label.
+
+    It is exact where a `Range` is not, but has an entry for every such pair.
+    """
+    nodes = np.union1d(graph.reachable(forms.nodes), variables)
+    size, position = len(nodes), np.zeros(len(graph), int)
+    position[nodes] = np.arange(size)
+
+    def ones(rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
+        return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+
+    found = ones(position[variables], labels, (size, count))
+    for kind, layer in graph.layers(forms.nodes):
+        if kind == LINEAR:
+            sums = graph.definitions(layer)
+            parents, children = layer[sums.rows], sums.nodes
+        else:
+            parents, children = np.r_[layer, layer], np.r_[graph["u"][layer], graph["v"][layer]]
+        found = found + ones(position[parents], position[children], (size, size)) @ found
+    return ones(forms.rows, position[forms.nodes], (len(forms), size)) @ found

@@ -69,10 +69,12 @@ class Verification(Tabular):
 
     Attributes:
         is_equilibrium: Whether `residual` is within the tolerance, and no player can gain more
-            than that by deviating. With shared constraints it means a variational equilibrium.
+            than that by deviating. With shared constraints it means a variational equilibrium,
+            unless the game has `variational=False`.
         residual: The relative distance from x to an equilibrium, whatever the units.
         infeasibility: The greatest violation of a constraint, in that constraint's units.
-        dual_gap: The supremum of F(y)'(x - y) over feasible y, or a lower bound on it.
+        dual_gap: The supremum of F(y)'(x - y) over feasible y, or a lower bound on it. NaN for
+            a game with states, or with constraints that move with prices or with rivals.
         dual_gap_is: `"exact"` or `"lower bound"`.
         regrets: For a game, what each player can gain by deviating alone, in order and without
             the weights. For a cost that is not proved convex, the most that a search found.
@@ -103,10 +105,11 @@ class Verification(Tabular):
         return replace(self, _players=tuple(names), _deviations=written)
 
     def _table(self) -> Table:
+        has_gap = not np.isnan(self.dual_gap)
         facts = {
             "residual": self.residual,
             "infeasibility": self.infeasibility,
-            "dual_gap": f"{shown(self.dual_gap)} ({self.dual_gap_is})",
+            "dual_gap": f"{shown(self.dual_gap)} ({self.dual_gap_is})" if has_gap else None,
         }
         regrets, responses = self.regrets or (), self.best_responses or ()
         written = self._deviations or {

@@ -9,6 +9,7 @@ import numpy as np
 from vicon.arrays import Array, largest
 from vicon.certify import deviation
 from vicon.interrupts import Clock
+from vicon.numeric.deviations import deviation_costs
 from vicon.numeric.instance import Instance
 from vicon.proofs.convexity import unproved_players
 from vicon.proofs.refutation.sampling import sampler_of
@@ -16,7 +17,7 @@ from vicon.solving.dual_gap import dual_gap, nearest_feasible
 from vicon.solving.evidence import check_bare
 from vicon.tolerances import VERIFY_TOL
 from vicon.verify.records import Responses, Verification
-from vicon.verify.responses import best_responses, deviation_costs, inside_edges
+from vicon.verify.responses import best_responses, inside_edges
 
 
 def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verification:
@@ -43,11 +44,11 @@ def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verificatio
             regrets = tuple(gains.tolist())
             responses = Responses.of(instance, x, y, np.isfinite(found.costs))
         gap, side = dual_gap(instance, x, inside, passes)
-        residual, infeasibility = float(checked.residual), _infeasibility(instance, x)
-        return Verification(bool(passes), residual, infeasibility, gap, side, regrets, responses)
+        residual, missed = float(checked.residual), infeasibility(instance, x)
+        return Verification(bool(passes), residual, missed, gap, side, regrets, responses)
 
 
-def _infeasibility(instance: Instance, x: Array) -> float:
+def infeasibility(instance: Instance, x: Array) -> float:
     feasible, linear = instance.feasible, instance.feasible.linear
     gaps = linear.rows @ x - linear.rhs
     found = [feasible.lower - x, x - feasible.upper, np.where(linear.equal, np.abs(gaps), gaps)]

@@ -8,12 +8,14 @@ block also holds the hidden variables and prices of that player's kinks.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, spans
+from vicon.numeric.coupling import PricedRows, unilateral
+from vicon.numeric.deviations import deviation_costs, teams_of
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import KKTForm, constraint_map, kkt_of, system_of
 from vicon.numeric.polyhedron import Polyhedron
@@ -33,15 +35,25 @@ from vicon.solving.separable import (
 )
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import SHARED, Requirement
-from vicon.symbolic.dependence import node_users, row_owners
-from vicon.symbolic.derive import gradient
+from vicon.symbolic.dependence import row_owners
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Space
-from vicon.symbolic.unilateral import Unilateral
 from vicon.tolerances import DEFAULT_TOL, VERIFY_TOL
 
 
-def best_responses(instance: Instance, x: Array, inside: Array, witness: Array | None) -> Minima:
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """What a coupled game adds to its players' problems."""
+
+    rows: PricedRows
+    given: Array  # the entries of x that stay where they are
+    is_met: bool  # whether the point misses the rows only within the tolerance, which is forgiven
+    is_convex: bool  # whether all the players' problems are proved convex
+
+
+def best_responses(
+    instance: Instance, x: Array, inside: Array, witness: Array | None, priced: Priced | None = None
+) -> Minima:
     """The responses as one y, with each player's cost of deviating to their part of it.
 
     `inside` is a feasible point near x. If x has passed the check of a point, `witness` is the
@@ -49,13 +61,14 @@ def best_responses(instance: Instance, x: Array, inside: Array, witness: Array |
     """
     smooth, size = instance.smooth() if instance.smooth else instance, len(x)
     hidden = (smooth.start if witness is None else witness)[size : smooth.layout.size]
-    blocks = _blocks(smooth, _teams(smooth, len(instance.roles)), np.r_[inside, hidden])
+    blocks = _blocks(smooth, teams_of(smooth, len(instance.roles)), np.r_[inside, hidden], priced)
     exact, slopes = deviation_costs(instance, x)
     forces = slopes
     if smooth is not instance:
         forces = deviation_costs(smooth, np.r_[x, hidden], blocks.owners)[1]
     is_doubtful = np.zeros(len(instance.roles), bool)
-    is_doubtful[smooth.roles.reduce(np.maximum, blocks.owners)[unproved_players(smooth)]] = True
+    if priced is None or not priced.is_convex:
+        is_doubtful[smooth.roles.reduce(np.maximum, blocks.owners)[unproved_players(smooth)]] = True
 
     def costs(y: Array) -> Array:
         return exact(inside_edges(instance, y))
@@ -73,6 +86,9 @@ def best_responses(instance: Instance, x: Array, inside: Array, witness: Array |
     found = replace(found, y=found.y[:size])
     if found.is_solved and not is_doubtful.any():
         return found
+    if priced is not None and not (priced.rows.is_convex.all() and smooth is instance):
+        # The search samples segments, and those leave a set that is not convex.
+        return found if found.is_solved else evaluated(costs, inside)
     if smooth is not instance:
         blocks = _blocks(instance, instance.roles.owners(size), inside)
     searched = search(blocks, slopes, costs, found.y)
@@ -90,64 +106,44 @@ def inside_edges(instance: Instance, y: Array) -> Array:
     return moved if np.allclose(moved, y, rtol=DEFAULT_TOL, atol=0) else y
 
 
-def deviation_costs(
-    instance: Instance, x: Array, teams: Array | None = None
-) -> tuple[Program, Program]:
-    """The costs f_i(y_i, x_-i) as a function of y, and their gradients in each y_i."""
-    assert instance.costs is not None
-    roles, space = instance.roles, Space(len(x))
-    owners = roles.owners(len(x))
-    teams = owners if teams is None else teams
-    rebuild = _unilateral(instance.space, instance.costs, teams, x, space)
-    costs = rebuild(instance.costs, np.arange(len(roles)), roles.reduce(np.maximum, teams))
-    return Program(space, costs), Program(space, gradient(space.graph, costs, space.inputs, owners))
-
-
-def _unilateral(space: Space, forms: Forms, teams: Array, x: Array, target: Space) -> Unilateral:
-    nodes, values = space.graph.reachable(forms.nodes), np.zeros(len(space.graph))
-    values[nodes] = Program(space, Forms.of(nodes))(x)
-    return Unilateral(space, teams, values, target)
-
-
-def _teams(game: Instance, count: int) -> Array:
-    """The player of each entry. A hidden price is with the one of the `count` who pays it."""
-    owners = game.roles.owners(game.layout.size)
-    if len(game.roles) == count:
-        return owners
-    assert game.costs is not None
-    payers = node_users(game.space.graph, game.costs.part(0, count)).high[game.space.inputs]
-    return np.where(owners < count, owners, game.roles.reduce(np.maximum, payers).clip(0)[owners])
-
-
-def _blocks(game: Instance, teams: Array, inside: Array) -> Blocks:
+def _blocks(game: Instance, teams: Array, inside: Array, priced: Priced | None = None) -> Blocks:
     feasible, size = game.feasible, len(teams)
     coupling = [r for r in feasible.requirements if _may_couple(game, r, teams)]
+    turns: list[Array] = []
     if any(r.kind == "conic" for r in coupling):
-        turns = [teams == team for team in np.unique(teams)]
-        return Blocks(kkt_of(game), teams, inside, feasible.lower, feasible.upper, turns=turns)
-    if not coupling:
-        return Blocks(kkt_of(game), teams, inside, feasible.lower, feasible.upper)
-    apart = set(map(id, coupling))
-    kkt = KKTForm(feasible.subset([r for r in feasible.requirements if id(r) not in apart]))
+        turns, coupling = [teams == team for team in np.unique(teams)], []
+    kkt, apart = kkt_of(game), set(map(id, coupling))
+    if coupling:
+        kkt = KKTForm(feasible.subset([r for r in feasible.requirements if id(r) not in apart]))
     shared = feasible.subset(coupling)
     linear = _split(shared.linear, teams, inside)
-    lower = np.minimum(np.maximum(feasible.lower, linear.lower), inside)
-    upper = np.maximum(np.minimum(feasible.upper, linear.upper), inside)
+    lower, upper = feasible.lower, feasible.upper
+    if coupling:
+        lower = np.minimum(np.maximum(lower, linear.lower), inside)
+        upper = np.maximum(np.minimum(upper, linear.upper), inside)
     rows, players = _smooth_pairs(shared, teams)
-    if not (count := len(linear.rhs) + len(rows)):
-        return Blocks(kkt, teams, inside, lower, upper)
+    is_equality = np.r_[linear.equal, np.zeros(len(rows), bool)]
+    if priced is not None:
+        is_given = np.isin(np.arange(size), np.r_[priced.given, priced.rows.multipliers])
+        lower, upper = (np.where(is_given, inside, bound) for bound in (lower, upper))
+        is_equality = np.r_[is_equality, priced.rows.is_equality[priced.rows.rows]]
+    if not len(is_equality):
+        return Blocks(kkt, teams, inside, lower, upper, turns=turns)
 
     # The KKT map (c'(y)' nu, -c(y)) of the rows c(y) <= 0 that hold several of a player's entries.
-    space = Space(size + count)
+    space = Space(size + len(is_equality))
     graph, y, prices = space.graph, space.inputs[:size], space.inputs[size:]
-    c = Forms.of(y).combine(linear.rows) - Forms.constant(linear.rhs)
+    c = [Forms.of(y).combine(linear.rows) - Forms.constant(linear.rhs)]
     if len(rows):
-        own = _unilateral(shared.space, shared.smooth, teams, inside, space)
+        own = unilateral(shared.space, shared.smooth, teams, inside, space)
         excess = Forms.constant(np.maximum(shared.smooth_rows(inside), 0)[rows])
-        c = Forms.stack([c, own(shared.smooth, rows, players) - excess])
-    operator = Program(space, constraint_map(graph, c, y, prices))
-    floors = np.r_[np.where(linear.equal, -np.inf, 0.0), np.zeros(len(rows))]
-    return Blocks(kkt, teams, inside, lower, upper, (operator, floors))
+        c.append(own(shared.smooth, rows, players) - excess)
+    if priced is not None:
+        forgiven = priced.rows.excess(inside)[priced.rows.rows] * priced.is_met
+        c.append(priced.rows.alone(teams, inside, space) - Forms.constant(forgiven))
+    operator = Program(space, constraint_map(graph, Forms.stack(c), y, prices))
+    floors = np.where(is_equality, -np.inf, 0.0)
+    return Blocks(kkt, teams, inside, lower, upper, (operator, floors), turns)
 
 
 def _may_couple(game: Instance, requirement: Requirement, teams: Array) -> bool:

@@ -55,7 +55,6 @@ class Sampler:
         self.instance, region = instance, region_of(instance)
         self.region = region.explicit if region.explicit.has_room else region
         self.feasible, self.size = self.region.feasible, instance.feasible.size
-        self._costs = None if instance.costs is None else Program(instance.space, instance.costs)
         conic = [r.constraint for r in self.feasible.of_kind("conic")]
         self._x = cp.Parameter(self.size)
         self._conic = self.feasible.copies(conic, self._x)
@@ -73,7 +72,7 @@ class Sampler:
         except (ArithmeticError, ValueError):  # from a callable, such as math.exp(1e3)
             return None
         # Every term counts: tanh would hide the inf that entr has outside its domain.
-        defined = self._costs is None or np.isfinite(self._costs.values(x)).all()
+        defined = all(np.isfinite(guard.values(x)).all() for guard in self.instance.guards)
         return values[-self.size :] if defined and np.isfinite(values).all() else None
 
     def jacobian(self, x: Array) -> Jacobian | None:

@@ -1,0 +1,1 @@
+"""Games with markets, states or generalised equilibria, restated as variational inequalities."""

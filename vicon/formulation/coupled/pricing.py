@@ -1,0 +1,338 @@
+"""Which constraints need multipliers of their own, and who pays each.
+
+A variational inequality prices a constraint once, and the price pushes on every variable in it.
+That is wrong for a budget, whose price must not move the market's prices; for a constraint on an
+implicit state, which acts through the players' shifts; and for a generalised equilibrium, in which
+each player has a price of their own. Such a row g <= 0 is taken out of the feasible set. Its
+multiplier m becomes a hidden variable, and those who pay it add m g to their costs.
+
+Only a smooth row can be priced like that. Any other constraint is stated for hidden copies of its
+variables, and the linear rows that tie the copies to the originals are priced in its place.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix
+from vicon.errors import ModelError
+from vicon.formulation.coupled.statement import Statement
+from vicon.formulation.coupled.states import States, swapped
+from vicon.formulation.ownership import COUPLING_REMEDY, outlined
+from vicon.numeric.jacobian import selection
+from vicon.symbolic import trees
+from vicon.symbolic.constraints import SHARED, classify, implied_by, not_convex
+from vicon.symbolic.dependence import incidence, row_owners
+from vicon.symbolic.forms import Forms
+from vicon.symbolic.layout import slice_of
+from vicon.symbolic.reader import Reader, UnsupportedAtom
+from vicon.symbolic.requirements import Held
+
+_NONE = np.zeros(0, int)
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """Rows g <= 0 or g == 0. In pair j, `players[j]` pays for the entry `rows[j]` of g."""
+
+    written: cp.Expression  # g as a vector, in the user's variables
+    where: str  # what messages call it
+    is_equality: bool
+    rows: Array
+    players: Array
+    is_common: bool = False  # whether all who pay for a row pay one multiplier
+    is_convex: bool = True  # whether it is known to leave each player a convex set
+
+    @property
+    def priced_rows(self) -> Array:
+        """The row of each multiplier."""
+        return np.arange(self.written.size) if self.is_common else self.rows
+
+    @property
+    def paid(self) -> Array:
+        """The multiplier of each pair."""
+        return self.rows if self.is_common else np.arange(len(self.rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Dual:
+    """Where a constraint's dual values come from: a `Priced`'s multipliers, or its copies' duals.
+
+    With `by_player`, there is a leading axis of players, and `copies` has one for each of them.
+    """
+
+    constraint: cp.Constraint
+    by_player: bool = False
+    priced: int | None = None
+    copies: Sequence[cp.Constraint | None] = ()
+
+
+class Pricing:
+    """The constraints of a statement, sorted.
+
+    Attributes:
+        own: For each group, the constraints that stay in the feasible set as the players' own.
+        held: The others that stay there.
+        priced: Those that do not. The equations of implicit states come first.
+        copies: The hidden copies, each with the player of each entry.
+    """
+
+    def __init__(self, statement: Statement, states: States) -> None:
+        self.statement, self.states, self._no_one = statement, states, len(statement.roles)
+        self.own: list[list[cp.Constraint]] = [[] for _ in statement.groups]
+        self.held: list[Held] = []
+        self.priced: list[Priced] = []
+        self.duals: list[Dual] = []
+        self.copies: list[tuple[cp.Variable, Array]] = []
+        self.couples_copies = False  # whether some copies serve several players
+        self._private: set[int] = set()  # own constraints that a rival's deviation may break
+        layout = statement.layout.extended(states.shifts)
+        self._reader, self._outline = Reader(layout), Reader(layout, outline=True)
+        self._chosen = np.r_[: len(statement.owners), statement.layout.size : layout.size]
+        self._choosers = np.r_[statement.owners, states.movers]
+        self._given = np.r_[statement.prices, states.places]
+        if states.equations is not None:
+            where, is_affine = "an equation", states.seen([states.equations])[0].is_affine()
+            pairs = states.moved, states.movers
+            self.priced.append(Priced(states.equations, where, True, *pairs, is_convex=is_affine))
+        for number, group in enumerate(statement.groups):
+            for constraint in group.constraints:
+                self._add_own(constraint, number)
+        self._shared = [
+            (constraint, SHARED) for constraint in statement.shared
+        ] + self._attributes()
+        for constraint, owner in self._shared:
+            self._add_shared(constraint, owner)
+
+    def binding(self, private: bool) -> list[tuple[cp.Constraint, str]]:
+        """The constraints and their owners; unless `private`, not own ones that hold rivals."""
+        own = [(c, group.title) for group in self.statement.groups for c in group.constraints]
+        return [(c, owner) for c, owner in own if private or id(c) not in self._private] + [
+            (constraint, SHARED) for constraint, _ in self._shared
+        ]
+
+    def _attributes(self) -> list[tuple[cp.Constraint, str]]:
+        """A state's attributes bind all who move it, unless its formula meets them anyway."""
+
+        def is_met(constraint: cp.Constraint) -> bool:
+            form = trees.standard_form(constraint)
+            if form is None or form[1]:
+                return False
+            gap = swapped([form[0]], self.states.formulas)[0]
+            return bool(gap.is_nonpos() and trees.keeps_meaning(gap))
+
+        return [
+            (constraint, f"the attributes of {state.name()}")
+            for state, _ in self.statement.states
+            for constraint in implied_by(state)
+            if not is_met(constraint)
+        ]
+
+    def _rows(self, seen: cp.Constraint, owner: str) -> tuple[Forms, Array]:
+        """Rows that hold the constraint's variables, and the places of those variables."""
+        forms = outlined(self._outline, seen, f"a constraint of {owner}")
+        held = self._outline.graph.reachable(forms.nodes)
+        return forms, np.flatnonzero(np.isin(self._outline.inputs, held))
+
+    def _add_own(self, constraint: cp.Constraint, number: int) -> None:
+        statement, (seen,) = self.statement, self.states.seen([constraint])
+        group, (first, stop) = statement.groups[number], statement.roles.firsts[number:][:2]
+        index = [statement.layout.index.get(v.id, _NONE) for v in trees.variables([constraint])]
+        is_apart = not any(np.isin(places, self._given).any() for places in index)
+        if seen is constraint and is_apart and statement.variational:
+            self.own[number].append(constraint)
+            return
+        forms, places = self._rows(seen, group.title)
+        graph, inputs = self._outline.graph, self._outline.inputs[self._chosen]
+        low, high = row_owners(graph, forms, inputs, self._choosers)
+        is_coupled = (low < first) | (high >= stop) | (low < high)
+        if statement.variational and is_coupled.any():
+            raise ModelError(
+                f"the constraint {trees.describe(constraint)} of {group.title} holds a variable "
+                f"that another player chooses or moves. {COUPLING_REMEDY}"
+            )
+        is_apart = not np.isin(places, self._given).any()
+        if is_apart and not is_coupled.any() and (seen is constraint or seen.is_dcp()):
+            self.own[number].append(seen)
+            self._note_copy(constraint, seen)
+            return
+        self._private |= {id(constraint)} if is_coupled.any() else set()
+        players = self._payers(constraint, forms, number)
+        is_convex = self._require_convex(constraint, seen, group.title, [group.index])
+        if self._is_smooth(constraint, seen, group.title):
+            self._price(constraint, group.title, np.arange(len(players)), players, False, is_convex)
+        elif len(group) == 1:
+            self.duals.append(Dual(constraint, copies=[self._copy(constraint, group.title, first)]))
+        elif is_coupled.any():
+            raise ModelError(
+                f"the constraint {trees.describe(constraint)} of {group.title} holds rivals' "
+                "variables and is not smooth. Declare these players one by one, with Player."
+            )
+        else:
+            weights = statement.roles.weights[players]
+            copy = self._copy(constraint, group.title, None, weights)
+            self.duals.append(Dual(constraint, copies=[copy]))
+
+    def _payers(self, constraint: cp.Constraint, forms: Forms, number: int) -> Array:
+        """The member whom each row binds: the only one in it, or else member i for row i."""
+        group, first = self.statement.groups[number], self.statement.roles.firsts[number]
+        if len(group) == 1:
+            return np.full(len(forms), first)
+        graph, inputs = self._outline.graph, self._outline.inputs[self._chosen]
+        is_member = (first <= self._choosers) & (self._choosers < first + len(group))
+        low, high = row_owners(graph, forms, inputs[is_member], self._choosers[is_member])
+        if (low >= high).all():
+            return np.where(low == high, low, first)
+        if constraint.shape[:1] != (len(group),):
+            raise ModelError(
+                f"the constraint {trees.describe(constraint)} of {group.title} has a row that "
+                f"holds several of them. Give it a row for each of the {len(group):,} players, or "
+                "if it binds them all, pass it as Game(players, shared=[...])."
+            )
+        return first + np.arange(len(forms)) % len(group)
+
+    def _add_shared(self, constraint: cp.Constraint, owner: str) -> None:
+        statement, (seen,) = self.statement, self.states.seen([constraint])
+        forms, places = self._rows(seen, owner)
+        is_apart = not np.isin(places, self._given).any()
+        is_plain = statement.variational and is_apart and (seen is constraint or seen.is_dcp())
+        if is_plain or np.isin(places, statement.prices).all():
+            self.held.append((seen, SHARED if owner == SHARED or is_apart else owner, 1.0))
+            self._note_copy(constraint, seen)
+            return
+        everyone = [statement.roles.places]
+        each = everyone if statement.variational else [g.index for g in statement.groups]
+        is_convex = self._require_convex(constraint, seen, owner, everyone, each)
+        rows, players = self._pairs(forms)
+        if self._is_smooth(constraint, seen, owner):
+            self._price(constraint, owner, rows, players, True, is_convex)
+        elif statement.variational:
+            self.duals.append(Dual(constraint, copies=[self._copy(constraint, owner, None)]))
+            self.couples_copies = True
+        else:
+            found = {k: self._copy(constraint, owner, k) for k in np.unique(players).tolist()}
+            copies = [found.get(player) for player in range(self._no_one)]
+            self.duals.append(Dual(constraint, by_player=True, copies=copies))
+
+    def _note_copy(self, constraint: cp.Constraint, seen: cp.Constraint) -> None:
+        if seen is not constraint:
+            self.duals.append(Dual(constraint, copies=[seen]))
+
+    def _pairs(self, forms: Forms) -> tuple[Array, Array]:
+        """Each row with each player whom it holds. A row that holds none must still be met."""
+        graph, inputs = self._outline.graph, self._outline.inputs[self._chosen]
+        held = incidence(graph, forms, inputs, self._choosers, self._no_one)
+        idle: Matrix = sparse.csr_array((held.sum(axis=1) == 0)[:, None])
+        rows, players = sparse.csr_array(sparse.hstack([held, idle])).sorted_indices().nonzero()
+        return rows.astype(int), players.astype(int)
+
+    def _price(
+        self,
+        constraint: cp.Constraint,
+        owner: str,
+        rows: Array,
+        players: Array,
+        is_shared: bool,
+        is_convex: bool,
+    ) -> None:
+        form, variational = trees.standard_form(constraint), self.statement.variational
+        assert form is not None
+        self.duals.append(Dual(constraint, is_shared and not variational, len(self.priced)))
+        written, where = cp.vec(form[0], "F"), f"a constraint of {owner}"
+        is_common = is_shared and variational
+        self.priced.append(Priced(written, where, form[1], rows, players, is_common, is_convex))
+
+    def _require_convex(
+        self, constraint: cp.Constraint, seen: cp.Constraint, owner: str, *views: list[Array]
+    ) -> bool:
+        """Raise unless it is DCP for all who choose, in some view. True if it stays so as seen."""
+
+        def fault(candidate: cp.Constraint) -> cp.Constraint | None:
+            for view in views:
+                frozen = (self._frozen(candidate, own) for own in view)
+                if (found := next((c for c in frozen if not c.is_dcp()), None)) is None:
+                    break
+            return found
+
+        if isinstance(constraint, cp.FiniteSet) or fault(constraint) is not None:
+            raise not_convex(constraint, owner, "in a player's own variables ")
+        is_read_alike = seen.is_dcp() or all(map(trees.keeps_meaning, seen.args))
+        return is_read_alike and (seen is constraint or fault(seen) is None)
+
+    def _frozen(self, constraint: cp.Constraint, own: Array) -> cp.Constraint:
+        """The constraint with parameters for the prices, and for the entries of other players."""
+        layout = self._reader.layout
+        is_frozen = np.arange(layout.size) < len(self.statement.owners) + len(self.statement.prices)
+        is_frozen[own] = False
+
+        def image(node: Any) -> cp.Expression | None:
+            if isinstance(node, cp.Constraint) or (found := slice_of(node)) is None:
+                return None
+            if not is_frozen[layout.index[found[0].id][found[1]]].all():
+                return None
+            signs = {"nonneg": node.is_nonneg(), "nonpos": node.is_nonpos()}
+            return cp.Parameter(node.shape, **signs)
+
+        return constraint if constraint.is_dcp() else trees.substitute([constraint], image)[0]
+
+    def _is_smooth(self, constraint: cp.Constraint, seen: cp.Constraint, owner: str) -> bool:
+        """Whether its rows can be priced. If not, it is DCP and can be stated for copies."""
+        if seen.is_dcp():
+            found = classify(self._reader, seen, owner)
+            return found.forms is not None and found.domain is None and not _is_ball(seen)
+        try:
+            if (form := trees.standard_form(seen)) is not None:
+                self._reader.read(form[0], f"a constraint of {owner}")
+                return True
+        except UnsupportedAtom:
+            pass
+        raise ModelError(
+            f"the constraint {trees.describe(constraint)} of {owner} must be smooth, or else "
+            "convex in all its variables together. Give each kink or cone a variable of its own: "
+            "for example, p @ t <= b with cp.abs(x) <= t."
+        )
+
+    def _copy(
+        self, constraint: cp.Constraint, owner: str, player: int | None, weight: Any = 1.0
+    ) -> cp.Constraint:
+        """State it for copies, which are one player's; or else all players', at common prices."""
+        layout, (expanded,) = self.statement.layout, swapped([constraint], self.states.formulas)
+        places, variables = self._rows(expanded, owner)[1], trees.variables([expanded])
+        copy, images, originals, first = cp.Variable(len(places), name="copy"), {}, [], 0
+        for variable in variables:
+            used = np.flatnonzero(np.isin(layout.index[variable.id], places))
+            chosen = selection(used, variable.size)
+            entries = copy[first : (first := first + len(used))]
+            images[variable.id] = trees.stand_in(variable, chosen.T @ entries)
+            originals.append(chosen @ cp.vec(variable, "F"))
+        original, where = cp.hstack(originals), f"a constraint of {owner}"
+        rows = np.arange(copy.size)
+        if player is None:
+            rows, players = self._pairs(self._outline.read(self.states.seen([original])[0], where))
+            holders = np.zeros(copy.size, int)
+            holders[rows] = np.where(np.bincount(rows)[rows] == 1, players, self._no_one)
+            kept = np.flatnonzero(np.bincount(rows) > 1)
+            rows, players = np.r_[rows, kept], np.r_[players, holders[kept]]
+        else:
+            players = holders = np.full(copy.size, player)
+            weight = np.r_[self.statement.roles.weights, 1.0][player]
+        self.copies.append((copy, holders))
+        self.priced.append(Priced(copy - original, where, True, rows, players, player is None))
+        (stated,) = swapped([expanded], images)
+        self.held.append((stated, f"{owner}, as it is stated for copies", weight))
+        return stated
+
+
+def _is_ball(constraint: cp.Constraint) -> bool:
+    """A large ball counts as smooth when its norm is squared, which is not how it is written."""
+    return any(trees.is_a(node, cp.Pnorm) for node in trees.walk([constraint]))
+
+
+def generalised(statement: Statement) -> Statement:
+    return replace(statement, variational=False)
