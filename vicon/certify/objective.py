@@ -32,21 +32,36 @@ from vicon.tolerances import ROUNDING
 
 
 class Objective:
-    """constant + slope @ z + z @ matrix @ z / 2, for a symmetric matrix."""
+    """constant + slope @ d + d @ matrix @ d / 2 in d = z - origin, for a symmetric matrix."""
 
-    def __init__(self, slope: Array, matrix: Matrix | None = None, constant: float = 0.0) -> None:
+    def __init__(
+        self,
+        slope: Array,
+        matrix: Matrix | None = None,
+        constant: float = 0.0,
+        origin: Array | None = None,
+    ) -> None:
         self.slope, self.constant = np.asarray(slope, float), float(constant)
+        self.origin = np.zeros(len(slope)) if origin is None else origin
         self.matrix = sparse.csr_array((len(slope),) * 2 if matrix is None else matrix, dtype=float)
         self.is_linear = not self.matrix.count_nonzero()
-        self.operator = Affine(Jacobian(compact(self.matrix)), self.slope)  # the gradient
+        self.operator = Affine(Jacobian(compact(self.matrix)), self.slope, self.origin)  # gradient
+        # What the cost has beyond slope @ z and its quadratic part.
+        self.offset = float(self.constant - self.slope @ self.origin)
 
     def __call__(self, z: Array) -> Array:
         """The cost, as an array of one entry."""
-        return np.array([self.constant + z @ (self.slope + self.operator(z)) / 2])
+        return np.array([self.constant + (z - self.origin) @ (self.slope + self.operator(z)) / 2])
 
     def magnitude(self, z: Array) -> Array:
-        terms = np.abs(self.slope) + self.operator.magnitude(z)
-        return np.array([abs(self.constant) + np.abs(z) @ terms / 2])
+        """The size of the terms, and of the change that a relative error in z would make."""
+        way = np.abs(z - self.origin)
+        terms = way @ (np.abs(self.slope) + self.operator.matrix.absolute @ way / 2)
+        moved = np.abs(self.operator(z)) @ np.abs(z) if self.origin.any() else 0.0
+        return np.array([abs(self.constant) + terms + moved])
+
+    def error(self, z: Array) -> float:
+        return float(ROUNDING * self.magnitude(z)[0])
 
     @property
     def cost_values(self) -> Objective:
@@ -54,7 +69,7 @@ class Objective:
 
 
 class Envelope:
-    """The problem in (z, w, s for the squares, s for the products), without the cost's constant.
+    """The problem in (z, w, s for the squares, s for the products), without the cost's offset.
 
     `solve` answers linear programs over the problem's own rows, for the ranges of the factors.
     """
@@ -65,7 +80,7 @@ class Envelope:
         objective: Objective,
         solve: Callable[[LinearProgram], Solution],
     ) -> None:
-        self._problem, self._slope = problem, objective.slope
+        self._problem, self._slope, self.origin = problem, objective.slope, objective.origin
         self.forms, self._products = _terms(objective.matrix)
         base = problem.program
         self._ends = np.array([base.lower, base.upper])
@@ -94,13 +109,14 @@ class Envelope:
                 [corners, None, None, own],
             ]
         )
+        shifts = self.forms @ self.origin
         free, zeros = np.full(added, np.inf), np.zeros(count)
         # A product with no corner has no bound, and then neither has the cost.
         is_bounded = len(np.unique(own.indices)) == self._products.nnz
         program = LinearProgram.of(
             matrix,
-            row_lower=np.r_[base.row_lower, zeros, -(points**2) / 2, levels],
-            row_upper=np.r_[base.row_upper, zeros, np.full(len(points) + len(levels), np.inf)],
+            row_lower=np.r_[base.row_lower, shifts, -(points**2) / 2, levels],
+            row_upper=np.r_[base.row_upper, shifts, np.full(len(points) + len(levels), np.inf)],
             lower=np.r_[base.lower, -free[:count], zeros, -free[2 * count :]],
             upper=np.r_[base.upper, free],
             cost=is_bounded * np.r_[self._slope, zeros, np.ones(added - count)],
@@ -116,10 +132,11 @@ class Envelope:
         i, j, weight = i[terms], j[terms], weight[terms]
         p, q = self._ends[sides, i], self._ends[np.where(weight > 0, sides, 1 - sides), j]
         at = np.flatnonzero(np.isfinite(p) & np.isfinite(q))
-        p, q, weight = p[at], q[at], weight[at]
+        u, v = self.origin[i[at]], self.origin[j[at]]
+        p, q, weight = p[at] - u, q[at] - v, weight[at]
         rows = selection(i[at], size) * (weight * q)[:, None]
         rows = rows + selection(j[at], size) * (weight * p)[:, None]
-        return -rows, selection(terms[at], self._products.nnz), -weight * p * q
+        return -rows, selection(terms[at], self._products.nnz), -weight * (p * q + q * u + p * v)
 
 
 def _terms(matrix: Matrix) -> tuple[Matrix, Matrix]:

@@ -17,7 +17,6 @@ from vicon.certify.linear import dual_value
 from vicon.certify.objective import Objective
 from vicon.certify.optimum import Minimum
 from vicon.linear_program import LinearProgram, Solution
-from vicon.tolerances import ROUNDING
 
 _TIE = 4  # a leaf that ties with the best point may have this many times its rounding
 
@@ -51,7 +50,7 @@ class Record:
     def offer(self, z: Array) -> None:
         value = float(self.objective(z)[0])
         if value < self.value and self.problem.is_solution(z):
-            error = ROUNDING * float(self.objective.magnitude(z)[0])
+            error = self.objective.error(z)
             self._error = error if value < self.cutoff else max(error, self._error)
             self.z, self.value = z, value
 
@@ -79,16 +78,17 @@ class Record:
             self._error = max(self._error, error)
 
     def optimum(self, tree: Tree, tol: float, ending: str | None) -> Optimum:
-        """The tree bounds the cost without its constant."""
+        """The tree bounds the cost without its offset."""
         if self.ray is not None:
             return Optimum(self.z, -np.inf, -np.inf, True, self.ray)
-        constant = self.objective.constant
-        bound = tree.bound + constant - ROUNDING * abs(constant)
+        constant, origin = self.objective.constant, self.objective.origin
+        rounding = self.objective.error(origin)
+        bound = tree.bound + self.objective.offset - rounding
         if self.z is None:
             return Optimum(None, np.inf, bound, bound == np.inf, ending=ending)
         # Relative to the value, or to its variable part if a constant dwarfs that.
         allowed = tol * min(abs(self.value), abs(self.value - constant)) * (ending is None)
-        allowed += (_TIE + 1) * self._error
+        allowed += (_TIE + 1) * self._error + 2 * rounding
         if bound > self.value + allowed:  # no true bound exceeds a point's cost
             return Optimum(self.z, self.value, -np.inf, False, ending=ending)
         is_proved = bool(self.value - bound <= allowed)

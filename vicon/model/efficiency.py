@@ -77,14 +77,14 @@ class _Selection:
 
 
 def efficiency(
-    model: Declaration, objective: cp.Minimize | cp.Maximize, time_limit: float | None
+    model: Declaration, objective: cp.Minimize | cp.Maximize, check: bool, time_limit: float | None
 ) -> Efficiency:
     expression, minimise = objective.args[0], isinstance(objective, cp.Minimize)
     opposite = cp.Maximize(expression) if minimise else cp.Minimize(expression)
     planner = model.planner()
 
     def solve(inner: Declaration, goal: cp.Minimize | cp.Maximize) -> Result:
-        outer, options = declare_objective(inner, goal), Options(time_limit=time_limit)
+        outer, options = declare_objective(inner, goal), Options(time_limit=time_limit, check=check)
         selector = Selector(inner, outer, inner.parameter_values() | outer.parameter_values())
         outcome = selector.solve(options, Clock(time_limit))
         if outcome.result.status == "interrupted":

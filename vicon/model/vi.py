@@ -163,20 +163,29 @@ class VI(Solvable):
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
         return attempt(Task(self._declaration.smooth.instance()), options, clock)
 
-    def equilibria(self) -> Equilibria:
-        """The set of all equilibria: its dimension, vertices, constraints and ranges."""
-        return Equilibria(self._declaration, self._declaration.parameter_values())
+    def equilibria(
+        self, *, check: bool | None = None, time_limit: float | None = None
+    ) -> Equilibria:
+        """The set of all equilibria: its pieces, dimension, vertices, constraints and ranges.
+
+        `check` is that of `solve`. An affine model that is not monotone is searched for at most
+        `time_limit` seconds, by default 60, and a `ModelError` says if that was not enough.
+        """
+        model = self._declaration
+        with progress.bar("equilibria"):
+            return Equilibria(model, model.parameter_values(), self._checks(check), time_limit)
 
     def efficiency(
         self,
         objective: cp.Minimize | cp.Maximize | cp.Expression,
         *,
+        check: bool | None = None,
         time_limit: float | None = None,
     ) -> Efficiency:
         """The best and the worst equilibrium, and the prices of stability and of anarchy.
 
-        A bare expression is a cost. `time_limit` holds for each of the three optimisations. The
-        variables keep their values.
+        A bare expression is a cost. `check` is that of `solve`, and `time_limit` holds for each of
+        the three optimisations. The variables keep their values.
         """
         if isinstance(objective, cp.Expression) and objective.size == 1:
             objective = cp.Minimize(objective)
@@ -185,7 +194,7 @@ class VI(Solvable):
                 f"efficiency takes cp.Minimize or cp.Maximize, not {trees.describe(objective)}."
             )
         with numerics(), progress.bar("efficiency"):
-            found = efficiency(self._declaration, objective, time_limit)
+            found = efficiency(self._declaration, objective, self._checks(check), time_limit)
         best, worst = (replace(end, _source=self) for end in (found.best, found.worst))
         return replace(found, best=best, worst=worst)
 

@@ -27,12 +27,14 @@ _MOST_STARTS = 12
 
 
 def explicit(model: VI) -> tuple[Equilibria, list[Array]] | None:
-    """The set of equilibria with its vertices, if it has an explicit description."""
+    """The set of equilibria with its vertices, if it is explicit and convex."""
     instance = model._declaration.instance()
     try:
         found = model.equilibria()
         vertices = found.vertices()
     except ModelError:
+        return None
+    if len(found.pieces) > 1:
         return None
     points = [coordinates(instance, {v.id: value for v, value in p.items()}) for p in vertices]
     return found, points or reached_from(model, instance.anchor)

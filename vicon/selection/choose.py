@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +11,10 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.certify import optimum
+from vicon.certify.conditions import count_pairs
 from vicon.certify.inexact import Unproved
 from vicon.certify.optimum import Minimum
+from vicon.certify.polytope import Polytope
 from vicon.certify.status import HIDDEN, after_search
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.kinks import branches
@@ -21,29 +23,42 @@ from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric import points
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature
+from vicon.selection import affine
 from vicon.selection.exact_point import sharpened
 from vicon.selection.explicit import equilibrium_set, leeway_of
 from vicon.selection.leeway import is_hidden
+from vicon.selection.pieces import NO_EQUILIBRIUM, SEARCH_SECONDS, is_affine, pieces_of
 from vicon.selection.search import Found, Search, cost_of
-from vicon.solving.choice import CONVEX, choose
+from vicon.selection.starts import GRACE_SECONDS, HURRIED, from_several_starts, no_worse_than
+from vicon.solving.choice import CONVEX, choose, monotone_form
 from vicon.solving.evidence import check, completed
 from vicon.solving.options import Options
-from vicon.solving.outcome import Outcome, pointless
+from vicon.solving.outcome import Outcome, pointless, unstarted
 from vicon.solving.solve import INFINITE, attempt
 from vicon.solving.task import Task
-from vicon.solving.verdict import Verdict, judge
+from vicon.solving.verdict import Verdict, judge, missing_proofs
 from vicon.symbolic import trees
 from vicon.tolerances import DEFAULT_TOL
 
 _STARTS = 6
-_GRACE_SECONDS = 1.0  # for checking the best point of a search that was cut off
+_FEW_PAIRS, _FEW_STEPS = 30, 100  # a search over so few pairs is quicker than more steps than these
 _RAY = "There is no optimum: the equilibria keep improving along a ray."
 
 
 class Selector:
-    """One objective over one model's equilibria, at given values of the parameters."""
+    """One objective over one model's equilibria, at given values of the parameters.
 
-    def __init__(self, inner: Declaration, outer: Declaration, values: Mapping[int, Any]) -> None:
+    `pieces` are the convex parts to choose from, of an affine model that is not monotone.
+    """
+
+    def __init__(
+        self,
+        inner: Declaration,
+        outer: Declaration,
+        values: Mapping[int, Any],
+        pieces: Sequence[Polytope] | None = None,
+    ) -> None:
+        self.pieces = pieces
         self.inner, self.outer, self.values = inner, outer, values
         self.instance = inner.smooth.instance(values)
         self.goal = outer.place(self.instance.feasible, values)
@@ -52,11 +67,18 @@ class Selector:
     def solve(self, options: Options, clock: Clock, first: Outcome | None = None) -> Outcome:
         """`first` is a solved outcome of the model without the objective, if one is at hand."""
         outcome = self._select(options, clock, first)
+        if options.start is not None and options.accelerate:
+            given = self.instance.layout.vector(options.start, "start")
+            given = given[: len(self.instance.declared_entries)]
+            if not np.isnan(given).any():
+                outcome = no_worse_than(
+                    given, Task(self.instance, goal=self.goal), outcome, options.tol
+                )
         if outcome.x is None or outcome.result.bound is None:
             return outcome
         status, message = "stationary", f"The point is an equilibrium, but {HIDDEN}."
         try:
-            with limited(Clock(max(clock.remaining, _GRACE_SECONDS))):
+            with limited(Clock(max(clock.remaining, GRACE_SECONDS))):
                 if not is_hidden(leeway_of(self.instance), self.goal.space, self.goal.costs):
                     return outcome
         except Stop:
@@ -75,7 +97,17 @@ class Selector:
         if options.method_options:
             options.of(choose(Task(self.instance, self.goal, goal=self.goal), "auto", False))
         task = Task(self.instance, goal=self.goal)
+        try:
+            with limited(clock):
+                is_monotone = monotone_form(task, options.check).structure.monotone
+        except (Stop, KeyboardInterrupt) as cause:
+            return unstarted(task, options, cause)
+        has_pieces = not is_monotone and is_affine(self.instance)
+        if has_pieces and (outcome := self._among_pieces(task, options, clock)) is not None:
+            return outcome
         first = attempt(task, options, clock) if first is None else replace(first, task=task)
+        if not is_monotone and first.result.status not in HURRIED:
+            return from_several_starts(task, first, self._iterate, options, clock)
         if not first.is_solved:
             return self._unselected(first, first.result.status, first.result.message)
         try:
@@ -87,6 +119,39 @@ class Selector:
             return self._unselected(first, stop.status, stop.message)
         except KeyboardInterrupt:
             return self._unselected(first, "interrupted", "The run was interrupted.")
+        return self._locally(options, clock)
+
+    def _among_pieces(self, task: Task, options: Options, clock: Clock) -> Outcome | None:
+        """The global search of an affine model that is not monotone, if it can be made."""
+        is_small = count_pairs(task.system) <= _FEW_PAIRS and options.max_iters is None
+        first = attempt(
+            task, replace(options, max_iters=_FEW_STEPS) if is_small else options, clock
+        )
+        if first.result.status in HURRIED:
+            return first
+        inner, goal, has_kinks = self.instance, self.goal, self.outer.has_kinks
+        pieces = self.pieces or pieces_of.known(inner)
+        try:
+            with limited(Clock(SEARCH_SECONDS) if clock.time_limit is None else clock) as allowed:
+                is_quadratic = not has_kinks and affine.is_quadratic(goal)
+                if pieces is None and is_quadratic and not missing_proofs(task):
+                    known = first.z if first.is_solved else None
+                    found = affine.over_conditions(inner, goal, known, options.tol)
+                else:
+                    pieces = pieces_of(inner) if pieces is None else pieces
+                    found = affine.over_pieces(
+                        pieces, self.inner, goal, has_kinks, allowed, options.tol
+                    )
+            return self._conclude(first, found, options, clock)
+        except Unproved:
+            return None
+        except Stop as stop:
+            is_own_limit = stop.status == "time_limit" and clock.time_limit is None
+            return None if is_own_limit else self._unselected(first, stop.status, stop.message)
+        except KeyboardInterrupt:
+            return self._unselected(first, "interrupted", "The run was interrupted.")
+
+    def _locally(self, options: Options, clock: Clock) -> Outcome:
         outcome = self._iterate(options, clock)
         is_local = outcome.result.method == "ipr-eg" or self.outer.has_kinks
         if not (is_local and outcome.result.status == "stationary"):
@@ -138,16 +203,18 @@ class Selector:
         """The outcome at a point from the global search, if the check finds it an equilibrium."""
         task, least = first.task, found.minimum
         first = replace(first, result=replace(first.result, method=found.method))
+        if least.x is None and least.cost == np.inf:
+            return self._without_point(first, found)
         if least.x is None:
             return self._without_optimum(first, least, _RAY)
         if least.cost == -np.inf:
             return self._without_optimum(first, least, INFINITE)
-        assert first.x is not None
-        if np.array_equal(least.x, first.x):
+        if first.is_solved and first.x is not None and np.array_equal(least.x, first.x):
             x, z, residual = first.x, first.z, first.result.residual
         else:
-            with limited(Clock(max(clock.remaining, _GRACE_SECONDS))) as grace:
-                x = completed(task.inner, least.x[: self.inner.layout.size], grace)
+            with limited(Clock(max(clock.remaining, GRACE_SECONDS))) as grace:
+                x = least.x if found.has_hidden else least.x[: self.inner.layout.size]
+                x = completed(task.inner, x, grace)
                 verdict = _judged(x, first, options.tol, grace)
             if verdict.status is None:
                 clock.check_time()
@@ -157,7 +224,8 @@ class Selector:
         values = task.values(x)
         value = float(trees.evaluate([self.goal.roles[0].expression], values)[0].item())
         steps = first.result.iterations + 1
-        row = (steps, clock.seconds, residual, value, float(np.linalg.norm(x - first.x)))
+        moved = np.nan if first.x is None else float(np.linalg.norm(x - first.x))
+        row = (steps, clock.seconds, residual, value, moved)
         history = {
             k: np.append(v, new)
             for (k, v), new in zip(first.result.history.items(), row, strict=True)
@@ -175,6 +243,19 @@ class Selector:
             _path=[*first.result._path, values] if first.result._path else (),
         )
         return Outcome(task, result, x, z)
+
+    def _without_point(self, first: Outcome, found: Found) -> Outcome | None:
+        """The outcome of a search that has found no equilibrium."""
+        least = found.minimum
+        if least.is_proved:
+            # A point that passed to within `tol` is no proof against it, but leaves a doubt.
+            is_doubtful = first.result.status == "optimal"
+            return None if is_doubtful else pointless(first, "no_equilibrium", NO_EQUILIBRIUM)
+        if found.status not in HURRIED:
+            return None
+        outcome = self._unselected(first, found.status, f"The {found.doubt}.")
+        bound = self._declared(least.bound) if least.bound > -np.inf else None
+        return replace(outcome, result=replace(outcome.result, bound=bound))
 
     def _declared(self, cost: float) -> float:
         """A cost as a value of the user's objective."""
@@ -263,7 +344,7 @@ class Selector:
 def _judged(x: Array, first: Outcome, tol: float, clock: Clock) -> Verdict:
     """The check of a second equilibrium. The multipliers of the first often serve for it too."""
     task = first.task
-    if first.z is not None:
+    if first.z is not None and first.is_solved:
         z = np.r_[x, first.z[len(x) :]]
         witness = z if task.system.domain.cones else sharpened(task.system, z)
         known = check(task.inner, witness, clock, x)

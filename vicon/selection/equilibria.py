@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -15,50 +16,93 @@ from vicon.certify.optimum import degrees
 from vicon.certify.polytope import Polytope
 from vicon.certify.status import HIDDEN
 from vicon.certify.vertices import MOST_VERTICES, TooMany
-from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, points
+from vicon.display.table import MOST_ROWS, Grid, Table, Tabular, points, shown
 from vicon.errors import ModelError, warn
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.levels import declare_objective
-from vicon.interrupts import Clock
+from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric.jacobian import selection
 from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
 from vicon.selection.choose import Selector
 from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
 from vicon.selection.leeway import is_hidden
+from vicon.selection.pieces import NO_EQUILIBRIUM, SEARCH_SECONDS, is_affine, pieces_of
+from vicon.selection.projection import distinct, in_order
 from vicon.selection.ranges import linear_ends
 from vicon.selection.vertices import extreme_points
+from vicon.solving import progress
+from vicon.solving.choice import monotone_form
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome
 from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.symbolic import trees
 from vicon.symbolic.forms import Forms
+from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, UnsupportedAtom
+
+_MOST_COLUMNS = 8
 
 
 class Equilibria(Tabular):
     """The set of all equilibria, at the values that the parameters had when it was made.
 
-    With shared constraints these are the variational equilibria. Where the set has no explicit
-    description, `range` still gives an estimate, and the other members raise `ModelError`.
+    With shared constraints these are the variational equilibria, unless the game says otherwise.
+    Where the set has no explicit description, `range` still gives an estimate, and the other
+    members raise `ModelError`.
     """
 
-    def __init__(self, model: Declaration, values: Mapping[int, Array]) -> None:
+    _is_piece = False  # whether this is only a part of a model's equilibria
+
+    def __init__(
+        self,
+        model: Declaration,
+        values: Mapping[int, Array],
+        check: bool = True,
+        time_limit: float | None = None,
+    ) -> None:
         self._model, self._values = model, dict(values)
+        self._options = Options(time_limit=time_limit, check=check, verbose=False)
+        self._first: Outcome | None = None  # the solve from which a convex set was derived
         with numerics():
-            task = Task(model.smooth.instance(self._values))
-            self._first = outcome = _uninterrupted(attempt(task, Options(verbose=False), Clock()))
-            if not outcome.is_solved:
-                result = outcome.result
-                raise ModelError(f"no equilibrium was found ({result.status}). {result.message}")
+            self._instance = model.smooth.instance(self._values)
             try:
-                self._found: Polytope | str = equilibrium_set(outcome, Clock())
+                with limited(Clock(time_limit)) as clock:
+                    self._found: list[Polytope] | str = self._search(clock)
             except Unproved as reason:
                 self._found = str(reason)
+            except Stop as stop:
+                if stop.status == "interrupted":
+                    raise KeyboardInterrupt from None
+                raise ModelError(
+                    f"the search for all equilibria was cut off ({stop.status}). {stop.message} "
+                    "Give a greater time_limit, or ask Problem(...).solve() for the best one."
+                ) from None
+
+    def _search(self, clock: Clock) -> list[Polytope]:
+        task = Task(self._instance)
+        is_monotone = monotone_form(task, self._options.check).structure.monotone
+        if not is_monotone and is_affine(task.inner):
+            with limited(Clock(SEARCH_SECONDS) if clock.time_limit is None else clock):
+                if pieces := pieces_of(task.inner):
+                    return pieces
+            task.require_feasible()
+            raise ModelError(f"no equilibrium was found (no_equilibrium). {NO_EQUILIBRIUM}")
+        if not is_monotone:
+            task.require_feasible()
+            raise Unproved(
+                "F is not proved monotone, and is not affine on a polyhedron, so no list of "
+                "equilibria can be proved complete"
+            )
+        self._first = outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))
+        if not outcome.is_solved:
+            result = outcome.result
+            raise ModelError(f"no equilibrium was found ({result.status}). {result.message}")
+        return [equilibrium_set(outcome, clock)]
 
     @property
-    def _set(self) -> Polytope:
+    def _parts(self) -> list[Polytope]:
         if isinstance(self._found, str):
             raise ModelError(
                 f"the set of equilibria is not explicit, because {self._found}. "
@@ -66,16 +110,35 @@ class Equilibria(Tabular):
             )
         return self._found
 
+    @cached_property
+    def _layout(self) -> Layout:
+        """The user's variables. They come before the hidden ones."""
+        whole, layout = self._instance.layout, Layout((), self._instance.layout.labels)
+        layout.variables = {variable.id: variable for variable in self._instance.declared}
+        layout.index = {key: whole.index[key] for key in layout.variables}
+        layout.size = len(self._instance.declared_entries)
+        return layout
+
+    @property
+    def pieces(self) -> list[Equilibria]:
+        """The maximal convex parts of the set. They may overlap. A convex set is its only piece."""
+        if len(self._parts) == 1:
+            return [self]
+        pieces = [copy.copy(self) for _ in self._parts]
+        for piece, part in zip(pieces, self._parts, strict=True):
+            piece._found, piece._is_piece = [part], True
+        return pieces
+
     @property
     def dimension(self) -> int:
-        """The number of independent directions along which equilibria differ."""
-        found = self._set
+        """The number of independent directions in which a piece's equilibria differ, at most."""
+        parts = self._parts
         self._warn_of_leeway("This dimension is")
-        return found.dimension
+        return max(part.dimension for part in parts)
 
     @property
     def is_unique(self) -> bool:
-        return self.dimension == 0
+        return self.dimension == 0 and len(self._parts) == 1
 
     def range(self, expression: cp.Expression) -> tuple[float, float] | tuple[Array, Array]:
         """The least and the greatest value over all equilibria, which may be infinite.
@@ -96,13 +159,17 @@ class Equilibria(Tabular):
                 objective = (cp.Minimize, cp.Maximize)[side](entries[entry])
                 outer = declare_objective(self._model, objective)
                 own = [p for p in outer.parameters if p.id not in self._values]
-                selector = Selector(self._model, outer, outer.parameter_values(own) | self._values)
-                outcome = selector.solve(Options(verbose=False), Clock(), self._first)
+                values = outer.parameter_values(own) | self._values
+                parts = None if isinstance(self._found, str) else self._found
+                selector = Selector(self._model, outer, values, parts)
+                outcome = selector.solve(
+                    self._options, Clock(self._options.time_limit), self._first
+                )
                 result = _uninterrupted(outcome).result
                 ends[side, entry] = np.nan if result.value is None else result.value
                 if not result._is_certified:
                     doubts.append(result.message)
-            if is_hidden(leeway_of(self._first.task.inner), self._first.task.inner.space, forms):
+            if is_hidden(leeway_of(self._instance), self._instance.space, forms):
                 doubts.insert(0, f"{HIDDEN.capitalize()}.")
         if isinstance(self._found, str):
             doubts.insert(0, f"The set of equilibria is not explicit, because {self._found}.")
@@ -116,7 +183,7 @@ class Equilibria(Tabular):
     @property
     def _has_leeway(self) -> bool:
         with numerics():
-            return leeway_of(self._first.task.inner) is not None
+            return leeway_of(self._instance) is not None
 
     def _warn_of_leeway(self, subject: str) -> None:
         if self._has_leeway:
@@ -124,22 +191,25 @@ class Equilibria(Tabular):
 
     def _affine_ends(self, forms: Forms | None, count: int) -> Array:
         """The proved ends of the entries that are affine or constant on the set; NaN elsewhere."""
-        ends, instance = np.full((2, count), np.nan), self._first.task.inner
-        if isinstance(found := self._found, str) or forms is None:
+        ends, space = np.full((2, count), np.nan), self._instance.space
+        if isinstance(self._found, str) or forms is None:
             return ends
-        space = instance.space
-        is_affine = space.graph.degrees(forms) <= 1
-        matrix, offsets = linear_map(space, forms.take(np.flatnonzero(is_affine)))
-        if np.isfinite(matrix.data).all():
-            ends[:, is_affine] = linear_ends(found, Inexact.data(matrix)) + offsets
-        if (at := np.flatnonzero(~is_affine & (degrees(space, forms, found) == 0))).size:
-            values = Program(space, forms.take(at))(found.origin)
-            ends[:, at] = np.where(np.isfinite(values), values, np.nan)
-        return ends
+        is_linear = space.graph.degrees(forms) <= 1
+        matrix, offsets = linear_map(space, forms.take(np.flatnonzero(is_linear)))
+        rows, each = Inexact.data(matrix), np.tile(ends, (len(self._found), 1, 1))
+        for part, own in zip(self._found, each, strict=True):
+            if np.isfinite(matrix.data).all():
+                own[:, is_linear] = linear_ends(part, rows) + offsets
+            if is_linear.all():
+                continue
+            if (at := np.flatnonzero(~is_linear & (degrees(space, forms, part) == 0))).size:
+                values = Program(space, forms.take(at))(part.origin)
+                own[:, at] = np.where(np.isfinite(values), values, np.nan)
+        return np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
 
     def _read(self, expression: cp.Expression) -> Forms | None:
         """None for an expression that only an objective may be, or that is at fault."""
-        instance = self._first.task.inner
+        instance = self._instance
         given = {p.id: trees.value_of(p) for p in trees.parameters([expression])} | self._values
         if any(value is None for value in given.values()):
             return None
@@ -151,29 +221,29 @@ class Equilibria(Tabular):
         return reader.bind(forms, instance.space, instance.layout, given)
 
     def vertices(self) -> list[dict[cp.Variable, Array]]:
-        """The extreme equilibria, each as `{variable: value}`; at most 5,000.
+        """The extreme equilibria, each as `{variable: value}`; at most 5,000 of each piece.
 
-        A bounded set is their convex hull. An unbounded one has rays too, and a set that holds a
-        whole line has no vertices.
+        A bounded piece is the convex hull of its own. An unbounded one has rays too, and one that
+        holds a whole line has no vertices.
         """
-        found, layout = self._set, self._model.layout
+        corners: list[Array] = []
         try:
-            with numerics():
-                corners = np.array(extreme_points(found) if found.dimension else [found.origin])
+            with numerics(), progress.bar("vertices"):
+                for part in self._parts:
+                    corners += extreme_points(part) if part.dimension else [part.origin]
         except TooMany:
             raise ModelError(
-                f"this set of dimension {found.dimension} is past the limit of {MOST_VERTICES} "
+                f"this set of dimension {part.dimension} is past the limit of {MOST_VERTICES} "
                 "vertices. Use range(expression), or optimise over its constraints."
             ) from None
         except Unproved as reason:
             raise ModelError(f"this set cannot be listed, because {reason}.") from None
         self._warn_of_leeway("These vertices are")
-        if not len(corners):
+        if not corners:
             return []
-        corners = corners[:, : layout.size]
-        # Single precision, so that rounding does not decide the order.
-        order = np.lexsort((corners - corners.min(axis=0)).astype(np.float32).T[::-1])
-        return [layout.point(x) for x in corners[order]]
+        found = np.array(corners)[:, : self._layout.size]
+        found = distinct(found) if len(self._parts) > 1 else found[in_order(found)]
+        return [self._layout.point(x) for x in found]
 
     @cached_property
     def constraints(self) -> list[cp.Constraint]:
@@ -181,21 +251,29 @@ class Equilibria(Tabular):
 
         They may bring a further variable of their own, for the multipliers.
         """
-        found, layout = self._set, self._model.layout
+        (found, *others), layout = self._parts, self._layout
+        if others:
+            raise ModelError(
+                f"this set has {len(self._parts)} pieces and is not convex, so no linear "
+                "constraints describe it. Use the constraints of each of its pieces."
+            )
         self._warn_of_leeway("These constraints are")
         order = np.argsort(np.concatenate(list(layout.index.values())))
         x = cp.hstack([cp.vec(variable, "F") for variable in layout.variables.values()])[order]
         return constraints_on(found, x)
 
     def _table(self) -> Table:
-        if isinstance(found := self._found, str):
-            remark = f"{found}. range(expression) still gives an estimate."
+        if isinstance(self._found, str):
+            remark = f"{self._found}. range(expression) still gives an estimate."
             return Table("no explicit set of equilibria", remark, {})
-        layout = self._model.layout
-        remark = f"not certified. {HIDDEN.capitalize()}." if self._has_leeway else ""
+        (found, *others), layout = self._found, self._layout
+        if others:
+            return self._table_of_pieces()
+        remark = f"not certified. {HIDDEN}." if self._has_leeway else ""
         if not found.dimension:
             grid = points("variable", {"value": layout.point(found.origin)})
-            return Table("a unique equilibrium", remark, {"dimension": 0}, [grid])
+            title = "one equilibrium" if self._is_piece else "a unique equilibrium"
+            return Table(title, remark, {"dimension": 0}, [grid])
         # Those that differ come first, where there is no room for all.
         order = np.argsort(~np.isin(np.arange(layout.size), found.free), kind="stable")
         places = np.sort(order[:MOST_ROWS])
@@ -211,6 +289,25 @@ class Equilibria(Tabular):
         }
         grid = Grid(["entry", "least", "greatest"], rows, layout.size - len(rows))
         return Table("a set of equilibria", remark, facts, [grid])
+
+    def _table_of_pieces(self) -> Table:
+        """A row for each piece, with the first entries' values or ranges on it."""
+        parts, places = self._parts, np.arange(min(self._layout.size, _MOST_COLUMNS))
+        pick, rows = Inexact.exact(selection(places, self._instance.layout.size)), []
+        for number, part in enumerate(parts[:MOST_ROWS]):
+            with numerics():
+                ends = [[shown(end) for end in pair] for pair in linear_ends(part, pick).T]
+            cells = [low if low == high else f"{low} to {high}" for low, high in ends]
+            rows.append([number, part.dimension, *cells])
+        titles = ["piece", "dimension", *self._layout.labelled(places)]
+        is_finite = not any(part.dimension for part in parts)
+        title = (
+            f"{len(parts):,} equilibria" if is_finite else f"equilibria in {len(parts):,} pieces"
+        )
+        facts = {"dimension": max(part.dimension for part in parts)}
+        is_cut = len(places) < self._layout.size
+        remark = f"the first {len(places)} of {self._layout.size:,} entries are shown." * is_cut
+        return Table(title, remark, facts, [Grid(titles, rows, len(parts) - len(rows))])
 
 
 def _uninterrupted(outcome: Outcome) -> Outcome:

@@ -72,10 +72,7 @@ def _second_solution(instance: Instance) -> Leeway | None:
 def _derive(outcome: Outcome, clock: Clock) -> Polytope:
     assert outcome.x is not None
     inner = outcome.task.inner
-    monotone, size = (
-        monotone_form(Task(inner), check=False).inner,
-        (inner.plain or inner).layout.size,
-    )
+    monotone, size = monotone_form(Task(inner), check=False).inner, len(inner.declared_entries)
     proved, system = structure(monotone), system_of(monotone)
     if not proved.monotone:
         raise Unproved("the model is not proved monotone")
@@ -160,6 +157,15 @@ def describe(polytope: Polytope, y: cp.Expression) -> Description:
         found.append(times_t(polytope.rows.value[at]) <= polytope.room[at])
     inside = np.r_[polytope.at(polytope.interior)[free], polytope.interior[others]]
     return Description(found, hidden, inside)
+
+
+def coordinates(polytope: Polytope, described: Array) -> Array:
+    """The t for values of the entries and the hidden variable of the set's `Description`."""
+    free, is_own = polytope.free, np.isin(polytope.coordinates, polytope.free)
+    own, t = polytope.coordinates[is_own], np.zeros(polytope.size)
+    t[is_own] = described[np.searchsorted(free, own)] - polytope.origin[own]
+    t[~is_own] = described[len(free) :][: (~is_own).sum()]
+    return t
 
 
 def constraints_on(polytope: Polytope, x: cp.Expression) -> list[cp.Constraint]:

@@ -78,7 +78,7 @@ class _Minimisation:
 
     @property
     def _cutoff(self) -> float:
-        return self.record.cutoff - self.objective.constant
+        return self.record.cutoff - self.objective.offset
 
     def _offer(self, leaf: Node, found: Solution) -> float:
         self.nodes += 1
@@ -111,7 +111,7 @@ class _Minimisation:
             self._least_on(tight, x)
 
     def _settle(self, leaf: Node, x: Array) -> None:
-        self.tree.settle(leaf, self._least_on(leaf.tight, x[: self.size]) - self.objective.constant)
+        self.tree.settle(leaf, self._least_on(leaf.tight, x[: self.size]) - self.objective.offset)
 
     def _least_on(self, tight: Array, z: Array) -> float:
         """Search the face on which these limits hold, and return its bound."""
@@ -137,7 +137,7 @@ class _Tangents:
         self.rounds = 0
 
     def touch(self, z: Array) -> None:
-        self.wanted |= dict(enumerate((self.envelope.forms @ z).tolist()))
+        self.wanted |= dict(enumerate((self.envelope.forms @ (z - self.envelope.origin)).tolist()))
 
     def consider(self, found: Solution, problem: Complementarity, cutoff: float) -> None:
         """Note the tangents that would cut off a ray, or a point that keeps a leaf open."""

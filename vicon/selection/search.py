@@ -27,7 +27,7 @@ from vicon.numeric.instance import OBJECTIVE, Instance
 from vicon.numeric.jacobian import selection
 from vicon.numeric.roles import Role
 from vicon.proofs.convexity import curvature
-from vicon.selection.explicit import describe
+from vicon.selection.explicit import coordinates, describe
 from vicon.selection.quadratic import QuadraticSearch, widths
 from vicon.selection.rays import falling_ray
 from vicon.selection.vertices import skeleton_of
@@ -50,6 +50,19 @@ class Found:
     method: str
     doubt: str = ""  # why the minimum is not proved, if it is not
     status: str = "stationary"  # if it is not
+    has_hidden: bool = False  # whether the point's hidden entries belong to an equilibrium too
+
+
+def cut_off(least: Minimum, ending: str | None) -> str:
+    """Why branch and bound has not proved its minimum."""
+    why = {"time_limit": "ran out of time", "interrupted": "was interrupted"}.get(
+        ending or "", "ended"
+    )
+    if least.x is None:
+        return f"branch and bound {why} before it found an equilibrium"
+    if least.bound == -np.inf:
+        return f"branch and bound {why} with no bound on the objective"
+    return f"branch and bound {why} with a gap of {least.cost - least.bound:.6g} in the objective"
 
 
 def _found(minimum: Minimum | None, method: str) -> Found | None:
@@ -109,10 +122,7 @@ class Search:
             return _found(falling_ray(goal, self.polytope, skeleton=self._skeleton), "vertices")
         with limited(self.clock if self.clock.time_limit is not None else Clock(BRANCHING_SECONDS)):
             ended = QuadraticSearch(goal, self.polytope, lengths, self.tol).run()
-        least = ended.minimum
-        why = {"time_limit": "ran out of time", "interrupted": "was interrupted"}
-        doubt = f"branch and bound {why.get(ended.ending or '', 'ended')} with a gap of "
-        doubt += f"{least.cost - least.bound:.6g} in the objective"
+        least, doubt = ended.minimum, cut_off(ended.minimum, ended.ending)
         is_local = ended.is_stationary and ended.ending != "interrupted"
         status = "stationary" if is_local else ended.ending or "numerical_error"
         return Found(least, "branch-and-bound", doubt, status)
@@ -144,6 +154,7 @@ class Search:
         if reached is None and outcome.runaway is not None:
             reached = outcome.runaway[1]
         if reached is not None:
+            x = self.polytope.at(coordinates(self.polytope, reached))
             x[free] = reached[: len(free)]
         if outcome.is_solved:
             return Found(optimum.of_convex(goal, x, outcome.result.residual), "convex")
@@ -156,6 +167,14 @@ class Search:
             return (self._concave(goal) if is_concave else None) or self._piecewise(goal)
         if _is_convex(program):
             return self._convex(goal, program)
+        return self.locally(goal, "the objective has kinks and is not proved convex")
+
+    def locally(
+        self, goal: Instance, why: str = "the objective is not proved convex"
+    ) -> Found | None:
+        """The best of the local minima from several starts."""
+        if (program := self._over_set(goal)).has_kinks and program.epigraphs[0].wrong:
+            return None
         rng, inside = np.random.default_rng(0), self.polytope.interior
         costs = rng.standard_normal((_STARTS, self.polytope.size))
         ends = [highs.solve(replace(self.polytope.program, cost=cost)).x for cost in costs]
@@ -165,9 +184,7 @@ class Search:
             return None
         if (best := min(known, key=lambda minimum: minimum.cost)).x is None:
             return Found(best, "eg")
-        doubt = (
-            "the objective has kinks and is not proved convex; this is the best of several starts"
-        )
+        doubt = f"{why}; this is the best of several starts"
         return Found(Minimum(best.x, best.cost), "eg", doubt)
 
     def _piecewise(self, goal: Instance) -> Found | None:

@@ -145,7 +145,7 @@ class Subject:
         if not self.outer.has_kinks and curvature(goal) in CONVEX:
             return []
         try:
-            vertices = Equilibria(self.inner, self._parameters(values)).vertices()
+            vertices = Equilibria(self.inner, self._parameters(values), check=False).vertices()
         except ModelError:
             return []
         others = [{**values, **{v.id: x for v, x in vertex.items()}} for vertex in vertices]

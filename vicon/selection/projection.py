@@ -1,0 +1,136 @@
+"""Pieces of a set of equilibria, as the user sees them: without the multipliers.
+
+Two faces that differ in their multipliers may be one set in the user's variables, or one may lie in
+the other. A convex set of equilibria has the same constraints binding all through its relative
+interior, so it lies in the projection of a single face. The maximal convex parts are therefore the
+projections that lie in no other. A projection lies in another if its vertices and rays do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as linalg
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, dense
+from vicon.backends.highs import Simplex
+from vicon.certify.inexact import Unproved
+from vicon.certify.linear import is_feasible, proves_empty
+from vicon.certify.polytope import Polytope
+from vicon.interrupts import checkpoint
+from vicon.linear_program import LinearProgram
+from vicon.selection.vertices import skeleton_of
+
+_SAME = 1e-12  # the relative difference up to which two computations of one number agree
+_NOISE = 1e-9  # the same, as a share of how much that entry differs between equilibria
+_OFF = 1e-6  # a point this far from an affine hull, relative to its size, is plainly not in it
+
+
+def maximal(faces: Sequence[Polytope]) -> list[Polytope]:
+    """Those whose projection lies in no other's, once each, in the order of their inner points."""
+    if not faces:
+        return []
+    shadows = [_Projection(face) for face in sorted(faces, key=lambda face: -face.dimension)]
+    inside = np.array([shadow.inside for shadow in shadows])
+    spread, is_kept = np.ptp(inside, axis=0), np.ones(len(shadows), bool)
+    scale = np.where(inside.any(axis=0), np.abs(inside).max(axis=0), 1.0)
+    for number, outer in enumerate(shadows):
+        checkpoint()
+        if is_kept[number]:
+            for other in np.flatnonzero(is_kept & outer.may_hold(inside, scale)):
+                is_kept[other] = other == number or not outer.covers(shadows[other], spread)
+    return [shadows[k].face for k in in_order(inside) if is_kept[k]]
+
+
+def in_order(points: Array) -> Array:
+    """The order of the rows by their first entries, in which rounding decides nothing."""
+    return np.lexsort(_ranks(points).T[::-1])
+
+
+def distinct(points: Array) -> Array:
+    """The rows in that order, without those that repeat another but for rounding."""
+    return points[np.unique(_ranks(points), axis=0, return_index=True)[1]]
+
+
+def _ranks(points: Array) -> Array:
+    order = np.argsort(points, axis=0)
+    rising = np.take_along_axis(points, order, axis=0)
+    is_new = np.diff(rising, axis=0) > _margin(rising[1:], rising[:-1], np.ptp(points, axis=0))
+    ranks = np.zeros(points.shape, int)
+    np.put_along_axis(ranks, order[1:], is_new.cumsum(axis=0), axis=0)
+    return ranks
+
+
+def _margin(a: Array, b: Array, spread: Array) -> Array:
+    size = np.abs(a) + np.abs(b)
+    return _SAME * size + _NOISE * np.minimum(size, spread)
+
+
+class _Projection:
+    def __init__(self, face: Polytope) -> None:
+        self.face, self.origin = face, face.origin[: face.declared]
+        self.directions = face.directions[np.arange(face.declared)]
+        self.inside = face.at(face.interior)[: face.declared]
+
+    def may_hold(self, points: Array, scale: Array) -> Array:
+        """Which of the points are near the affine hull."""
+        ways = (points - self.origin) / scale
+        if self.face.dimension:
+            spans = dense(self.directions.value) / scale[:, None]
+            spans = spans[:, spans.any(axis=0)]
+            basis = linalg.svd(spans / np.abs(spans).max(axis=0), full_matrices=False)[0]
+            ways = ways - ways @ basis[:, : self.face.dimension] @ basis[:, : self.face.dimension].T
+        return np.asarray(
+            np.abs(ways).max(axis=1) <= _OFF * (1 + np.abs(self.origin / scale).max())
+        )
+
+    def covers(self, other: _Projection, spread: Array) -> bool:
+        if other.face.dimension > self.face.dimension or not self._holds(other.inside, spread):
+            return False
+        if not other.face.dimension:
+            return True
+        skeleton = skeleton_of(other.face)
+        corners = (other.face.at(vertex.t)[: len(spread)] for vertex in skeleton.vertices)
+        rays = dense((other.directions @ skeleton.rays).value).T
+        cone = self._program.recession()
+        return all(self._holds(corner, spread) for corner in corners) and all(
+            self._reaches(cone, ray, _NOISE * np.abs(ray)) for ray in rays if ray.any()
+        )
+
+    def _holds(self, x: Array, spread: Array) -> bool:
+        margin = _margin(x, self.origin, spread)
+        if not self.face.dimension:
+            return bool((np.abs(x - self.origin) <= margin).all())
+        return self._reaches(self._program, x - self.origin, margin)
+
+    def _reaches(self, program: LinearProgram, way: Array, margin: Array) -> bool:
+        """Whether some t of the program moves the user's entries by this much."""
+        program = replace(
+            program,
+            row_lower=np.r_[way - margin, program.row_lower[len(way) :]],
+            row_upper=np.r_[way + margin, program.row_upper[len(way) :]],
+        )
+        found = self._simplex.solve(program)
+        if not (is_feasible(program, found.x) or proves_empty(program, found.farkas)):
+            raise Unproved("rounding hides whether one of its pieces lies in another")
+        return found.x is not None
+
+    @cached_property
+    def _program(self) -> LinearProgram:
+        """The face in t, after a free row for each of the user's entries."""
+        base = self.face.program
+        program = LinearProgram.of(
+            sparse.vstack([sparse.csr_array(self.directions.value), base.matrix]),
+            row_upper=np.r_[np.full(len(self.origin), np.inf), base.row_upper],
+            lower=base.lower,
+            upper=base.upper,
+        )
+        return replace(program, rounding=base.rounding)
+
+    @cached_property
+    def _simplex(self) -> Simplex:
+        return Simplex(self._program)

@@ -1,0 +1,125 @@
+"""Local selection from several starts, which never ends worse than an equilibrium that it knows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.interrupts import Clock, Stop, as_stop, limited
+from vicon.numeric import points
+from vicon.selection.projection import distinct
+from vicon.solving.evidence import completed
+from vicon.solving.options import Options
+from vicon.solving.outcome import Outcome
+from vicon.solving.solve import attempt
+from vicon.solving.task import Task
+from vicon.solving.verdict import judge
+
+Select = Callable[[Options, Clock], Outcome]
+
+HURRIED = ("time_limit", "interrupted")
+GRACE_SECONDS = 1.0  # for checking the best point of a search that was cut off
+_STARTS = 12  # from which an equilibrium is sought
+_MOST_STEPS = 2000  # from each of them, since another start is cheaper than a long struggle
+_IMPROVED = 3  # of the best equilibria, from which the selection goes on
+
+
+def from_several_starts(
+    task: Task, first: Outcome, select: Select, options: Options, clock: Clock
+) -> Outcome:
+    """For a model whose equilibria may lie far apart. `task` has the goal, and no outer level."""
+    inner, found = task.inner, [first] if first.is_solved else []
+    quiet = replace(options, check=False, verbose=False, callback=None)
+    steps = min(options.max_iters or _MOST_STEPS, _MOST_STEPS)
+    runs = [select(options, clock)] if first.is_solved else []
+    try:
+        with limited(clock):
+            for x in points.scattered(inner.feasible, inner.anchor, _STARTS):
+                if runs and runs[-1].result.status in (*HURRIED, "unbounded"):
+                    break
+                given = replace(quiet, start=inner.layout.point(x), max_iters=steps)
+                outcome = attempt(Task(inner), given, clock)
+                if outcome.result.status in HURRIED:
+                    raise Stop(outcome.result.status, outcome.result.message)
+                found += [replace(outcome, task=task)] * outcome.is_solved
+    except (Stop, KeyboardInterrupt) as cause:
+        stop = as_stop(cause)
+        runs.append(_with_status(first, stop.status, stop.message))
+    known = [outcome.x for outcome in found if outcome.x is not None]
+    known = [x for x in known if not np.isnan(task.cost(x))]
+    known = sorted(distinct(np.array(known, np.float32)), key=task.cost) if known else []
+    for x in known[:_IMPROVED]:
+        if runs and runs[-1].result.status in (*HURRIED, "unbounded"):
+            break
+        runs.append(select(replace(quiet, start=inner.layout.point(x.astype(float))), clock))
+    if not runs or runs[-1].result.status == "unbounded":
+        return runs[-1] if runs else first
+    solved = [run for run in runs if run.is_solved]
+    best = min(solved, key=lambda run: _cost(task, run)) if solved else runs[-1]
+    if best.is_solved:
+        message = f"{best.result.message} It is the best from several starts."
+        best = _with_status(best, best.result.status, message)
+    if runs[-1].result.status == "interrupted":
+        best = _with_status(best, "interrupted", "The run was interrupted.")
+    for other in sorted(found, key=lambda outcome: _cost(task, outcome))[:1]:
+        assert other.x is not None
+        best = no_worse_than(other.x, task, best, options.tol)
+    return best
+
+
+def no_worse_than(x: Array, task: Task, outcome: Outcome, tol: float) -> Outcome:
+    """The outcome, or else one at x, if x is an equilibrium and the outcome has none as good."""
+    assert task.goal is not None
+    result, inner = outcome.result, task.inner
+    if result.status == "unbounded":
+        return outcome
+    whole = np.r_[x, inner.start[len(x) :]]
+    margin = tol * task.goal.cost_values.magnitude(whole)[0] * (result.status == "optimal")
+    is_equilibrium = outcome.x is not None and (outcome.is_solved or result.residual <= tol)
+    if not task.cost(whole) < (_cost(task, outcome) - margin if is_equilibrium else np.inf):
+        return outcome
+    try:
+        with limited(Clock(GRACE_SECONDS if result.status in HURRIED else None)) as clock:
+            x = completed(inner, x, clock)
+            verdict = judge(task, x, tol, clock, bare=True)
+            if verdict.status is None:
+                return outcome
+            # The same checks as the outcome's own point had to pass.
+            same = outcome.task.size == len(x) and outcome.task.outer is not None
+            status = judge(outcome.task, x, tol, clock, bare=True).status if same else None
+    except Stop:
+        return outcome
+    message = "No better equilibrium was found than one from which the search started."
+    if (
+        status is None
+        and result.status == "stationary"
+        and np.allclose(task.cost(x), _cost(task, outcome), rtol=tol, atol=0)
+    ):
+        return outcome
+    if status is None:
+        status = (
+            result.status if result.status in (*HURRIED, "iteration_limit") else "numerical_error"
+        )
+        message += " It is not shown to be even a local optimum."
+    result = replace(
+        result,
+        status=status,
+        message=message,
+        value=task.value(x),
+        residual=verdict.residual,
+        bound=result.bound if result.status in HURRIED else None,
+        _values=task.values(x),
+    )
+    return Outcome(task, result, x, verdict.z)
+
+
+def _cost(task: Task, outcome: Outcome) -> float:
+    assert outcome.x is not None
+    return float(np.nan_to_num(task.cost(outcome.x), nan=np.inf, posinf=np.inf, neginf=-np.inf))
+
+
+def _with_status(outcome: Outcome, status: str, message: str) -> Outcome:
+    return replace(outcome, result=replace(outcome.result, status=status, message=message))
