@@ -5,16 +5,20 @@ z_i on its lower bound, or negative with z_i on its upper one. So a free entry g
 and an entry with one bound gives a signed row that is paired with that bound. An entry with two
 bounds gets a further unknown b >= 0 for the force on the upper one: G_i + b >= 0 is paired with the
 lower bound, and b with the upper.
+
+A base level in a player's payoffs only moves the multiplier of the equation that their strategy
+sums to one. Left in J, it would make all the rows nearly parallel. So each free multiplier is
+redefined to take in what the rows in which it stands have in common.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import dense
+from vicon.arrays import EPS, Array, dense
 from vicon.certify.branching import Complementarity
 from vicon.certify.inexact import Inexact, identity, image
 from vicon.certify.polytope import forgiven
@@ -23,20 +27,43 @@ from vicon.numeric.jacobian import selection
 from vicon.numeric.kkt import System
 from vicon.tolerances import ROUNDING
 
+_LEVEL = 16  # entries have a base level if it is this many times their differences
+_MOST_DENSE = 2000  # unknowns, among which base levels are sought
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    problem: Complementarity  # in the unknowns (z, b), with the free multipliers redefined
+    system: System
+    shifts: dict[int, Array]  # what was added to some multipliers, as rows that act on (z, 1)
+
+    def point(self, z: Array) -> Array:
+        """A solution of the system, as one of the problem."""
+        lower, upper = self.system.domain.lower, self.system.domain.upper
+        pressed = np.maximum(-self.system.operator(z), 0)
+        z = z.copy()
+        for place, shift in self.shifts.items():
+            z[place] += shift @ np.r_[z, 1.0]
+        return np.r_[z, pressed[np.isfinite(upper - lower) & (lower < upper)]]
+
 
 def count_pairs(system: System) -> int:
     lower, upper = system.domain.lower, system.domain.upper
     return int(np.isfinite([lower, upper])[:, lower < upper].sum())
 
 
-def conditions(system: System) -> Complementarity:
-    """In the unknowns (z, b). G must be affine, and the domain a box."""
+def conditions(system: System) -> Conditions:
+    """G must be affine, and the domain a box."""
     lower, upper, operator = system.domain.lower, system.domain.upper, system.operator
     size, moving = len(lower), np.flatnonzero(lower < upper)
     zero = np.zeros(size)
-    slopes = image(operator.jacobian(zero), identity(size))[moving]
-    offsets = Inexact.of(operator(zero)[None], ROUNDING / 4 * operator.magnitude(zero)[None])
-    levels = 0.0 - dense(offsets.value)[0, moving]
+    offsets = Inexact.data(operator(zero)[None])
+    cancelled = ROUNDING / 4 * (operator.magnitude(zero) - np.abs(operator(zero)))
+    offsets = Inexact.of(dense(offsets.value), dense(offsets.error) + np.maximum(cancelled, 0))
+    table = Inexact.stack([image(operator.jacobian(zero), identity(size)).T, offsets]).T[moving]
+    is_free = (np.arange(size) >= system.size) & (lower == -np.inf) & (upper == np.inf)
+    table, shifts = _without_levels(table, np.flatnonzero(is_free))
+    slopes, levels = table.columns(np.arange(size)), 0.0 - dense(table.value[:, [size]])[:, 0]
     has_lower, has_upper = np.isfinite([lower, upper])[:, moving]
     both = np.flatnonzero(has_lower & has_upper)
     program = LinearProgram.of(
@@ -50,5 +77,22 @@ def conditions(system: System) -> Complementarity:
     first = np.r_[moving[rows], moving[both]]
     second = np.r_[program.size + rows, size + np.arange(len(both))]
     is_upper = np.r_[np.c_[~has_lower, ~has_lower][rows], np.tile([True, False], (len(both), 1))]
-    program = replace(program, rounding=max(ROUNDING, forgiven(slopes)))
-    return Complementarity(program, np.c_[first, second], is_upper, has_cost=False)
+    program = replace(program, rounding=max(ROUNDING, forgiven(table)))
+    problem = Complementarity(program, np.c_[first, second], is_upper, has_cost=False)
+    return Conditions(problem, system, shifts)
+
+
+def _without_levels(table: Inexact, free: Array) -> tuple[Inexact, dict[int, Array]]:
+    """The table less multiples of its free columns, and those multiples."""
+    shifts: dict[int, Array] = {}
+    for place in free if table.shape[1] <= _MOST_DENSE else ():
+        column = table.columns(np.array([place]))
+        if len(rows := np.flatnonzero(column.counts)) < 2:
+            continue
+        ratios = dense(table.value[rows]) / dense(column.value[rows])
+        shift = ratios[0] * (_LEVEL * np.ptp(ratios, axis=0) < np.abs(ratios[0]))
+        shift[free] = 0
+        if shift.any():
+            shifts[int(place)], error = shift, EPS * np.abs(shift) * (shift != np.round(shift))
+            table = table + -(column @ Inexact(shift[None], error[None]))
+    return table, shifts

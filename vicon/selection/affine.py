@@ -22,7 +22,6 @@ from vicon.formulation.declaration import Declaration
 from vicon.interrupts import Clock, Stop
 from vicon.numeric.instance import Instance
 from vicon.numeric.jacobian import selection
-from vicon.numeric.kkt import system_of
 from vicon.selection.pairs import minimise
 from vicon.selection.pieces import conditions_of, require_size
 from vicon.selection.search import Found, Search, cut_off
@@ -40,12 +39,8 @@ def is_quadratic(goal: Instance) -> bool:
 def over_conditions(instance: Instance, goal: Instance, known: Array | None, tol: float) -> Found:
     """`known` is an equilibrium with its multipliers. Raises `Unproved` past the size limit."""
     require_size(instance, MOST_PAIRS)
-    problem, size, starts = conditions_of(instance), instance.layout.size, []
-    if known is not None:
-        system = system_of(instance)
-        low, high = system.domain.lower, system.domain.upper
-        pressed = np.maximum(-system.operator(known), 0)[np.isfinite(high - low) & (low < high)]
-        starts.append(np.r_[known, pressed])
+    conditions, size = conditions_of(instance), instance.layout.size
+    problem, starts = conditions.problem, [] if known is None else [conditions.point(known)]
     objective = _objective(goal, instance.start, problem.program.size)
     best = minimise(problem, objective, tol, starts=starts)
     if best.ray is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import cvxpy as cp
@@ -84,22 +85,29 @@ class Equilibria(Tabular):
         task = Task(self._instance)
         is_monotone = monotone_form(task, self._options.check).structure.monotone
         if not is_monotone and is_affine(task.inner):
-            with limited(Clock(SEARCH_SECONDS) if clock.time_limit is None else clock):
-                if pieces := pieces_of(task.inner):
-                    return pieces
-            task.require_feasible()
-            raise ModelError(f"no equilibrium was found (no_equilibrium). {NO_EQUILIBRIUM}")
+            return self._all_pieces(clock)
         if not is_monotone:
             task.require_feasible()
             raise Unproved(
                 "F is not proved monotone, and is not affine on a polyhedron, so no list of "
                 "equilibria can be proved complete"
             )
-        self._first = outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))
-        if not outcome.is_solved:
-            result = outcome.result
-            raise ModelError(f"no equilibrium was found ({result.status}). {result.message}")
-        return [equilibrium_set(outcome, clock)]
+        outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))
+        if outcome.is_solved:
+            self._first = outcome
+            return [equilibrium_set(outcome, clock)]
+        result = outcome.result
+        if result.status == "numerical_error" and is_affine(task.inner):
+            with suppress(Unproved):  # the search needs no first equilibrium
+                return self._all_pieces(clock)
+        raise ModelError(f"no equilibrium was found ({result.status}). {result.message}")
+
+    def _all_pieces(self, clock: Clock) -> list[Polytope]:
+        with limited(Clock(SEARCH_SECONDS) if clock.time_limit is None else clock):
+            if pieces := pieces_of(self._instance):
+                return pieces
+        self._instance.require_feasible()
+        raise ModelError(f"no equilibrium was found (no_equilibrium). {NO_EQUILIBRIUM}")
 
     @property
     def _parts(self) -> list[Polytope]:

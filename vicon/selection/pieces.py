@@ -14,7 +14,7 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.certify.branching import Complementarity, Node, Tree
-from vicon.certify.conditions import conditions, count_pairs
+from vicon.certify.conditions import Conditions, conditions, count_pairs
 from vicon.certify.faces import polytope_of
 from vicon.certify.inexact import Unproved
 from vicon.certify.objective import Objective
@@ -57,7 +57,7 @@ def require_size(instance: Instance, most: int) -> None:
 
 
 @Derived
-def conditions_of(instance: Instance) -> Complementarity:
+def conditions_of(instance: Instance) -> Conditions:
     return conditions(system_of(instance))
 
 
@@ -66,7 +66,7 @@ def pieces_of(instance: Instance) -> list[Polytope]:
     """The maximal convex parts of an affine model's equilibria. Raises `Unproved` or `Stop`."""
     require_size(instance, MOST_LISTED_PAIRS)
     problem, size, declared = (
-        conditions_of(instance),
+        conditions_of(instance).problem,
         instance.layout.size,
         instance.declared_entries,
     )

@@ -23,10 +23,10 @@ from vicon.certify.linear import is_feasible, proves_empty
 from vicon.certify.polytope import Polytope
 from vicon.interrupts import checkpoint
 from vicon.linear_program import LinearProgram
-from vicon.selection.vertices import skeleton_of
+from vicon.selection.vertices import corner, skeleton_of
 
 _SAME = 1e-12  # the relative difference up to which two computations of one number agree
-_NOISE = 1e-9  # the same, as a share of how much that entry differs between equilibria
+_NOISE = 1e-8  # the same, as a share of how much that entry differs between equilibria
 _OFF = 1e-6  # a point this far from an affine hull, relative to its size, is plainly not in it
 
 
@@ -94,10 +94,10 @@ class _Projection:
         if not other.face.dimension:
             return True
         skeleton = skeleton_of(other.face)
-        corners = (other.face.at(vertex.t)[: len(spread)] for vertex in skeleton.vertices)
+        corners = (corner(other.face, vertex)[: len(spread)] for vertex in skeleton.vertices)
         rays = dense((other.directions @ skeleton.rays).value).T
         cone = self._program.recession()
-        return all(self._holds(corner, spread) for corner in corners) and all(
+        return all(self._holds(x, spread) for x in corners) and all(
             self._reaches(cone, ray, _NOISE * np.abs(ray)) for ray in rays if ray.any()
         )
 

@@ -15,7 +15,7 @@ import scipy.linalg as linalg
 from vicon.arrays import EPS, Array, dense
 from vicon.backends import highs
 from vicon.certify.inexact import Inexact, Unproved, null_space
-from vicon.certify.polytope import Polytope
+from vicon.certify.polytope import NO_ENTRY, Polytope
 from vicon.certify.vertices import (
     MOST_VERTICES,
     Skeleton,
@@ -100,4 +100,13 @@ def extreme_points(polytope: Polytope) -> list[Array]:
             program = hull_program(polytope, found, number, others)
             if not is_extreme(program, highs.solve(program)):
                 kept = others
-    return [polytope.at(found.vertices[k].t) for k in kept]
+    return [corner(polytope, found.vertices[k]) for k in kept]
+
+
+def corner(polytope: Polytope, found: Vertex) -> Array:
+    """The vertex as an x, exactly on each bound that is tight there."""
+    x, at = polytope.at(found.t), polytope.entries[found.slack == 0]
+    at = at[(at != NO_ENTRY) & (at < len(x))]
+    lower, upper = polytope.lower[at], polytope.upper[at]
+    x[at] = np.where(x[at] - lower <= upper - x[at], lower, upper)
+    return x
