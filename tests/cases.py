@@ -14,11 +14,11 @@ FOLDER = Path(__file__).resolve().parents[2] / "shared" / "cases"
 NO_CASES = lacking("published problems with verified answers", "cases")
 
 
-def problems(keep=lambda case: True):
+def problems(keep=lambda case: True, file="problems.json"):
     """Parameters for a test: each kept case, or one skip."""
     if not FOLDER.is_dir():
         return [pytest.param(None, marks=pytest.mark.skip(reason=NO_CASES))]
-    cases = json.loads((FOLDER / "problems.json").read_text())
+    cases = json.loads((FOLDER / file).read_text())
     return [pytest.param(case, id=case["name"]) for case in cases if keep(case)]
 
 
@@ -28,7 +28,7 @@ def nguyen_dupuis():
     return json.loads((FOLDER / "nguyen_dupuis.json").read_text())
 
 
-def build(case, cost_scale=1.0, units=None):
+def build(case, cost_scale=1.0, units=None, **options):
     """The model, its variables, and a function from a formula to an expression.
 
     With `units`, variable i holds the original quantity divided by units[i].
@@ -57,7 +57,7 @@ def build(case, cost_scale=1.0, units=None):
             )
             for player in case["players"]
         ]
-        model = vc.Game(players, [parse(text) for text in case["shared"]])
+        model = vc.Game(players, [parse(text) for text in case["shared"]], **options)
     else:
         pairs = zip(names, case["operator"], strict=True)
         model = vc.VI(

@@ -134,12 +134,13 @@ class _Search:
 
     def _relax(self, leaf: Node, refine: bool) -> Solution:
         while True:
+            if self.tree.problem is not self.problem:
+                self._load()
             found = self._solve(self.problem.restricted(leaf.tight), refine)
             if self.tree.tighten(leaf, found) < self.cutoff:
                 self.cutoff = self.offer(leaf, found)
             if self.tree.problem is self.problem:
                 return found
-            self._load()
 
     def _solve(self, program: LinearProgram, refine: bool) -> Solution:
         found = self.simplex.solve(program, refine=refine)

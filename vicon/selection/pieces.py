@@ -77,7 +77,7 @@ def pieces_of(instance: Instance) -> list[Polytope]:
         pieces.append(polytope_of(problem.restricted(tight), z, size, len(declared), reduction))
     pieces = maximal(pieces)
     if missing := missing_proofs(Task(instance)):
-        if size > len(declared) or any(piece.dimension for piece in pieces):
+        if size > len(declared) or instance.coupling or any(piece.dimension for piece in pieces):
             raise Unproved(f"{missing[0]}, so its first-order conditions do not settle the matter")
         return [piece for piece in pieces if _are_best_responses(instance, piece.origin)]
     return pieces
