@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from vicon.certify.optimum import Minimum
+from vicon.certify.pairs import Optimum
 
 HIDDEN = "the model is so flat that rounding hides where the equilibria lie"
 
@@ -49,3 +50,14 @@ def after_search(least: Minimum, ending: str, doubt: str) -> tuple[str, str]:
     if least.is_proved:
         return "optimal", "The point is an equilibrium, and is optimal over all of them."
     return ending, f"The point is an equilibrium, but {doubt}."
+
+
+def reaches(found: Optimum, cost: float, least_seen: float, error: float) -> bool:
+    """Whether a checked equilibrium, whose cost is known to this error, has a proved optimum.
+
+    `least_seen` is the least cost of any checked equilibrium, which no true bound exceeds.
+    """
+    gap = found.value - found.bound
+    return (
+        found.is_proved and cost - error <= found.value + gap and least_seen + error >= found.bound
+    )

@@ -122,7 +122,7 @@ def conditions(
 
 
 def _attributes(part: cp.Expression) -> list[Formula]:
-    (variable,) = trees.variables([part])
+    (variable,) = trees.variables([part]) or [part]  # or a chosen parameter
     found = [
         fill(*templates, formula(part))
         for name, templates in _ATTRIBUTES.items()

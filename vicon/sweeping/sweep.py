@@ -137,6 +137,11 @@ def _require_fit(
     held = trees.parameters(model._roots())
     known, may_read_any = {p.id for p in held}, model._is_callable or any(map(is_callback, held))
     for parameter in parameters:
+        if any(parameter is chosen for chosen in _chosen(model)):
+            raise ModelError(
+                f"the parameter {parameter.name()} is the leader's to choose, so this Problem "
+                "would ignore its values. Sweep the followers' model instead."
+            )
         if parameter.id not in known and not may_read_any:
             raise ModelError(f"the parameter {parameter.name()} is not part of this model.")
 
@@ -148,7 +153,10 @@ def _in_order(
     is_warm = _takes_start(model) and options.get("accelerate", True)
     # A callable may read a parameter unseen, and then nothing derived from it can be kept.
     is_opaque = isinstance(model, Solvable) and model._is_callable
-    with restoring([*points[0], *_written(model)] if points else []), _keeping_status(model):
+    with (
+        restoring([*points[0], *_written(model), *_chosen(model)] if points else []),
+        _keeping_status(model),
+    ):
         for number, point in enumerate(points):
             with progress.bar("point", verbose=False):
                 answer = solve_at(model._afresh() if is_opaque else model, point, options)
@@ -185,6 +193,10 @@ def _roots(model: Any) -> list[Any]:
     if isinstance(model, Solvable):
         return model._roots()
     return [model.objective.args[0], *model.constraints] if isinstance(model, cp.Problem) else []
+
+
+def _chosen(model: Any) -> Sequence[cp.Parameter]:
+    return model.choose if isinstance(model, Problem) else ()
 
 
 def _written(model: Any) -> list[cp.Variable]:

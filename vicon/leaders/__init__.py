@@ -1,0 +1,1 @@
+"""A leader's choice of parameters, and a selection under constraints."""

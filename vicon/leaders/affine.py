@@ -1,0 +1,295 @@
+"""The global optimum, where both levels are affine and the cost is linear or quadratic.
+
+The conditions of joint.py are then a linear system with complementary pairs, which the branch and
+bound of `selection/pairs.py` searches. A strongly monotone model with few chosen numbers has far
+fewer pieces than that search has leaves, and walk.py visits them all instead.
+
+Multiplying the stationarity rows by x, with c = A x + B p + c0 and lam' c = 0, gives an identity
+at every equilibrium:
+
+    x' F(x, p) - lam' (B p + c0) = 0.
+
+Adding a multiple of it to the cost changes no value. That turns a revenue, toll times flow, into a
+convex cost. Where the identity is linear, it is the zero duality gap of a linear program, and
+becomes a row.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, Matrix, dense
+from vicon.certify.branching import Complementarity
+from vicon.certify.covering import Covering, Reduced, Rows
+from vicon.certify.inexact import Unproved
+from vicon.certify.objective import Objective
+from vicon.certify.pairs import Optimum
+from vicon.interrupts import Stop, as_stop
+from vicon.leaders.joint import Block, Joint
+from vicon.leaders.responses import Responder, Response
+from vicon.leaders.starts import Region
+from vicon.leaders.walk import walk
+from vicon.linear_program import LinearProgram
+from vicon.numeric.jacobian import selection
+from vicon.numeric.sets import linear_map
+from vicon.selection.pairs import minimise
+from vicon.tolerances import ROUNDING
+
+MOST_WALKED = 3  # chosen numbers; the count of pieces grows as the pairs to this power
+_MOST_DENSE = 2000  # variables or rows, up to which dense matrices of them are formed
+_FEW_PAIRS = 6  # so few are searched at once, with a certificate on the unreduced data
+_ACTIVE = 1e-8  # a slack below this share of its terms, in a hint for the search
+_TIE = 8  # another piece that ties with the best one may have this many times its error
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """The rows lower <= matrix @ w <= upper."""
+
+    matrix: Matrix
+    lower: Array
+    upper: Array
+
+
+class AffineProblem:
+    """Rows of the leader's that are not linear are left out."""
+
+    def __init__(self, joint: Joint, region: Region, respond: Responder) -> None:
+        self.joint, self.region, self.respond = joint, region, respond
+        self.held, self.limits = (Linear(*joint.linear(b)) for b in (joint.held, joint.limits))
+        rows = Block(joint.operator, np.ones(len(joint.x), bool))
+        self.operator, _, offset = joint.linear(rows)
+        self.offset = -offset
+        self.pairs = int((~joint.held.is_equality).sum())
+
+    def any_point(self) -> Optimum:
+        return minimise(
+            self._system, Objective(np.zeros(self.joint.size)), self.respond.options.tol
+        )
+
+    def optimum(self, first: Response | None) -> Optimum:
+        """`first` is any response."""
+        start = self.region.origin if first is None else self._hint(first)
+        found, terms = self._about(None, start, first is not None)
+        if found.z is None or found.ray is not None or found.ending:
+            return found
+        if ROUNDING * terms <= self.respond.options.tol * abs(found.value) / _TIE:
+            return found
+        # The expanded cost has lost digits at the optimum, as it does under a base level.
+        again = self._about(found.z, found.z, True)[0]
+        is_better = again.value < found.value - _TIE * ROUNDING * terms
+        return again if again.is_proved or again.ending or is_better else found
+
+    def _about(self, origin: Array | None, start: Array, is_known: bool) -> tuple[Optimum, float]:
+        """The optimum with the cost expanded about a point, and the size of its terms there."""
+        if self.pairs > _FEW_PAIRS and 0 < len(self.joint.p) <= MOST_WALKED:
+            with suppress(Unproved):
+                return self._walked(start)
+        self.respond.method = "branch and bound"
+        origin = self._origin(start) if origin is None else origin
+        objective, size = self._expansion(origin), self.joint.size
+        system, moved = self._system, np.flatnonzero(origin)
+        if len(moved):
+            system, objective = _shifted(system, objective, origin)
+        elif not objective.is_linear:
+            objective = self._convexified(objective)
+
+        def extended(w: Array) -> Array:
+            return np.r_[w, (w - origin)[moved]]
+
+        def propose(z: Array) -> Array | None:
+            found = self.respond(self.region.nearest(z[self.joint.p]))
+            return None if found is None else extended(self._hint(found))
+
+        is_worth = self.pairs > _FEW_PAIRS and len(self.joint.p)
+        starts = [extended(start)] if is_known else []
+        tol = self.respond.options.tol
+        found = minimise(system, objective, tol, propose if is_worth else None, starts)
+        if found.z is None:
+            return found, 0.0
+        terms, ray = (
+            objective.magnitude(found.z)[0],
+            None if found.ray is None else found.ray[:size],
+        )
+        return replace(found, z=found.z[:size], ray=ray), float(terms)
+
+    def _hint(self, response: Response) -> Array:
+        """Its w, with a multiplier of 1 for each active row."""
+        w, held = self.joint.point(response.x, response.p, response.values), self.held
+        terms = abs(held.matrix) @ np.abs(w) + np.abs(held.upper)
+        w[self.joint.multipliers] = held.upper - held.matrix @ w <= _ACTIVE * terms
+        return w
+
+    @cached_property
+    def _curvature(self) -> Matrix:
+        matrix = sparse.csr_array(linear_map(self.joint.space, self.joint.cost_gradient.forms)[0])
+        return (matrix + matrix.T) / 2
+
+    def _expansion(self, origin: Array) -> Objective:
+        """The cost as a function of w - origin."""
+        gradient = self.joint.cost_gradient
+        slope = gradient(origin)
+        slope[np.abs(slope) <= ROUNDING / 4 * gradient.magnitude(origin)] = 0
+        return Objective(slope, self._curvature, self.joint.program(origin)[0])
+
+    def _origin(self, start: Array) -> Array:
+        """Zero, or the cost's stationary point if its terms are smaller about that one."""
+        zero, curved = np.zeros(len(start)), np.unique(self._curvature.indices)
+        plain = self._expansion(zero)
+        if not plain.constant or not 0 < len(curved) <= _MOST_DENSE:
+            return zero
+        centre, block = zero.copy(), dense(self._curvature[curved][:, curved])
+        unit = np.abs(block).max(axis=0) ** -0.5
+        steps = np.linalg.lstsq(block * unit * unit[:, None], -plain.slope[curved] * unit)[0]
+        centre[curved] = unit * steps
+        is_better = self._expansion(centre).magnitude(start - centre) <= plain.magnitude(start)
+        return centre if is_better else zero
+
+    @cached_property
+    def _identity(self) -> Objective:
+        joint, size = self.joint, self.joint.size
+        x, prices, p = (selection(at, size) for at in (joint.x, joint.multipliers, joint.p))
+        half = x.T @ self.operator - prices.T @ self.held.matrix @ p.T @ p
+        slope = x.T @ self.offset + prices.T @ self.held.upper
+        return Objective(slope, _sum(half, half.T))
+
+    def _convexified(self, objective: Objective) -> Objective:
+        """The cost plus the multiple of the identity that removes its products of x and p."""
+        identity, x, p = self._identity, self.joint.x, self.joint.p
+        own, other = objective.matrix[x][:, p], identity.matrix[x][:, p]
+        if not (own.count_nonzero() and other.count_nonzero()):
+            return objective
+        weight = -(own * other).sum() / (other * other).sum()
+        matrix = _sum(objective.matrix, weight * identity.matrix)
+        if weight <= 0 or matrix[np.r_[x, self.joint.multipliers]][:, p].count_nonzero():
+            return objective
+        slope = dense(_sum(objective.slope[None], weight * identity.slope[None]))[0]
+        return Objective(slope, matrix, objective.constant)
+
+    @cached_property
+    def _system(self) -> Complementarity:
+        joint, held, limits, size = self.joint, self.held, self.limits, self.joint.size
+        normals = held.matrix[:, joint.x].T @ selection(joint.multipliers, size)
+        parts = [held, limits, Linear(self.operator + normals, -self.offset, -self.offset)]
+        if self._identity.is_linear:
+            parts.append(Linear(sparse.csr_array(self._identity.slope[None]), [-np.inf], [0.0]))
+        matrix = sparse.vstack([part.matrix for part in parts], "csr")
+        matrix.eliminate_zeros()
+        low, high = (
+            np.concatenate([p.lower for p in parts]),
+            np.concatenate([p.upper for p in parts]),
+        )
+
+        # An inequality in one unknown becomes a bound, if no other is tighter.
+        single = np.flatnonzero((np.diff(matrix.indptr) == 1) & (low == -np.inf))
+        column, entry = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+        level, is_upper = high[single] / entry + 0.0, entry > 0
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        paired = np.flatnonzero(~joint.held.is_equality)
+        lower[joint.multipliers[paired]] = 0
+        np.maximum.at(lower, column[~is_upper], level[~is_upper])
+        np.minimum.at(upper, column[is_upper], level[is_upper])
+        is_crossed = lower > upper  # perhaps by rounding, which only a row forgives
+        is_bound = (level == np.where(is_upper, upper[column], lower[column])) & ~is_crossed[column]
+        lower[is_crossed], upper[is_crossed] = -np.inf, np.inf
+        is_row = ~np.isin(np.arange(len(high)), single[is_bound]) & (high < np.inf)
+        places, sides = size + np.cumsum(is_row) - 1, np.ones(len(high), bool)
+        places[single[is_bound]], sides[single[is_bound]] = column[is_bound], is_upper[is_bound]
+        program = LinearProgram.of(
+            matrix[is_row], row_lower=low[is_row], row_upper=high[is_row], lower=lower, upper=upper
+        )
+        pairs = np.c_[places[paired], joint.multipliers[paired]]
+        return Complementarity(program, pairs, np.c_[sides[paired], np.zeros(len(paired), bool)])
+
+    @property
+    def _unit(self) -> Array:
+        return np.where(self.region.scale > 0, self.region.scale, 1.0)
+
+    def _rows(self, rows: Linear, origin: Array) -> Rows:
+        """Over x - origin and v = ((p - origin) / unit, 1)."""
+        finite = np.flatnonzero(rows.upper < np.inf)
+        matrix, upper, joint = rows.matrix[finite], rows.upper[finite], self.joint
+        by_choice = np.c_[dense(matrix[:, joint.p]) * self._unit, matrix @ origin - upper]
+        terms = abs(matrix) @ np.abs(origin) + np.abs(upper)
+        return Rows(dense(matrix[:, joint.x]), by_choice, terms, rows.lower[finite] == upper)
+
+    def _reduced(self, origin: Array) -> Reduced:
+        if max(len(self.joint.x), len(self.joint.multipliers)) > _MOST_DENSE:
+            raise Unproved("the model is too large for dense factors")
+        operator = self._rows(Linear(self.operator, -self.offset, -self.offset), origin)
+        return Reduced(operator.by_x, operator.by_choice, self._rows(self.held, origin))
+
+    def is_strongly_monotone(self) -> bool:
+        """Whether it is shown to be, which makes the response to every choice unique."""
+        try:
+            self._reduced(self.region.origin)
+        except Unproved:
+            return False
+        return True
+
+    def _walked(self, origin: Array) -> tuple[Optimum, float]:
+        joint, model, cost = self.joint, self._reduced(origin), self._expansion(origin)
+        places, unit = np.r_[joint.x, joint.p], np.r_[np.ones(len(joint.x)), self._unit]
+        curvature = dense(cost.matrix[places][:, places]) * unit * unit[:, None]
+        box = (np.array(self.region.bounds) - origin[joint.p]) / self._unit
+        limits = self._rows(self.limits, origin)
+        covering = Covering(model, limits, cost.slope[places] * unit, curvature, box)
+        self.respond.method, ending = "pieces", None
+        try:
+            walk(covering)
+        except (Stop, KeyboardInterrupt) as cause:
+            ending = as_stop(cause).status
+        if covering.point is None:
+            return Optimum(None, np.inf, covering.bound, not ending, ending=ending), 0.0
+        move = np.zeros(joint.size)
+        move[places] = covering.point * unit
+        value, rounding = cost.constant + covering.value, ROUNDING * abs(cost.constant)
+        allowed = _TIE * covering.error + self.respond.options.tol * min(
+            abs(value), abs(covering.value)
+        )
+        if not (ending or covering.value - covering.bound <= allowed):
+            raise Unproved("the pieces are known too roughly")
+        bound = cost.constant + covering.bound - rounding
+        found = Optimum(origin + move, value, bound, not ending, ending=ending)
+        return found, float(cost.magnitude(move)[0])
+
+
+def _sum(first: Matrix, second: Matrix) -> Matrix:
+    """With zero where the two cancel to rounding."""
+    first, second = sparse.csr_array(first), sparse.csr_array(second)
+    total = first + second
+    total = sparse.csr_array(total * (abs(total) > ROUNDING / 4 * (abs(first) + abs(second))))
+    total.eliminate_zeros()
+    return total
+
+
+def _shifted(
+    system: Complementarity, objective: Objective, origin: Array
+) -> tuple[Complementarity, Objective]:
+    """The system with further unknowns w - origin, where that differs from w, and the cost in those.
+
+    The rows keep their own data, so the shift cannot make them inconsistent by rounding.
+    """
+    base, moved = system.program, np.flatnonzero(origin)
+    size, count = base.size, len(moved)
+    free = np.full(count, np.inf)
+    program = LinearProgram.of(
+        sparse.block_array(
+            [[base.matrix, None], [selection(moved, size), -sparse.eye_array(count)]]
+        ),
+        row_lower=np.r_[base.row_lower, origin[moved]],
+        row_upper=np.r_[base.row_upper, origin[moved]],
+        lower=np.r_[base.lower, -free],
+        upper=np.r_[base.upper, free],
+    )
+    columns = np.arange(size)
+    columns[moved] = size + np.arange(count)
+    pick = selection(columns, size + count)
+    cost = Objective(pick.T @ objective.slope, pick.T @ objective.matrix @ pick, objective.constant)
+    places = system.places + count * (system.places >= size)
+    return Complementarity(program, places, system.is_upper), cost

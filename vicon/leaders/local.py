@@ -1,0 +1,208 @@
+"""A local optimum of the leader's cost, from several starts.
+
+The followers respond to a spread of choices, and a search runs from each of the best few. It goes
+from piece to piece of the response: it finds the best point of a piece, lets the followers respond
+there, and goes on from their answer. It ends where no piece that meets at the point has a better
+one. So a kink, which is the end of a piece, is reached exactly.
+
+Last, choices all around the best point are tried. That moves on from a saddle, and across a jump.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+
+from vicon.arrays import Array
+from vicon.errors import ModelError
+from vicon.interrupts import Stop
+from vicon.leaders.charts import Chart, Differences, best_of
+from vicon.leaders.joint import Joint
+from vicon.leaders.pieces import MOST_UNKNOWNS, pieces_at
+from vicon.leaders.responses import Responder, Response
+from vicon.leaders.starts import Region
+from vicon.numeric import points
+
+_SAMPLES, _MOST_BATCHES = 19, 4  # choices in a batch; batches, while none has had a response
+_SEARCHES, _COSTLY_SEARCHES = 6, 2  # from the best samples; fewer where each value takes a solve
+_MOST_STEPS = 200  # of one search
+_SAME = 1e-6  # the distance, in long steps, within which two searches have met
+_BESIDE = 1e-6  # how far, in long steps, a search stays from a jump that it cannot cross
+_SHARES = (0.5, 0.1)  # of a step that failed, which are tried next
+_RADII = (1e-2, 1e-4)  # in long steps, at which choices around a point are tried
+_FINE_RADII = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)  # the same, where kinks are not known
+_MOST_AXES = 8  # chosen numbers that are moved one at a time; of more, random directions are taken
+_RUNAWAY = 1e9  # times the size at the start, beyond which an unknown has no best value
+
+
+class LocalSearch:
+    def __init__(self, joint: Joint, region: Region, respond: Responder) -> None:
+        self.joint, self.region, self.respond, self.leader = joint, region, respond, joint.leader
+        self.has_pieces = joint.is_complete and joint.size <= MOST_UNKNOWNS
+        self.searches = 0
+        self._visited: list[Response] = []
+
+    def run(self, known: Iterable[Response] = ()) -> Response | None:
+        """The best response found, which may violate the leader's constraints."""
+        is_cheap = self.has_pieces and self.respond.selection is None
+        first = [*known, *self._from_start()]
+        samples = sorted(self._samples(), key=lambda response: response.rank)
+        count = _SEARCHES if is_cheap else _COSTLY_SEARCHES
+        ends = [self._search(start) for start in (*first, *self._spread(samples, count))]
+        return self.refined(min(ends, key=lambda response: response.rank)) if ends else None
+
+    def refined(self, best: Response) -> Response:
+        """Go on from a response until no piece at it and no choice around it is better."""
+        if best not in self._visited:
+            best = self._search(best, is_new=False)
+        for radius in _RADII if self.has_pieces else _FINE_RADII:
+            for _ in range(_MOST_STEPS):
+                if (found := self._nearby(best, radius)) is None:
+                    break
+                best = self._search(found, is_new=False)
+            else:
+                raise _too_long()
+        return best
+
+    def _from_start(self) -> Iterator[Response]:
+        p = self.respond.first_choice
+        if not np.isnan(p).all():
+            p = self.region.first(p)
+            yield from filter(None, [self.respond(p)])
+
+    def _samples(self) -> list[Response]:
+        if not self.leader.size:
+            return self._equilibria()
+        found: list[Response] = []
+        choices, seen = self.region.samples(), set()
+        for _ in range(_MOST_BATCHES):
+            for p in islice(choices, _SAMPLES):
+                if p.tobytes() not in seen:
+                    seen.add(p.tobytes())
+                    found += filter(None, [self.respond(p)])
+            if found:
+                break
+        return found
+
+    def _equilibria(self) -> list[Response]:
+        """With nothing to choose, the starts differ in the variables."""
+        nothing = np.zeros(0)
+        instance = self.respond.instance(nothing)[0]
+        starts = points.scattered(instance.feasible, instance.anchor, _SEARCHES)
+        return list(filter(None, (self.respond(nothing, x) for x in (None, *starts))))
+
+    def _spread(self, samples: list[Response], count: int) -> list[Response]:
+        """The best samples, but first those that are better than their two nearest neighbours."""
+        if not self.leader.size or len(samples) <= count:
+            return samples
+        choices = np.array([sample.p for sample in samples])
+        places = np.array([np.sort(row).searchsorted(row) for row in choices.T]).T
+        distances = np.linalg.norm(places[:, None] - places, axis=2)
+        is_beaten = distances.argsort(axis=1, kind="stable")[:, :3].min(axis=1) < range(
+            len(samples)
+        )
+        return [samples[k] for k in is_beaten.argsort(kind="stable")[:count]]
+
+    def _search(self, at: Response, is_new: bool = True) -> Response:
+        self.searches += is_new
+        start = at
+        for _ in range(_MOST_STEPS):
+            if is_new and any(self._is_same(at, other) for other in self._visited):
+                return at
+            self._visited.append(at)
+            if (found := self._step(at)) is None:
+                return at
+            at = found
+            self._require_bounded(start, at)
+        raise _too_long()
+
+    def _is_same(self, at: Response, other: Response) -> bool:
+        """Whether a search has been there, and with no worse a cost."""
+        is_near = (np.abs(at.p - other.p) <= _SAME * self.region.length(at.p)).all()
+        is_near &= (np.abs(at.x - other.x) <= _SAME * at.sizes).all()
+        return bool(is_near) and not at.improves_on(other)
+
+    def _charts(self, at: Response) -> Iterator[Chart]:
+        if self.has_pieces:
+            yield from pieces_at(self.joint, self.region, at, not self.leader.is_pessimistic)
+        elif self.leader.size:
+            yield Differences(self.respond, self.region, at)
+
+    def _step(self, at: Response) -> Response | None:
+        """A better response from one of the charts at this one."""
+        weights = self.respond.weights if at.violation else None
+        for chart in self._charts(at):
+            u = best_of(chart, self.leader.is_equality, weights, is_bold=False)
+            if u is None or (proposal := chart.point(u)) is None:
+                continue
+            found = self.respond(*proposal)
+            if found is not None and found.improves_on(at):
+                return self._beyond(chart, found, weights) or found
+            if (found := self._short_of(at, proposal[0])) is not None:
+                return found
+        return None
+
+    def _beyond(self, chart: Chart, end: Response, weights: Array | None) -> Response | None:
+        """Where the chart's formula leads past its ends. That can skip many small pieces."""
+        if not chart.is_unique:
+            return None
+        u = best_of(chart, self.leader.is_equality, weights, is_bold=True)
+        if u is None or (np.abs(u - end.p) <= _SAME * chart.unit).all():
+            return None
+        for share in (1.0, *_SHARES):
+            found = self.respond(self.region.nearest(end.p + share * (u - end.p)), end.x)
+            if found is not None and found.improves_on(end):
+                return found
+        return None
+
+    def _short_of(self, at: Response, p: Array) -> Response | None:
+        """A better response on the way to a choice that promised more than it gave."""
+        steps = np.nan_to_num(np.abs(p - at.p) / self.region.length(p)).max(initial=0.0)
+        if steps <= 2 * _BESIDE:
+            return None
+        for share in (1 - _BESIDE / steps, *_SHARES):
+            found = self.respond(at.p + share * (p - at.p), at.x)
+            if found is not None and found.improves_on(at):
+                if share > _SHARES[0]:
+                    self.respond.beside_jumps.add(found)
+                return found
+        return None
+
+    def _nearby(self, at: Response, radius: float) -> Response | None:
+        size, rng = self.leader.size, np.random.default_rng(len(self._visited))
+        ways = np.eye(size) if size <= _MOST_AXES else np.zeros((0, size))
+        if size > 1:
+            ways = np.vstack([ways, rng.uniform(-1, 1, (min(size, _MOST_AXES), size))])
+        for way in (*ways, *-ways):
+            p = self.region.nearest(at.p + radius * way * self.region.length(at.p))
+            found = None if np.array_equal(p, at.p) else self.respond(p, at.x)
+            if found is not None and found.improves_on(at):
+                return found
+        return None
+
+    def _require_bounded(self, start: Response, at: Response) -> None:
+        """Raise a ModelError if the search has run away."""
+        if at.violation:
+            return
+        low, high = self.region.box
+        is_far = np.abs(at.p - self.region.base) > _RUNAWAY * self.region.scale
+        for entry in np.flatnonzero(is_far & np.isinf(np.where(at.p > 0, high, low))):
+            raise _runs_away(self.leader.name_of(entry), at.p[entry])
+        if not self.leader.size:
+            feasible = at.task.inner.feasible
+            is_free = np.isinf(np.where(at.x > 0, feasible.upper, feasible.lower))
+            for entry in np.flatnonzero(is_free & (np.abs(at.x) > _RUNAWAY * start.sizes.max())):
+                raise _runs_away(at.task.inner.layout.names([entry])[0], at.x[entry])
+
+
+def _runs_away(name: str, value: float) -> ModelError:
+    return ModelError(
+        f"the objective keeps improving as {name} {'grows' if value > 0 else 'falls'} without "
+        f"bound: the search has reached {name} = {value:.3g}. Bound it in the Problem's constraints."
+    )
+
+
+def _too_long() -> Stop:
+    return Stop("iteration_limit", f"The search was still improving after {_MOST_STEPS} steps.")
