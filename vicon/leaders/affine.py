@@ -177,7 +177,8 @@ class AffineProblem:
         normals = held.matrix[:, joint.x].T @ selection(joint.multipliers, size)
         parts = [held, limits, Linear(self.operator + normals, -self.offset, -self.offset)]
         if self._identity.is_linear:
-            parts.append(Linear(sparse.csr_array(self._identity.slope[None]), [-np.inf], [0.0]))
+            gap = sparse.csr_array(self._identity.slope[None])
+            parts.append(Linear(gap, np.full(1, -np.inf), np.zeros(1)))
         matrix = sparse.vstack([part.matrix for part in parts], "csr")
         matrix.eliminate_zeros()
         low, high = (
@@ -271,7 +272,7 @@ def _sum(first: Matrix, second: Matrix) -> Matrix:
 def _shifted(
     system: Complementarity, objective: Objective, origin: Array
 ) -> tuple[Complementarity, Objective]:
-    """The system with further unknowns w - origin, where that differs from w, and the cost in those.
+    """The system with a further unknown for each shifted entry, and the cost in w - origin.
 
     The rows keep their own data, so the shift cannot make them inconsistent by rounding.
     """

@@ -162,7 +162,7 @@ class Joint:
     def is_affine(self) -> bool:
         """Whether the followers' conditions are affine in x and p together."""
         forms = Forms.stack([self.operator, self.held.forms])
-        return self.is_complete and not self._has_domains and (self.degrees(forms) <= 1).all()
+        return self.is_complete and not self._has_domains and bool(all(self.degrees(forms) <= 1))
 
     @cached_property
     def obstacle(self) -> str | None:

@@ -15,6 +15,7 @@ from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import implied_by
+from vicon.symbolic.layout import entry_name
 from vicon.symbolic.leaves import is_callback
 from vicon.symbolic.reader import require_numbers
 
@@ -87,7 +88,7 @@ class Leader:
             if entry < parameter.size:
                 break
             entry -= parameter.size
-        return self.followers.layout.name_at(parameter, entry)
+        return entry_name(parameter.name(), parameter.shape, entry)
 
     def starts(self, start: Mapping[Any, Any] | None) -> tuple[Array, dict[Any, Any] | None]:
         """A user's start as p, with NaN for what it leaves out, and as the variables' part."""

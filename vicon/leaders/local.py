@@ -114,9 +114,18 @@ class LocalSearch:
             self._visited.append(at)
             if (found := self._step(at)) is None:
                 return at
+            if self._has_settled(at, found):
+                self._visited.append(found)
+                return found
             at = found
             self._require_bounded(start, at)
         raise _too_long()
+
+    def _has_settled(self, at: Response, found: Response) -> bool:
+        """Whether a step has changed next to nothing, as on the way to an infinite slope."""
+        is_near = (np.abs(found.p - at.p) <= _SAME * self.region.length(at.p)).all()
+        gain = np.inf if at.violation else at.cost - found.cost
+        return bool(is_near) and gain <= self.respond.options.tol * abs(at.cost)
 
     def _is_same(self, at: Response, other: Response) -> bool:
         """Whether a search has been there, and with no worse a cost."""
@@ -188,19 +197,21 @@ class LocalSearch:
             return
         low, high = self.region.box
         is_far = np.abs(at.p - self.region.base) > _RUNAWAY * self.region.scale
-        for entry in np.flatnonzero(is_far & np.isinf(np.where(at.p > 0, high, low))):
+        for entry in np.flatnonzero(is_far & np.isinf(np.where(at.p > 0, high, low))).tolist():
             raise _runs_away(self.leader.name_of(entry), at.p[entry])
         if not self.leader.size:
             feasible = at.task.inner.feasible
             is_free = np.isinf(np.where(at.x > 0, feasible.upper, feasible.lower))
-            for entry in np.flatnonzero(is_free & (np.abs(at.x) > _RUNAWAY * start.sizes.max())):
+            for entry in np.flatnonzero(
+                is_free & (np.abs(at.x) > _RUNAWAY * start.sizes.max())
+            ).tolist():
                 raise _runs_away(at.task.inner.layout.names([entry])[0], at.x[entry])
 
 
 def _runs_away(name: str, value: float) -> ModelError:
     return ModelError(
         f"the objective keeps improving as {name} {'grows' if value > 0 else 'falls'} without "
-        f"bound: the search has reached {name} = {value:.3g}. Bound it in the Problem's constraints."
+        f"bound: the search has reached {name} = {value:.3g}. Bound it by a constraint."
     )
 
 

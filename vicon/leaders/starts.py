@@ -60,7 +60,7 @@ class Region:
         if program.matrix.nnz and len(self._p) <= _MOST_MEASURED:
             simplex = highs.Simplex(program)
             for side, sign in enumerate((1, -1)):
-                for entry, column in enumerate(self._p):
+                for entry, column in enumerate(self._p.tolist()):
                     cost = sign * np.eye(1, program.size, column)[0]
                     found = simplex.solve(replace(program, cost=cost))
                     if found.status == "optimal" and found.x is not None:
