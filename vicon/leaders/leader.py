@@ -15,7 +15,7 @@ from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.symbolic import trees
 from vicon.symbolic.constraints import implied_by
-from vicon.symbolic.layout import entry_name
+from vicon.symbolic.labels import entry_name
 from vicon.symbolic.leaves import is_callback
 from vicon.symbolic.reader import require_numbers
 

@@ -82,10 +82,14 @@ class Responder:
         self.best: Response | None = None
         self.beside_jumps: set[Response] = set()  # where the cost jumps up a short way on
         self.stop: Stop | None = None  # by the callback or the limit on choices
-        self.failure: str | None = None  # why the first choice without a response had none
+        self._failures: dict[bytes, str] = {}  # for each choice without a response, why
         self.weights: Array | None = None  # of the leader's rows, fixed at the first response
         self._evaluate = trees.Evaluation([leader.expression, *(g for g, _ in leader.rows)])
         self._count, self._history = 0, np.zeros((0, len(COLUMNS)))
+
+    @property
+    def first_failure(self) -> str:
+        return next(iter(self._failures.values()), "nothing was found.")
 
     def instance(self, p: Array) -> tuple[Instance, dict[int, Array]]:
         """The followers at p, and all the parameters' values. A Python function may read them."""
@@ -107,7 +111,7 @@ class Responder:
         except ModelError as error:
             found = str(error)
         if isinstance(found, str):
-            self.failure = self.failure or found
+            self._failures[p.tobytes()] = found
             self.clock.check_time()
             return None
         if self.best is None or found.rank < self.best.rank:
@@ -125,6 +129,8 @@ class Responder:
                 if verdict.status is not None:
                     doubt = None if verdict.status == "optimal" else verdict.message
                     return self._assessed(p, task, values, verdict.z, verdict.residual, doubt)
+        if outcome is None and p.size and p.tobytes() in self._failures:
+            return self._failures[p.tobytes()]  # a solve that fails is slow
         if outcome is None:
             start = self._start if guess is None else instance.layout.point(guess)
             quiet = Options(tol=tol, start=start, check=False, verbose=False)

@@ -180,7 +180,7 @@ class LeaderSearch:
             self._require_monotone()
             message = "No equilibrium was found that meets the constraints, but there may be one."
             if best is None:
-                message += f" At the first choice tried, {respond.failure}"
+                message += f" At the first choice tried, {respond.first_failure}"
             return Finding("numerical_error", message)
         if best.cost == -np.inf:
             return Finding(

@@ -104,7 +104,7 @@ def walk(covering: Covering) -> None:
 def _inside(cell: Cell, rng: np.random.Generator, attempt: int) -> Array:
     """A random point of the cell, which with each attempt leans more to one vertex."""
     generators = cell.generators
-    weights = rng.uniform(0.5, 1.5, generators.shape[1]) ** (1 + 4 * attempt)
+    weights = np.power(0.5 + rng.random(len(cell.planes)), 1 + 4 * attempt)
     if not generators[-1].all():
         weights[generators[-1] == 0] *= np.abs(generators).max()
     point = generators @ weights
