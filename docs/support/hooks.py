@@ -17,6 +17,12 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).resolve().parents[2]
 LINK = re.compile(r"(?<!!)\[([^\]\n]+)\]\((?!\w+:)([^)#\s]+)(#[^)\s]*)?\)")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+PAIRED = {
+    r"\lVert": r"\left\|",
+    r"\rVert": r"\right\|",
+    r"\lvert": r"\left|",
+    r"\rvert": r"\right|",
+}
 log = logging.getLogger("mkdocs.hooks")
 
 
@@ -71,6 +77,8 @@ def on_page_content(content, page, config, files):
         # latex2mathml knows `aligned` only by its other name, and would print a row's spacing.
         latex = html.unescape(formula[2]).replace("{aligned}", "{align*}")
         latex = re.sub(r"\\\\\[[\d.]+(em|ex|pt)\]", r"\\\\", latex)
+        # Bars that are not paired are sized one by one, and an exponent shrinks the closing one.
+        latex = re.sub(r"(?<!\\left)(?<!\\right)\\[lr][Vv]ert", lambda bar: PAIRED[bar[0]], latex)
         converted = convert(latex, display="block" if formula[1] == "div" else "inline")
         if unknown := re.search(r"\\[a-zA-Z]+", converted):
             log.warning(f"{page.file.src_uri}: cannot show {unknown[0]} in {latex}")
