@@ -90,9 +90,9 @@ def _elimination_tree(graph: Matrix) -> list[int]:
     """
     size = graph.shape[0]
     weights = np.arange(1.0, size + 1).repeat(np.diff(graph.indptr))
-    forest = minimum_spanning_tree(
-        sparse.csr_array((weights, graph.indices, graph.indptr), graph.shape)
-    ).tocoo()
+    # Older releases of SciPy take only 32-bit indices here.
+    pattern = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    forest = minimum_spanning_tree(sparse.csr_array((weights, *pattern), graph.shape)).tocoo()
     later, earlier = np.maximum(forest.row, forest.col), np.minimum(forest.row, forest.col)
     order = later.argsort(kind="stable")
     parent, ancestor = [size] * size, [size] * size
