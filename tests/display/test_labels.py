@@ -67,6 +67,7 @@ def test_a_dict_is_plain_data_with_or_without_a_point():
     assert found["objectives"] == pytest.approx(PROFIT) and found["players"] == list(FIRMS.index)
     assert found["prices"] == pytest.approx({"sum(q) <= 51": PRICE})
     assert found["parameters"] == {"tax": 0}
+    assert "np." not in repr(market().game.solve().to_dict())
     x = cp.Variable(name="x")
     result = vc.Problem(cp.Minimize(x), vc.VI({x: 0})).solve()
     found = json.loads(json.dumps(result.to_dict(), allow_nan=False))
@@ -212,3 +213,36 @@ except ImportError as error:
     )
     lines = run.stdout.decode().splitlines()
     assert lines[:2] == ["17 493"] * 2 and "pip install pandas" in lines[2], run.stderr
+
+
+def test_a_point_from_pandas_is_matched_to_the_labels():
+    m, point = market(), pd.Series(OUTPUT, FIRMS.index).sort_index()
+    assert m.game.verify({m.q: point}).is_equilibrium
+    assert m.game.verify({m.q: pd.Series(OUTPUT)}).is_equilibrium
+    with pytest.raises(vc.ModelError, match="lacks the label 'Zeta'"):
+        m.game.solve(start={m.q: point.rename({"Zeta": "Z"})})
+
+
+def test_tables_of_payoffs_are_read_by_label():
+    years = pd.DataFrame([[1, 3], [0, 2]], ["quiet", "talk"], ["quiet", "talk"])
+    game = vc.Game.from_payoffs(-years, -years.T.iloc[::-1, ::-1], names=["Ann", "Bob"])
+    found = game.solve().to_dict()["variables"]
+    assert found["Ann"] == found["Bob"] == pytest.approx({"quiet": 0, "talk": 1})
+
+
+def test_each_player_has_their_own_row_of_generalised_prices():
+    X, target = cp.Variable((2, 1), name="X"), np.array([[2.0], [3.0]])
+    limit = (cp.sum(X, axis=0) <= 1).set_label("limit")
+    players = vc.Players(X, minimize=cp.sum((X - target) ** 2, axis=1), names=["a", "b"])
+    result = vc.Game(players, [limit], variational=False, labels={X: (None, ["u"])}).solve()
+    expected = pd.DataFrame(2 * (target - result[X]), ["a", "b"], ["u"])
+    pd.testing.assert_frame_equal(result.to_pandas(limit), expected, check_names=False)
+    assert result.to_dict()["prices"]["limit"]["b"]["u"] == pytest.approx(expected.u["b"])
+
+
+def test_a_sweep_of_a_leaders_problem_lists_the_choice():
+    q, tax, a = cp.Variable(2, name="q"), cp.Parameter(name="tax"), cp.Parameter(name="a")
+    game = vc.Game(vc.Players(q, maximize=cp.multiply(q, a - tax - cp.sum(q))), labels={q: [7, 8]})
+    problem = vc.Problem(cp.Maximize(tax * cp.sum(q)), game, [tax >= 0, tax <= 99], choose=[tax])
+    table = vc.to_pandas(vc.sweep(problem, {a: [60, 90]}))
+    np.testing.assert_allclose(table[["a", "tax", "q[8]"]], [[60, 30, 10], [90, 45, 15]])

@@ -29,7 +29,7 @@ def plain(value: Any, axes: Axes = ()) -> Any:
         return None
     array = np.asarray(value, float)
     if not any(axes):
-        numbers = np.array(array + 0.0, object)
+        numbers = np.asarray(array + 0.0).astype(object)
         numbers[~np.isfinite(array)] = None
         return numbers.tolist()
     rows, axis = [plain(row, axes[1:]) for row in array], axes[0]

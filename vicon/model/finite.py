@@ -16,13 +16,18 @@ from vicon.arrays import Array, dense, is_sparse
 from vicon.errors import ModelError
 from vicon.model.player import Player
 from vicon.model.players import name_list
+from vicon.symbolic.labels import aligned, axes_of
 
 
 def mixed_players(tables: Sequence[Any], names: Iterable[Any] | None) -> list[Player]:
     if not tables:
         raise ModelError("from_payoffs takes a table of payoffs for each player, but got none.")
     count = len(tables)
-    payoffs = [_table(table, number, count) for number, table in enumerate(tables, 1)]
+    actions = next(filter(any, map(axes_of, tables)), ())
+    payoffs = [
+        _table(aligned(table, actions, f"table {number}"), number, count)
+        for number, table in enumerate(tables, 1)
+    ]
     for number, table in enumerate(payoffs, 1):
         if table.shape != payoffs[0].shape:
             raise ModelError(
@@ -38,6 +43,12 @@ def mixed_players(tables: Sequence[Any], names: Iterable[Any] | None) -> list[Pl
         Player(x, cp.Maximize(_expected(table, strategies)), [cp.sum(x) == 1], name=title)
         for x, table, title in zip(strategies, payoffs, titles, strict=True)
     ]
+
+
+def action_labels(tables: Sequence[Any], players: list[Player]) -> dict[Any, Any]:
+    """Each strategy's labels, from the first table that is a DataFrame with labels."""
+    actions = next(filter(any, map(axes_of, tables)), ())
+    return {p.variables[0]: a.labels for p, a in zip(players, actions, strict=False) if a}
 
 
 def _table(given: Any, number: int, count: int) -> Array | cp.Expression:

@@ -21,7 +21,7 @@ from vicon.formulation.coupled.conditions import Conditions
 from vicon.formulation.coupled.statement import Statement
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.ownership import partition
-from vicon.model.finite import mixed_players
+from vicon.model.finite import action_labels, mixed_players
 from vicon.model.naming import Roster, named_rows
 from vicon.model.pairing import Market, State, read_markets, read_states
 from vicon.model.player import Player, constraint_list
@@ -101,10 +101,12 @@ class Game(VI):
 
         Args:
             *tables: A table for each player, who maximises. Each has an axis for each player, in
-                the players' order. A table may be an expression in parameters.
+                the players' order. A table may be an expression in parameters. DataFrames are
+                read by their labels, which name the actions.
             names: What messages and reports call the players.
         """
-        game = Game(mixed_players(tables, names))
+        players = mixed_players(tables, names)
+        game = Game(players, labels=action_labels(tables, players))
         game._is_finite = True
         return game
 

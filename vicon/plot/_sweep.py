@@ -57,7 +57,8 @@ def sweep(
             "expression must be a CVXPY expression, or a constraint with one dual value, not "
             f"{canvas.kind(expression)}."
         )
-    tables = [_table(parameter, canvas.result_list(results, "results"), expression)]
+    listed = canvas.result_list(results, "results")
+    tables, first = [_table(parameter, listed, expression)], listed[0]
     if worst is not None:
         tables.append(_table(parameter, canvas.result_list(worst, "worst"), expression))
         _require_band(tables[0], tables[1])
@@ -65,7 +66,7 @@ def sweep(
     ax = canvas.axes(ax)
     if worst is None:
         x, ys, proved = tables[0]
-        for y, label in zip(ys.T, _names(expression), strict=True):
+        for y, label in zip(ys.T, _names(expression, first), strict=True):
             _curve(ax, x, y, proved, label=label)
     else:
         (x, best, proved), (x_worst, worse, proved_worst) = tables
@@ -121,11 +122,14 @@ def _title(expression: Measure | None) -> str:
     return "objective" if expression is None else canvas.short(expression)
 
 
-def _names(expression: Measure | None) -> list[str]:
+def _names(expression: Measure | None, result: Result) -> list[str]:
     if expression is None or expression.size == 1:
         return [_title(expression)]
-    name = canvas.text(expression.name()) if isinstance(expression, cp.Variable) else "entry "
-    return [entry_name(name, expression.shape, k) for k in range(expression.size)]
+    name = expression.name() if isinstance(expression, cp.Variable) else "entry "
+    axes = result._summary.labels.of(expression)
+    return [
+        canvas.text(entry_name(name, expression.shape, k, axes)) for k in range(expression.size)
+    ]
 
 
 def _curve(ax: Axes, x: Array, y: Array, proved: Array, **style: Any) -> None:

@@ -117,6 +117,32 @@ def _read_axis(index: Any, length: int, place: str) -> Axis:
     return axis
 
 
+def axes_of(table: Any) -> Axes:
+    """The labels of a Series or a DataFrame, but not pandas' default ones. Other data has none."""
+    indexes = table.axes if hasattr(table, "iloc") else ()
+    return tuple(
+        None if list(index) == list(range(len(index))) else Axis(tuple(index), tuple(index.names))
+        for index in indexes
+    )
+
+
+def aligned(table: Any, axes: Axes, what: str) -> Any:
+    """A Series or a DataFrame in the order of these labels, and any other data as it is."""
+    if not any(axes) or len(found := axes_of(table)) != len(axes):
+        return table
+    for k, (own, wanted) in enumerate(zip(found, axes, strict=True)):
+        if own is not None and wanted is not None and len(own.labels) == len(wanted.labels):
+            places = {label_text(label): place for place, label in enumerate(own.labels)}
+            order = [places.get(label_text(label), -1) for label in wanted.labels]
+            if -1 in order:
+                raise ModelError(
+                    f"{what} lacks the label {wanted.text(order.index(-1))!r} in its "
+                    f"{'columns' if k else 'index'}. To take it in order, pass its .to_numpy()."
+                )
+            table = table.take(order, axis=k)
+    return table
+
+
 def _holder(item: cp.Expression | cp.Constraint) -> cp.Expression:
     """A constraint's labels are those of its dual value."""
     return item.dual_variables[0] if isinstance(item, cp.Constraint) else item

@@ -13,7 +13,7 @@ import numpy as np
 from vicon.arrays import Array, flat
 from vicon.errors import ModelError
 from vicon.symbolic import identity, trees
-from vicon.symbolic.labels import NO_LABELS, Labels, entry_name, with_labels
+from vicon.symbolic.labels import NO_LABELS, Labels, aligned, entry_name, with_labels
 
 _SLICING = {"index", "special_index", "reshape", "transpose"}
 
@@ -125,6 +125,7 @@ class Layout:
             name = trees.describe(part)
             if variable.id not in self.variables:
                 raise ModelError(f"{what} gives a value for {name}, which is not in the model.")
+            given = aligned(given, self.labels.of(part), f"the value that {what} gives {name}")
             try:
                 value = None if np.iscomplexobj(given) else flat(given)
             except (TypeError, ValueError):
