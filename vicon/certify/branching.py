@@ -88,12 +88,18 @@ class Complementarity:
 
     def implied(self, tight: Array) -> Array:
         """Where one limit of a pair is out of reach, the other must hold."""
-        while True:
+        while self._has_opposites:
             low, high = self._limits(tight)[:, self.places]
             more = tight | ((self.levels < low) | (self.levels > high))[:, ::-1]
             if (more == tight).all():
-                return tight
+                break
             tight = more
+        return tight
+
+    @cached_property
+    def _has_opposites(self) -> bool:
+        """Whether both limits of some place are in pairs."""
+        return bool(np.isin(self.places[self.is_upper], self.places[~self.is_upper]).any())
 
     def restricted(self, tight: Array) -> LinearProgram:
         (low, high), size = self._limits(tight), self.program.size
@@ -119,6 +125,7 @@ class Tree:
         self.problem = problem
         self.root = Node(*np.zeros((2, *problem.places.shape), bool))
         self._leaves = {self.root: -np.inf}
+        self._latest = self.root, problem, problem.program
 
     @property
     def bound(self) -> float:
@@ -133,6 +140,11 @@ class Tree:
     def bound_of(self, leaf: Node) -> float:
         return self._leaves.get(leaf, np.inf)
 
+    def program(self, leaf: Node) -> LinearProgram:
+        if self._latest[0] is not leaf or self._latest[1] is not self.problem:
+            self._latest = leaf, self.problem, self.problem.restricted(leaf.tight)
+        return self._latest[2]
+
     def split(self, leaf: Node, pair: int, first: int = 0) -> list[Node]:
         """The child in which this limit of the pair is reached, and the one in which it is not."""
         children = []
@@ -146,7 +158,7 @@ class Tree:
 
     def tighten(self, leaf: Node, found: Solution) -> float:
         """The leaf's bound, raised to what a solver's answer to its program proves."""
-        program = self.problem.restricted(leaf.tight)
+        program = self.program(leaf)
         if found.status == "infeasible" and (
             (program.lower > program.upper).any()
             or (program.row_lower > program.row_upper).any()

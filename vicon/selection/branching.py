@@ -136,7 +136,7 @@ class _Search:
         while True:
             if self.tree.problem is not self.problem:
                 self._load()
-            found = self._solve(self.problem.restricted(leaf.tight), refine)
+            found = self._solve(self.tree.program(leaf), refine)
             if self.tree.tighten(leaf, found) < self.cutoff:
                 self.cutoff = self.offer(leaf, found)
             if self.tree.problem is self.problem:

@@ -28,6 +28,7 @@ from vicon.numeric.sets import linear_map
 from vicon.selection.choose import Selector
 from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
 from vicon.selection.leeway import is_hidden
+from vicon.selection.merging import Piece, merged
 from vicon.selection.pieces import NO_EQUILIBRIUM, SEARCH_SECONDS, is_affine, pieces_of
 from vicon.selection.projection import distinct, in_order
 from vicon.selection.ranges import linear_ends
@@ -70,7 +71,7 @@ class Equilibria(Tabular):
             self._instance = model.smooth.instance(self._values)
             try:
                 with limited(Clock(time_limit)) as clock:
-                    self._found: list[Polytope] | str = self._search(clock)
+                    self._found: list[Piece] | str = self._search(clock)
             except Unproved as reason:
                 self._found = str(reason)
             except Stop as stop:
@@ -81,7 +82,7 @@ class Equilibria(Tabular):
                     "Give a greater time_limit, or ask Problem(...).solve() for the best one."
                 ) from None
 
-    def _search(self, clock: Clock) -> list[Polytope]:
+    def _search(self, clock: Clock) -> list[Piece]:
         task = Task(self._instance)
         is_monotone = monotone_form(task, self._options.check).structure.monotone
         if not is_monotone and is_affine(task.inner):
@@ -95,22 +96,31 @@ class Equilibria(Tabular):
         outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))
         if outcome.is_solved:
             self._first = outcome
-            return [equilibrium_set(outcome, clock)]
+            return [Piece.of(equilibrium_set(outcome, clock))]
         result = outcome.result
         if result.status == "numerical_error" and is_affine(task.inner):
             with suppress(Unproved):  # the search needs no first equilibrium
                 return self._all_pieces(clock)
         raise ModelError(f"no equilibrium was found ({result.status}). {result.message}")
 
-    def _all_pieces(self, clock: Clock) -> list[Polytope]:
+    def _all_pieces(self, clock: Clock) -> list[Piece]:
         with limited(Clock(SEARCH_SECONDS) if clock.time_limit is None else clock):
-            if pieces := pieces_of(self._instance):
-                return pieces
+            if faces := pieces_of(self._instance):
+                has_hidden = self._instance.layout.size > self._layout.size
+                return merged(faces) if has_hidden else [Piece.of(face) for face in faces]
         self._instance.require_feasible()
         raise ModelError(f"no equilibrium was found (no_equilibrium). {NO_EQUILIBRIUM}")
 
     @property
     def _parts(self) -> list[Polytope]:
+        return [piece.shape for piece in self._pieces]
+
+    @property
+    def _faces(self) -> list[Polytope]:
+        return [face for piece in self._pieces for face in piece.faces]
+
+    @property
+    def _pieces(self) -> list[Piece]:
         if isinstance(self._found, str):
             raise ModelError(
                 f"the set of equilibria is not explicit, because {self._found}. "
@@ -133,7 +143,7 @@ class Equilibria(Tabular):
         if len(self._parts) == 1:
             return [self]
         pieces = [copy.copy(self) for _ in self._parts]
-        for piece, part in zip(pieces, self._parts, strict=True):
+        for piece, part in zip(pieces, self._pieces, strict=True):
             piece._found, piece._is_piece = [part], True
         return pieces
 
@@ -168,7 +178,7 @@ class Equilibria(Tabular):
                 outer = declare_objective(self._model, objective)
                 own = [p for p in outer.parameters if p.id not in self._values]
                 values = outer.parameter_values(own) | self._values
-                parts = None if isinstance(self._found, str) else self._found
+                parts = None if isinstance(self._found, str) else self._faces
                 selector = Selector(self._model, outer, values, parts)
                 outcome = selector.solve(
                     self._options, Clock(self._options.time_limit), self._first
@@ -204,8 +214,8 @@ class Equilibria(Tabular):
             return ends
         is_linear = space.graph.degrees(forms) <= 1
         matrix, offsets = linear_map(space, forms.take(np.flatnonzero(is_linear)))
-        rows, each = Inexact.data(matrix), np.tile(ends, (len(self._found), 1, 1))
-        for part, own in zip(self._found, each, strict=True):
+        rows, each = Inexact.data(matrix), np.tile(ends, (len(self._faces), 1, 1))
+        for part, own in zip(self._faces, each, strict=True):
             if np.isfinite(matrix.data).all():
                 own[:, is_linear] = linear_ends(part, rows) + offsets
             if is_linear.all():
@@ -274,7 +284,7 @@ class Equilibria(Tabular):
         if isinstance(self._found, str):
             remark = f"{self._found}. range(expression) still gives an estimate."
             return Table("no explicit set of equilibria", remark, {})
-        (found, *others), layout = self._found, self._layout
+        (found, *others), layout = self._parts, self._layout
         if others:
             return self._table_of_pieces()
         remark = f"not certified. {HIDDEN}." if self._has_leeway else ""
@@ -301,8 +311,9 @@ class Equilibria(Tabular):
     def _table_of_pieces(self) -> Table:
         """A row for each piece, with the first entries' values or ranges on it."""
         parts, places = self._parts, np.arange(min(self._layout.size, _MOST_COLUMNS))
-        pick, rows = Inexact.exact(selection(places, self._instance.layout.size)), []
+        rows = []
         for number, part in enumerate(parts[:MOST_ROWS]):
+            pick = Inexact.exact(selection(places, len(part.origin)))
             with numerics():
                 ends = [[shown(end) for end in pair] for pair in linear_ends(part, pick).T]
             cells = [low if low == high else f"{low} to {high}" for low, high in ends]

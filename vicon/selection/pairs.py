@@ -84,9 +84,10 @@ class _Minimisation:
         self.nodes += 1
         if found.x is not None:
             z = found.x[: self.size]
-            self.record.offer(z)
-            if self.objective.is_linear and self.problem.is_solution(z):
-                self.record.attain(self.problem.restricted(leaf.tight), found)
+            if not self.objective.is_linear:
+                self.record.offer(z)
+            elif self.problem.is_solution(z):
+                self.record.attain(self.tree.program(leaf), found)
             is_due = self.propose is not None and self.nodes.bit_count() == 1
             if is_due and self.propose is not None and (near := self.propose(z)) is not None:
                 self._search_near(near)

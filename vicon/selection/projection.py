@@ -3,7 +3,8 @@
 Two faces that differ in their multipliers may be one set in the user's variables, or one may lie in
 the other. A convex set of equilibria has the same constraints binding all through its relative
 interior, so it lies in the projection of a single face. The maximal convex parts are therefore the
-projections that lie in no other. A projection lies in another if its vertices and rays do.
+projections that lie in no other, unless there are kinks (`selection/merging.py`).
+A projection lies in another if its vertices and rays do.
 """
 
 from __future__ import annotations
@@ -34,14 +35,13 @@ def maximal(faces: Sequence[Polytope]) -> list[Polytope]:
     """Those whose projection lies in no other's, once each, in the order of their inner points."""
     if not faces:
         return []
-    shadows = [_Projection(face) for face in sorted(faces, key=lambda face: -face.dimension)]
+    shadows = [Projection(face) for face in sorted(faces, key=lambda face: -face.dimension)]
     inside = np.array([shadow.inside for shadow in shadows])
     spread, is_kept = np.ptp(inside, axis=0), np.ones(len(shadows), bool)
-    scale = np.where(inside.any(axis=0), np.abs(inside).max(axis=0), 1.0)
     for number, outer in enumerate(shadows):
         checkpoint()
         if is_kept[number]:
-            for other in np.flatnonzero(is_kept & outer.may_hold(inside, scale)):
+            for other in np.flatnonzero(is_kept & outer.may_hold(inside, inside)):
                 is_kept[other] = other == number or not outer.covers(shadows[other], spread)
     return [shadows[k].face for k in in_order(inside) if is_kept[k]]
 
@@ -70,14 +70,16 @@ def _margin(a: Array, b: Array, spread: Array) -> Array:
     return _SAME * size + _NOISE * np.minimum(size, spread)
 
 
-class _Projection:
+class Projection:
     def __init__(self, face: Polytope) -> None:
         self.face, self.origin = face, face.origin[: face.declared]
         self.directions = face.directions[np.arange(face.declared)]
         self.inside = face.at(face.interior)[: face.declared]
 
-    def may_hold(self, points: Array, scale: Array) -> Array:
-        """Which of the points are near the affine hull."""
+    def may_hold(self, points: Array, typical: Array) -> Array:
+        """Which of the points are near the affine hull, in units that suit the typical ones."""
+        scale = np.abs(np.vstack([typical, self.origin, self.inside])).max(axis=0)
+        scale[scale == 0] = 1.0
         ways = (points - self.origin) / scale
         if self.face.dimension:
             spans = dense(self.directions.value) / scale[:, None]
@@ -88,18 +90,24 @@ class _Projection:
             np.abs(ways).max(axis=1) <= _OFF * (1 + np.abs(self.origin / scale).max())
         )
 
-    def covers(self, other: _Projection, spread: Array) -> bool:
+    def covers(self, other: Projection, spread: Array) -> bool:
         if other.face.dimension > self.face.dimension or not self._holds(other.inside, spread):
             return False
         if not other.face.dimension:
             return True
-        skeleton = skeleton_of(other.face)
-        corners = (corner(other.face, vertex)[: len(spread)] for vertex in skeleton.vertices)
-        rays = dense((other.directions @ skeleton.rays).value).T
+        corners, rays = other.generators
         cone = self._program.recession()
         return all(self._holds(x, spread) for x in corners) and all(
-            self._reaches(cone, ray, _NOISE * np.abs(ray)) for ray in rays if ray.any()
+            self._reaches(cone, ray, _NOISE * np.abs(ray)) for ray in rays
         )
+
+    @cached_property
+    def generators(self) -> tuple[Array, Array]:
+        """Points and rays, in rows, of which it is the hull."""
+        skeleton = skeleton_of(self.face)
+        corners = np.array([corner(self.face, vertex) for vertex in skeleton.vertices])
+        rays = dense((self.directions @ skeleton.rays).value).T
+        return corners[:, : len(self.origin)], rays[rays.any(axis=1)]
 
     def _holds(self, x: Array, spread: Array) -> bool:
         margin = _margin(x, self.origin, spread)
