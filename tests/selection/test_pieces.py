@@ -44,7 +44,9 @@ def test_harkers_game_has_a_point_and_a_segment():
     report = game.efficiency(total)
     assert (report.best.value, report.worst.value) == pytest.approx((-1685 / 12, -106))
     assert report.certified
-    assert best(cp.Minimize(cp.abs(x[0] - 9.25) + cp.exp(-x[0])), game) == pytest.approx(np.exp(-9.25))
+    assert best(cp.Minimize(cp.abs(x[0] - 9.25) + cp.exp(-x[0])), game) == pytest.approx(
+        np.exp(-9.25)
+    )
     assert best(cp.Maximize(cp.min(x)), game) == pytest.approx(6)
 
 
@@ -97,7 +99,9 @@ def test_ranges_and_selections_agree_with_the_enumeration_of_active_sets(seed):
         with pytest.raises(vc.ModelError, match="no_equilibrium"):
             model.equilibria(check=False)
         return
-    assert [r.status for r in results] == ["optimal" if abs(v) < np.inf else "unbounded" for v in (low, high)]
+    assert [r.status for r in results] == [
+        "optimal" if abs(v) < np.inf else "unbounded" for v in (low, high)
+    ]
     assert [result.value for result in results] == pytest.approx([low, high], abs=1e-7)
     assert model.equilibria(check=False).range(c @ x) == pytest.approx((low, high), abs=1e-7)
 
@@ -140,7 +144,7 @@ def test_a_segment_across_a_kink_is_one_piece(top):
 
 
 def test_stationary_points_of_a_cost_that_is_not_convex_are_not_listed():
-    """The first player likes the end of [-1, 2] that is farther from y, and the second stays at 0."""
+    """The first player likes the end of [-1, 2] that is farther from y."""
     x, y = cp.Variable(bounds=[-1, 2]), cp.Variable()
     first = vc.Player(x, cp.Maximize((x - y) ** 2))
     game = vc.Game([first, vc.Player(y, cp.Minimize(y**2))])
@@ -165,7 +169,10 @@ def test_a_nonlinear_model_gets_several_starts_and_no_list():
 @pytest.mark.parametrize("method", ["auto", "ir-eg-mm", "ipr-eg"])
 def test_a_selection_is_no_worse_than_a_start_that_is_an_equilibrium(method):
     x = cp.Variable(bounds=[-200, 200])
-    problem = vc.Problem(cp.Minimize(cp.abs(x - 100) if method == "ir-eg-mm" else (x - 100) ** 2), vc.VI({x: cp.nlp.sin(x)}))
+    problem = vc.Problem(
+        cp.Minimize(cp.abs(x - 100) if method == "ir-eg-mm" else (x - 100) ** 2),
+        vc.VI({x: cp.nlp.sin(x)}),
+    )
     result = problem.solve(method, check=False, start={x: 32 * np.pi})
     assert (result.status, x.value) == ("stationary", pytest.approx(32 * np.pi))
 

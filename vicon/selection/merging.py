@@ -57,7 +57,9 @@ def merged(faces: Sequence[Polytope]) -> list[Piece]:
             done.append(piece)
         else:
             done.remove(other)
-            waiting.append(Piece(_hull(piece.projection, other.projection), [*piece.faces, *other.faces]))
+            waiting.append(
+                Piece(_hull(piece.projection, other.projection), [*piece.faces, *other.faces])
+            )
     return [done[k] for k in in_order(np.array([piece.projection.inside for piece in done]))]
 
 
