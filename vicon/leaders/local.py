@@ -205,7 +205,7 @@ class LocalSearch:
             for entry in np.flatnonzero(
                 is_free & (np.abs(at.x) > _RUNAWAY * start.sizes.max())
             ).tolist():
-                raise _runs_away(at.task.inner.layout.names([entry])[0], at.x[entry])
+                raise _runs_away(at.task.inner.layout.labelled([entry])[0], at.x[entry])
 
 
 def _runs_away(name: str, value: float) -> ModelError:

@@ -90,7 +90,7 @@ class Equilibria(Tabular):
         if not is_monotone:
             task.require_feasible()
             raise Unproved(
-                "F is not proved monotone, and is not affine on a polyhedron, so no list of "
+                "the model is neither proved monotone nor affine on a polyhedron, so no list of "
                 "equilibria can be proved complete"
             )
         outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))

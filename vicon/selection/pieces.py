@@ -51,7 +51,7 @@ def is_affine(instance: Instance) -> bool:
 def require_size(instance: Instance, most: int) -> None:
     if (count := count_pairs(system_of(instance))) > most:
         raise Unproved(
-            f"F is not proved monotone, and the model's {count:,} bounds and inequalities are "
+            f"the model is not proved monotone, and its {count:,} bounds and inequalities are "
             f"past the limit of {most} for a complete search"
         )
 

@@ -124,7 +124,7 @@ class Conditions(Restated):
     def _other_parts(self, layout: Layout) -> list[Part]:
         statement, states = self.statement, self.states
         parts = [
-            (excess, index, f"the market for {statement.layout.names(index[:1])[0]}")
+            (excess, index, f"the market for {statement.layout.labelled(index[:1])[0]}")
             for excess, index in statement.markets
         ]
         places = np.concatenate([np.zeros(0, int), *(layout.index[m.id] for m in self.multipliers)])

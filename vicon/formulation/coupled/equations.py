@@ -99,7 +99,7 @@ class Equations:
         raise self._loose(loose, "they depend on each other, or a coefficient is zero")
 
     def _loose(self, entry: int, cause: str) -> ModelError:
-        (name,) = self.layout.names([self.places[entry]])
+        (name,) = self.layout.labelled([self.places[entry]])
         return ModelError(f"the equations do not fix the state {name}: {cause}.")
 
     def solved(self, values: Mapping[int, Any], x: Array, moves: Array) -> Array:
