@@ -90,8 +90,8 @@ class Equilibria(Tabular):
         if not is_monotone:
             task.require_feasible()
             raise Unproved(
-                "the model is neither proved monotone nor affine on a polyhedron, so no list of "
-                "equilibria can be proved complete"
+                "the model is not proved monotone, and is not affine on a polyhedron, so no list "
+                "of equilibria can be proved complete"
             )
         outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))
         if outcome.is_solved:
