@@ -25,6 +25,7 @@ from pathlib import Path
 import cvxpy as cp
 import published_step
 from jobs import Cournot, CournotPopulation, MatrixGame, QuadraticGame, RandomNetwork, SparseLcp
+from leader_games import LeaderGame
 from markets import Batteries, Charging, ChargingLoop, Investment, Ramping, SpatialPrices
 from outside import SHARED, Economy, Fisher, QuadraticProgram
 from timing import (
@@ -111,6 +112,22 @@ def cournot() -> Iterator[Row]:
     yield from tenfold("Cournot market with `Players`, firms", CournotPopulation, 10_000, 100_000)
 
 
+def leaders() -> Iterator[Row]:
+    LeaderGame(20).with_vicon()
+    LeaderGame(15).with_peer()
+    rows = [
+        beside_peer("", LeaderGame(50, seed), "NashOpt's MILP", 1, 0.25, warm=False)
+        for seed in range(3)
+    ]
+    least = max(rows, key=lambda row: row.ratio)
+    yield least._replace(job="a leader with 2 numbers over 50 pairs, the worst of 3 games")
+    for name, job in (
+        ("the same over 200 pairs", LeaderGame(200)),
+        ("with a quadratic objective that is not convex", LeaderGame(200, is_revenue=True)),
+    ):
+        yield Row(name, f"{figure(medians(3, ours(job), warm=False)[0])} s")
+
+
 def matrix() -> Iterator[Row]:
     MatrixGame(20).with_vicon()
     for name, spread in (("matrix game, 1,000 a side", 0), ("the same, badly scaled", 2)):
@@ -159,6 +176,7 @@ GROUPS = (
     network,
     quadratic,
     cournot,
+    leaders,
     matrix,
     growth,
     step,

@@ -37,7 +37,7 @@ def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
         fault = disagreement(players, coupling.to_players(x)[: players.layout.size], tol)
     return (
         fault
-        or _misread(instance, x, found)
+        or _misread(instance, x, found, audit.declared)
         or audit.broken(values, largest(x), max(tol, VERIFY_TOL))
     )
 
@@ -72,7 +72,9 @@ class _Audit:
         return None
 
 
-def _misread(instance: Instance, x: Array, found: list[Array]) -> str | None:
+def _misread(
+    instance: Instance, x: Array, found: list[Array], declared: trees.Evaluation
+) -> str | None:
     if not found:
         return None
     own = np.concatenate(list(map(flat, found)))
@@ -85,7 +87,10 @@ def _misread(instance: Instance, x: Array, found: list[Array]) -> str | None:
         where = np.concatenate([index for _, index in _parts(instance)])
     value = derived(x)
     excess = np.abs(own - value[where]) - _AGREEMENT * derived.magnitude(x)[where] - 1 / HUGE
-    if (excess > 0).any() and (excess > _sway(derived, x, value)[where]).any():
+    if not (excess > 0).any():
+        return None
+    sway = np.fmax(_sway(derived, x, value)[where], _parameters_sway(instance, x, declared))
+    if (excess > sway).any():
         return f"{name} has another value in CVXPY than in the derived model"
     return None
 
@@ -94,3 +99,13 @@ def _sway(operator: Operator, x: Array, value: Array) -> Array:
     """What a change of x in its last digits does. At u = 0, no slope shows that u**2 feels it."""
     changes = _LAST_DIGITS * np.random.default_rng(0).standard_normal((3, len(x)))
     return np.fmax.reduce([0 * value, *(np.abs(operator(x + x * r) - value) for r in changes)])
+
+
+def _parameters_sway(instance: Instance, x: Array, declared: trees.Evaluation) -> Array:
+    """The same for the parameters. Their terms may cancel, and only their sum is derived."""
+    point, rng, found = instance.layout.values(x), np.random.default_rng(0), []
+    for change in (0, _LAST_DIGITS, _LAST_DIGITS, _LAST_DIGITS):
+        given = instance.values.items()
+        moved = {key: v * (1 + change * rng.standard_normal(np.shape(v))) for key, v in given}
+        found.append(np.concatenate(list(map(flat, declared(point | moved)))))
+    return np.fmax.reduce(np.abs(np.array(found) - found[0]))

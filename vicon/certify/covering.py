@@ -146,14 +146,17 @@ class Covering:
             self._open[-1:] = [] if inside is None else [inside]
         return bool(outside)
 
-    def cover(self, is_held: Array, prices: Array) -> bool:
-        """Settle the part of the cell where lam = prices @ v. False if there is no such part."""
+    def cover(self, is_held: Array, prices: Array, within: Array) -> bool:
+        """Settle the part of the cell where lam = prices @ v. False if there is no such part.
+
+        `within` is a v in that part, which only guides the order of the cuts.
+        """
         model, prices = self.model, prices * is_held[:, None]
         slacks, noise = model.R + model.W @ prices, self.noise(prices)
         if not (np.abs(slacks[is_held]) <= noise[is_held]).all():
             return False
         rows = np.where(is_held[:, None], prices, slacks)
-        inside, outside = _clip(self._open[-1], rows, noise, needs_volume=True)
+        inside, outside = _clip(self._open[-1], rows, noise, within)
         if inside is None:
             return False
         moves = model.X + model.Y @ prices
@@ -194,23 +197,26 @@ class Covering:
 
 
 def _clip(
-    cell: Cell, rows: Array, noise: Array, needs_volume: bool = False
+    cell: Cell, rows: Array, noise: Array, within: Array | None = None
 ) -> tuple[Cell | None, list[Cell]]:
     """The part of a cell where rows @ v >= 0, and cells that hold the rest.
 
-    With `needs_volume`, a first part that is only a face of the cell counts as none.
+    Given a point `within` the first part, it is cut only along its own facets, which are the rows
+    that a line from that point meets first. A part that is only a face of the cell then counts as
+    none.
     """
     outside: list[Cell] = []
     for _ in range(_MOST_GENERATORS + 2 * len(rows)):
         values, allowed = rows @ cell.generators, noise @ np.abs(cell.generators)
-        is_broken = values < -allowed
-        if not is_broken.any():
+        if not len(broken := np.nonzero((values < -allowed).any(axis=1))[0]):
             return cell, outside
-        row = int((values * is_broken).min(axis=1).argmin())
+        rows, noise, values, allowed = rows[broken], noise[broken], values[broken], allowed[broken]
+        depths = np.where(values < -allowed, values, 0.0).min(axis=1)
+        row = int(depths.argmin() if within is None else (rows @ within / depths).argmax())
         own = values[row] * (np.abs(values[row]) > allowed[row])
         inside, rest = cell.cut(own)
         outside += [] if rest is None else [rest]
-        if inside is None or (needs_volume and own.max() <= 0):
+        if inside is None or (within is not None and own.max() <= 0):
             return None, outside
         cell = inside
     raise Unproved("a cell could not be cut to the accuracy of its rows")

@@ -42,7 +42,7 @@ from vicon.tolerances import ROUNDING
 
 MOST_WALKED = 3  # chosen numbers; the count of pieces grows as the pairs to this power
 _MOST_DENSE = 2000  # variables or rows, up to which dense matrices of them are formed
-_FEW_PAIRS = 6  # so few are searched at once, with a certificate on the unreduced data
+_FEW_PAIRS = 6  # so few are searched sooner than the followers could respond to a choice
 _ACTIVE = 1e-8  # a slack below this share of its terms, in a hint for the search
 _TIE = 8  # another piece that ties with the best one may have this many times its error
 
@@ -87,7 +87,7 @@ class AffineProblem:
 
     def _about(self, origin: Array | None, start: Array, is_known: bool) -> tuple[Optimum, float]:
         """The optimum with the cost expanded about a point, and the size of its terms there."""
-        if self.pairs > _FEW_PAIRS and 0 < len(self.joint.p) <= MOST_WALKED:
+        if self.pairs and 0 < len(self.joint.p) <= MOST_WALKED:
             with suppress(Unproved):
                 return self._walked(start)
         self.respond.method = "branch and bound"

@@ -89,10 +89,10 @@ def walk(covering: Covering) -> None:
     while (cell := covering.cell) is not None:
         checkpoint()
         for attempt in range(_TRIES):
-            farkas = tableau.move_to(_inside(cell, rng, attempt))
+            farkas = tableau.move_to(point := _inside(cell, rng, attempt))
             if farkas is not None and covering.exclude(farkas):
                 break
-            if farkas is None and covering.cover(tableau.is_held, tableau.prices):
+            if farkas is None and covering.cover(tableau.is_held, tableau.prices, point):
                 break
             tableau.refresh()
         else:
