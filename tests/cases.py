@@ -28,7 +28,7 @@ def nguyen_dupuis():
     return json.loads((FOLDER / "nguyen_dupuis.json").read_text())
 
 
-def build(case, cost_scale=1.0, units=None, **options):
+def build(case, cost_scale=1.0, units=None, parameters=None, **options):
     """The model, its variables, and a function from a formula to an expression.
 
     With `units`, variable i holds the original quantity divided by units[i].
@@ -37,7 +37,7 @@ def build(case, cost_scale=1.0, units=None, **options):
     units = dict(zip(names, np.ones(len(names)) if units is None else units, strict=True))
     variables = {name: cp.Variable(name=name) for name in names}
     scope = {name: v if units[name] == 1 else units[name] * v for name, v in variables.items()}
-    scope |= {"exp": cp.exp, "log": cp.log, "sqrt": cp.sqrt}
+    scope |= {"exp": cp.exp, "log": cp.log, "sqrt": cp.sqrt} | (parameters or {})
 
     def parse(text):
         return eval(text, {"__builtins__": {}}, scope)

@@ -54,7 +54,11 @@ def test_a_pessimist_with_nothing_to_choose_gets_the_worst():
 def test_the_only_equilibrium_meets_them_or_not():
     x = cp.Variable()
     model = vc.VI({x: x + x**3 - 2})
-    for held, status in ((x <= 1, "optimal"), (x**2 >= 0.9, "optimal"), (x >= 1.001, "no_equilibrium")):
+    for held, status in (
+        (x <= 1, "optimal"),
+        (x**2 >= 0.9, "optimal"),
+        (x >= 1.001, "no_equilibrium"),
+    ):
         assert vc.Problem(cp.Minimize(x), model, [held]).solve().status == status
 
 

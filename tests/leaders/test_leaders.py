@@ -1,22 +1,13 @@
 """Leaders as users state them. The expected values are closed forms or published."""
 
-import json
 import pickle
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from cases import FOLDER, build
+from cases import build, problems
 
 import vicon as vc
-
-
-def published():
-    if not FOLDER.is_dir():
-        reason = "the published leader problems are not part of the repository"
-        return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]
-    cases = json.loads((FOLDER / "leaders.json").read_text())
-    return [pytest.param(case, id=case["name"]) for case in cases]
 
 
 def declare(case, pessimistic=False):
@@ -29,7 +20,7 @@ def declare(case, pessimistic=False):
     return vc.Problem(goal, model, held, choose=chosen.values(), pessimistic=pessimistic)
 
 
-@pytest.mark.parametrize("case", published())
+@pytest.mark.parametrize("case", problems(file="leaders.json"))
 def test_published_optima_are_reached(case):
     problem = declare(case)
     result = problem.solve()
@@ -49,7 +40,11 @@ def duopoly(margin=90, **options):
     first, second = cp.Parameter(nonneg=True, name="q1"), cp.Variable(nonneg=True, name="q2")
     price = margin - first - second
     follower = vc.Game([vc.Player(second, cp.Maximize(price * second))])
-    return vc.Problem(cp.Maximize(price * first), follower, choose=[first], **options), first, second
+    return (
+        vc.Problem(cp.Maximize(price * first), follower, choose=[first], **options),
+        first,
+        second,
+    )
 
 
 @pytest.mark.parametrize("pessimistic", [False, True])
@@ -156,7 +151,9 @@ def test_the_local_search_lands_on_a_kink_in_two_numbers(unit):
 def test_models_without_a_formula_are_searched_by_differences():
     x, p = cp.Variable(), cp.Parameter(bounds=[0, 5])
     function = vc.VI.from_callable(lambda x: x + x**3 - p.value, x)
-    assert vc.Problem(cp.Minimize((x - 1) ** 2), function, choose=[p]).solve().status == "stationary"
+    assert (
+        vc.Problem(cp.Minimize((x - 1) ** 2), function, choose=[p]).solve().status == "stationary"
+    )
     assert p.value == pytest.approx(2, abs=1e-4)
 
 

@@ -153,9 +153,11 @@ class AffineProblem:
     @cached_property
     def _identity(self) -> Objective:
         joint, size = self.joint, self.joint.size
-        x, prices, p = (selection(at, size) for at in (joint.x, joint.multipliers, joint.p))
-        half = x.T @ self.operator - prices.T @ self.held.matrix @ p.T @ p
-        slope = x.T @ self.offset + prices.T @ self.held.upper
+        own, rows = slice(joint.own_size), slice(joint.own_rows)
+        places = joint.x[own], joint.multipliers[rows], joint.p
+        x, prices, p = (selection(at, size) for at in places)
+        half = x.T @ self.operator[own] - prices.T @ self.held.matrix[rows] @ p.T @ p
+        slope = x.T @ self.offset[own] + prices.T @ self.held.upper[rows]
         return Objective(slope, _sum(half, half.T))
 
     def _convexified(self, objective: Objective) -> Objective:
@@ -174,8 +176,8 @@ class AffineProblem:
     @cached_property
     def _system(self) -> Complementarity:
         joint, held, limits, size = self.joint, self.held, self.limits, self.joint.size
-        normals = held.matrix[:, joint.x].T @ selection(joint.multipliers, size)
-        parts = [held, limits, Linear(self.operator + normals, -self.offset, -self.offset)]
+        stationarity = Block(joint.stationarity, np.ones(len(joint.x), bool))
+        parts = [held, limits, Linear(*joint.linear(stationarity))]
         if self._identity.is_linear:
             gap = sparse.csr_array(self._identity.slope[None])
             parts.append(Linear(gap, np.full(1, -np.inf), np.zeros(1)))

@@ -24,11 +24,11 @@ from vicon.arrays import Array, Matrix, flat
 from vicon.errors import ModelError
 from vicon.leaders.leader import Leader, Row, row_of
 from vicon.leaders.maxima import Maxima
-from vicon.numeric.kkt import constraint_map
 from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
 from vicon.sensitivity.unknowns import NotSmooth, Unknowns
 from vicon.symbolic import trees
+from vicon.symbolic.atoms import inner_product
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.leaves import is_callback
@@ -61,17 +61,29 @@ class Joint:
         self.is_complete, self._has_domains = not self._is_opaque, False
         maxima = Maxima(leader.chosen)
         conic = self._conic_rows(maxima)
-        cost = maxima.rewritten(leader.sign * leader.expression, True)
+        cost = leader.expression
+        # A distance has the same minima as its square, which is smooth and may be quadratic.
+        self.is_squared = leader.sign > 0 and isinstance(cost, cp.Pnorm) and cost.original_p == 2
+        cost = cp.sum_squares(cost.args[0]) if self.is_squared else leader.sign * cost
+        cost = maxima.rewritten(cost, True)
         limits = [(maxima.rewritten(g, True), is_equality) for g, is_equality in leader.rows]
         self._maxima = maxima.found
         layout = model.layout.extended(maximum.variable for maximum in self._maxima)
         self._plain = plain = Unknowns(layout, 0, leader.chosen, values)
 
+        exact = [maximum for maximum in self._maxima if maximum.is_exact]
         own = conic + [(row, False) for maximum in self._maxima for row in maximum.rows]
         held = Block.stack(self._declared_rows() + [(self._read(g), equal) for g, equal in own])
+        # The last rows are those of the exact maxima. Each acts on its own variable alone.
+        bounded = [layout.index[maximum.variable.id][maximum.entries] for maximum in exact]
+        owners = np.concatenate([np.full(len(held.forms) - sum(map(len, bounded)), -1), *bounded])
         is_kept = plain.space.graph.inline(held.forms).offsets() != -np.inf  # as x <= inf is not
         held = Block(held.forms.take(np.flatnonzero(is_kept)), held.is_equality[is_kept])
-        forces = [Forms.constant(np.full(m.variable.size, m.force)) for m in self._maxima]
+        self._bounded = owners[is_kept & (owners >= 0)]
+        # How many entries of x, and how many rows of c, are the model's own.
+        self.own_size = layout.size - sum(maximum.variable.size for maximum in exact)
+        self.own_rows = len(held.forms) - len(self._bounded)
+        forces = [Forms.constant(np.full(m.variable.size, m.is_exact)) for m in self._maxima]
         operator = Forms.stack([self._operator(), *forces])
         read = Block.stack([(self._read(g), is_equality) for g, is_equality in limits])
         objective = self._read(cost)
@@ -135,13 +147,14 @@ class Joint:
     @cached_property
     def stationarity(self) -> Forms:
         """F + c' lam"""
-        inputs = self.space.inputs
-        if not len(self.multipliers):
-            return self.operator
-        both = constraint_map(
-            self.space.graph, self.held.forms, inputs[self.x], inputs[self.multipliers]
-        )
-        return self.operator + both.part(0, len(self.x))
+        inputs, size, graph = self.space.inputs, len(self.x), self.space.graph
+        own, others = np.split(inputs[self.multipliers], [self.own_rows])
+        total = self.operator - Forms.of(others).group(self._bounded, size)
+        if not len(own):
+            return total
+        weighted = inner_product(graph, Forms.of(own), self.held.forms.part(0, len(own)))
+        forces = gradient(graph, weighted, inputs[: self.own_size])
+        return total + forces.group(np.arange(self.own_size), size)
 
     @cached_property
     def program(self) -> Program:

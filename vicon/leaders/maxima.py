@@ -12,9 +12,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from vicon.arrays import Array
 from vicon.symbolic import trees
-from vicon.symbolic.piecewise import EXTREMES, name_among
+from vicon.symbolic.piecewise import EXTREMES, broadcast, name_among
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,12 @@ class Maximum:
     variable: cp.Variable
     value: cp.Expression  # what it stands for, in the model's own terms
     rows: list[cp.Expression]  # each is at most zero
-    force: float  # its part of F
+    is_exact: bool  # whether it is a follower of its own, or one of the model's variables
+
+    @property
+    def entries(self) -> Array:
+        """For each entry of the rows, the entry of the variable that bounds it."""
+        return np.concatenate([broadcast(self.variable.shape, row.shape) for row in self.rows])
 
 
 class Maxima:
@@ -62,5 +69,5 @@ class Maxima:
     ) -> cp.Variable:
         variable = cp.Variable(value.shape)
         rows = [piece - variable for piece in pieces]
-        self.found.append(Maximum(variable, value, rows, float(is_exact)))
+        self.found.append(Maximum(variable, value, rows, is_exact))
         return variable

@@ -96,9 +96,9 @@ class LeaderSearch:
         is_unlimited = self.clock.time_limit is None
         with limited(Clock(_GLOBAL_SECONDS) if is_unlimited else self.clock):
             found = self.affine.optimum(first)
-        self.bound = found.bound
         if found.is_empty:
             return self._none_allowed()
+        self.bound = np.sqrt(max(found.bound, 0.0)) if self.joint.is_squared else found.bound
         is_cut_off = found.ending is not None and not (
             is_unlimited and found.ending == "time_limit"
         )
@@ -119,12 +119,15 @@ class LeaderSearch:
             return self._unbounded(found)
         best = self.respond.best
         assert best is not None
-        if reaches(found, response.cost, best.cost, response.noise * MET / ROUNDING):
+        costs, error = np.array([response.cost, best.cost]), response.noise * MET / ROUNDING
+        if self.joint.is_squared:
+            costs, error = costs**2, (response.cost + error) ** 2 - response.cost**2
+        if reaches(found, costs[0], costs[1], error):
             what = (
                 "choice is optimal" if self.leader.chosen else "point is optimal over all of them"
             )
             return Finding("optimal", f"The point is an equilibrium, and the {what}.", response)
-        if best.cost < found.bound:
+        if best.cost < self.bound:
             self.bound = -np.inf
         return "the global search could not close its gap"
 
@@ -166,8 +169,6 @@ class LeaderSearch:
     def _locally(self, obstacle: str, known: list[Response]) -> Finding:
         respond, search = self.respond, LocalSearch(self.joint, self.region, self.respond)
         respond.method = "local search"
-        if not search.has_pieces and respond.selection is None and not self.leader.is_pessimistic:
-            respond.selection = self.selection
         best = search.run(known)
         is_optimist = respond.selection is None or not self.leader.is_pessimistic
         if (best is None or best.violation) and self.joint.is_affine and is_optimist:
@@ -207,8 +208,10 @@ class LeaderSearch:
         """The same choice may have a better equilibrium, far from the one that was followed."""
         self.respond.selection = self.selection
         other = self.respond(best.p, best.x)
-        self.respond.selection = None
-        return search.refined(other) if other is not None and other.improves_on(best) else best
+        is_better = other is not None and other.improves_on(best)
+        if search.has_pieces or not is_better:  # only pieces can follow one equilibrium of several
+            self.respond.selection = None
+        return search.refined(other) if other is not None and is_better else best
 
     def _pessimistic(self, hopeful: Finding) -> Finding:
         """No choice is better for a pessimist than the optimist's best is for an optimist."""
@@ -220,8 +223,11 @@ class LeaderSearch:
         worst = None
         if (best := hopeful.response) is not None:
             worst = self.respond(best.p, best.x)
-            if worst is not None and not best.improves_on(worst) and worst.doubt == best.doubt:
-                return replace(hopeful, response=worst)
+            if worst is not None and not best.improves_on(worst):
+                if worst.doubt is None:
+                    return replace(hopeful, response=worst)
+                message = "The point is an equilibrium, and no worse one was found at this choice."
+                return Finding("stationary", f"{message} {worst.doubt}", worst)
         obstacle = "a choice has several equilibria, of which the worst counts"
         found = self._locally(obstacle, [] if worst is None else [worst])
         last = found.response
