@@ -32,6 +32,7 @@ from vicon.solving.outcome import Outcome
 from vicon.solving.task import Task
 from vicon.symbolic import identity, trees
 from vicon.symbolic.labels import Labelled
+from vicon.symbolic.leaves import restoring
 
 
 class Problem(Solvable):
@@ -208,7 +209,16 @@ class Problem(Solvable):
             )
         return Selector(inner, outer, values).solve(options, clock)
 
+    def _deliver(self, outcome: Outcome) -> Result:
+        """The dual values come from F at the choice, which a Python function reads for itself."""
+        with restoring(self.choose):
+            self._set_choice(outcome.result)
+            return super()._deliver(outcome)
+
+    def _set_choice(self, result: Result) -> None:
+        for parameter in self.choose if result._values is not None else ():
+            parameter.save_value(np.array(result[parameter]))
+
     def _solved(self, result: Result) -> None:
         self.status, self.value = result.status, result.value
-        for parameter in self.choose if result._values is not None else ():
-            parameter.save_value(result[parameter] + np.zeros(parameter.shape))
+        self._set_choice(result)

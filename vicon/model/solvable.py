@@ -73,6 +73,9 @@ class Solvable(Stated):
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
         raise NotImplementedError
 
+    def _deliver(self, outcome: Outcome) -> Result:
+        return deliver(outcome)
+
     def _solved(self, result: Result) -> None:
         """Called with each result, once the variables hold its point."""
 
@@ -183,7 +186,7 @@ class Solvable(Stated):
         with numerics(), progress.bar("solving", verbose):
             outcome = self._attempt(options, Clock(time_limit))
         with numerics():
-            result = replace(deliver(outcome), _source=self)
+            result = replace(self._deliver(outcome), _source=self)
         if result._values is not None:
             result = replace(result, _values=self._dual_values() | {**result._values}, _model=self)
         if verbose:
