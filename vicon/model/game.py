@@ -177,8 +177,9 @@ class Game(VI):
 
     def __repr__(self) -> str:
         found = [f"{self._count} players", f"{len(self.shared)} shared constraints"]
-        for noun, pairs in (("prices", self._markets), ("states", self._states)):
-            found += [f"{sum(part.size for part, _ in pairs)} {noun}"] if pairs else []
+        for noun, pairs in (("price", self._markets), ("state", self._states)):
+            count = sum(part.size for part, _ in pairs)
+            found += [f"{count} {noun}{'s' * (count > 1)}"] if count else []
         return f"Game({', '.join(found + ['variational=False'] * (not self._variational))})"
 
     def _lines(self) -> list[statement.Line]:

@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array
+from vicon.arrays import Array, Matrix
 from vicon.errors import NotMonotoneError
 from vicon.numeric.deviations import teams_of
 from vicon.numeric.instance import Coupling, Derived, Instance, Role
@@ -132,8 +132,9 @@ def _are_plainly_convex(decomposition: Decomposition) -> Array:
         if is_quicker_apart or written_size(decomposition.linear) > MOST_WRITTEN:
             return np.zeros(len(roles), bool)
         if (roles.counts > 1).any():
-            blocks = _diagonal_blocks(decomposition.linear, roles.owners(decomposition.size))
-            if Form(blocks).is_semidefinite:
+            owners = roles.owners(decomposition.size)
+            equalities = _by_owner(decomposition.region.equalities, owners)
+            if Form(_diagonal_blocks(decomposition.linear, owners), equalities).is_semidefinite:
                 return np.ones(len(roles), bool)
         least = diagonal(decomposition.linear)
     elif (roles.counts == 1).sum() > _MOST_DOUBTS and decomposition.is_regular:
@@ -147,6 +148,14 @@ def _are_plainly_convex(decomposition: Decomposition) -> Array:
     else:
         return np.zeros(len(roles), bool)
     return (roles.counts == 1) & roles.reduce(np.logical_and, least >= 0)
+
+
+def _by_owner(equalities: Matrix, owners: Array) -> Matrix:
+    """A player who moves alone must keep their own part of each equality as it is."""
+    entries = sparse.coo_array(equalities)
+    keys = entries.row.astype(int) * len(owners) + owners[entries.col]
+    parts, rows = np.unique(keys, return_inverse=True)
+    return sparse.csr_array((entries.data, (rows, entries.col)), (len(parts), len(owners)))
 
 
 def _diagonal_blocks(matrix: Jacobian, owners: Array) -> Jacobian:
@@ -167,6 +176,8 @@ def _diagonal_blocks(matrix: Jacobian, owners: Array) -> Jacobian:
         sparse.csr_array((side.data, (at, side.col)), (len(parts), len(owners)))
         for side, at in zip(sides, np.split(place, [len(keys[0])]), strict=True)
     )
+    if np.diff(acting.indptr) @ np.diff(rows.indptr) <= acting.nnz + rows.nnz + base.nnz:
+        return Jacobian(sparse.csr_array(base + acting.T @ rows))  # no longer when written out
     return Jacobian(base, sparse.csr_array(acting.T), rows)
 
 

@@ -51,11 +51,11 @@ def _of_coupled(instance: Instance) -> Monotonicity:
         values |= {state.id: s for (state, _), s in zip(eliminated.states, states, strict=True)}
         return {variable: values[key] for key, variable in coupling.layout.variables.items()}
 
-    lead, pair = "With the states eliminated, " * bool(eliminated.states), report.witness
+    note, pair = " The states are eliminated from F." * bool(eliminated.states), report.witness
     has_shifts = game.layout.size > len(coupling.roles.places) + len(coupling.prices)
     return Monotonicity(
         later(lambda: report.verdict, "unknown"),
-        later(lambda: lead + report.reason, ""),
+        later(lambda: report.reason + note, ""),
         later(lambda: report.modulus),
         later(lambda: None if has_shifts else report.lipschitz),
         None if pair is None else (with_states(pair[0]), with_states(pair[1])),

@@ -16,6 +16,7 @@ import numpy as np
 from vicon.arrays import EPS, Array, dense, flat, largest
 from vicon.backends.threads import numerics
 from vicon.errors import ModelError
+from vicon.formulation.coupled import conditions as coupled
 from vicon.sensitivity.conditions import SHORT_MOVE, Conditions
 from vicon.sensitivity.implicit import Face, Moves, SelectedFace, regular_moves
 from vicon.sensitivity.subject import Solution, Subject, Unsolved, Values
@@ -43,6 +44,10 @@ def derivative(
         raise ModelError(
             "a VI made by from_callable has no formula to differentiate. Declare it with VI({...})."
         )
+    if isinstance(
+        subject.inner, coupled.Conditions
+    ):  # whose hidden variables give some dual values
+        expression = next((e for dual, e in subject.inner.duals if dual is expression), expression)
     used = [p for level in subject.levels for p in level.parameters]
     if not any(p is parameter for p in (*used, *trees.parameters([expression]))):
         raise ModelError(

@@ -37,6 +37,8 @@ _CLEARLY = 4.0  # tolerances by which a definite matrix must clear zero
 _EXACT_MODULUS = 1000  # rows, up to which the modulus is an eigenvalue and not found by bisection
 _LONG_WORK = 2e9  # multiplications by LAPACK; more are done in a thread that can be abandoned
 _BLAS_SPEEDUP = 4  # of a product over a factorisation, for each multiplication
+_LONGEST_PENALISED = 100  # entries of an equality, whose square is written out
+_PENALTIES = (1e4, 1e8)  # in balanced units; the greater serves where E is nearly dependent
 
 T = TypeVar("T")
 
@@ -202,7 +204,7 @@ class Form:
         if self.is_dense:
             if _factor(self._unprojected, shift) is not None:
                 return True
-        elif self._sparse_exceeds(shift):
+        elif self._sparse_exceeds(shift) or self._exceeds_with_penalty(shift):
             return True
         elif self.count > MOST_DENSE:
             return False
@@ -237,6 +239,23 @@ class Form:
             for split, is_convex in self._splits
             if not is_convex
         )
+
+    def _exceeds_with_penalty(self, shift: Array | float) -> bool:
+        """If a form is definite along E, a multiple of |E v|² makes it so everywhere (Finsler).
+
+        It keeps the matrix sparse where there are many short equalities, as in dynamics. The
+        penalty's rounding is taken off the diagonal, so this cannot show a form with a zero.
+        """
+        lengths = np.diff(self.equalities.indptr)
+        rows = self.equalities[np.flatnonzero((lengths > 0) & (lengths <= _LONGEST_PENALISED))]
+        if not rows.nnz or self.count <= MOST_DENSE // 3 or self.matrix.left is not None:
+            return False
+        rows = rows @ sparse.diags_array(self.units)
+        rows = sparse.diags_array(1 / (abs(rows) @ np.ones(self.count))) @ rows
+        square, matrix = sparse.csr_array(rows.T @ rows), self.in_units(self.matrix.base, shift)
+        rounding = sparse.diags_array(self.tolerance * (abs(square) @ np.ones(self.count)))
+        trials = (sparse.csr_array(matrix + w * (square - rounding)) for w in _PENALTIES)
+        return any(large.solver(trial, large.MOST_WORK) for trial in trials)
 
     def _each_split(self) -> Iterator[tuple[Split, bool]]:
         """The ways to set the aggregates apart, and whether each one's core is semidefinite."""
