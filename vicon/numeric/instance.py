@@ -52,18 +52,23 @@ class Coupling(Protocol):
 
     Attributes:
         layout, roles: The declared variables, which come first in x, and the declared players.
-        prices: The entries of x that are prices.
+        prices, multipliers: The entries of x that are prices, and hidden multipliers or costates.
         parts: Some parts of F in the user's expressions, each with its places in x.
         duals: Dual variables of the user's constraints, in terms of the instance's own unknowns.
         is_direct: Whether x has neither states nor hidden entries, so that F is the game's own.
+        is_variational: Whether its equilibria are just the solutions of the eliminated game.
+        has_plain_form: Whether the eliminated game is fit for solving, and gives equilibria.
     """
 
     layout: Layout
     roles: Roles
     prices: Array
+    multipliers: Array
     parts: Sequence[tuple[cp.Expression, Array]]
     duals: Sequence[tuple[cp.Variable, cp.Expression]]
     is_direct: bool
+    is_variational: bool
+    has_plain_form: bool
 
     @property
     def players(self) -> Instance:

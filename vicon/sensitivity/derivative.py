@@ -44,10 +44,6 @@ def derivative(
         raise ModelError(
             "a VI made by from_callable has no formula to differentiate. Declare it with VI({...})."
         )
-    if isinstance(
-        subject.inner, coupled.Conditions
-    ):  # whose hidden variables give some dual values
-        expression = next((e for dual, e in subject.inner.duals if dual is expression), expression)
     used = [p for level in subject.levels for p in level.parameters]
     if not any(p is parameter for p in (*used, *trees.parameters([expression]))):
         raise ModelError(
@@ -60,13 +56,20 @@ def derivative(
             f"is {_MOST_ENTRIES:,}. Declare the change of interest with a scalar parameter t, as "
             "in data + t * direction."
         )
-    trees.evaluate([expression], values)  # which names a stranger, or a missing value
+    if _in_unknowns(subject, expression) is expression:
+        trees.evaluate([expression], values)  # which names a stranger, or a missing value
     values = {**values, parameter.id: dense(trees.evaluate([parameter], values)[0])}
     if not np.isfinite(values[parameter.id]).all():
         raise ModelError(f"the parameter {parameter.name()} has an infinite value.")
     with numerics(), progress.bar("derivative"):
         table = _Question(subject, values, expression, parameter).answer()
-    return table.reshape(expression.shape + parameter.shape, order="F") + 0.0
+    return table.reshape(_in_unknowns(subject, expression).shape + parameter.shape, order="F") + 0.0
+
+
+def _in_unknowns(subject: Subject, expression: cp.Expression) -> cp.Expression:
+    """A coupled game's hidden variables give some of its dual values."""
+    duals = subject.inner.duals if isinstance(subject.inner, coupled.Conditions) else ()
+    return next((value for dual, value in duals if dual is expression), expression)
 
 
 def _scale(p: Array, natural: Array) -> Array:
@@ -81,7 +84,8 @@ class _Question:
     def __init__(
         self, subject: Subject, values: Values, expression: cp.Expression, parameter: cp.Parameter
     ) -> None:
-        self.subject, self.expression, self.parameter = subject, expression, parameter
+        self.subject, self.parameter = subject, parameter
+        self.expression = _in_unknowns(subject, expression)
         known = any(
             v is expression for level in subject.levels for v in level.layout.variables.values()
         )

@@ -21,6 +21,7 @@ from vicon.interrupts import Clock, Stop
 from vicon.numeric.bilevel import Selection
 from vicon.numeric.operators import blend
 from vicon.proofs.convexity import curvature, unproved_costs
+from vicon.proofs.monotonicity import structure
 from vicon.solving.choice import CONVEX
 from vicon.solving.steep_selection import off_slice, on_slice
 from vicon.solving.task import Task
@@ -29,7 +30,15 @@ from vicon.tolerances import DEFAULT_TOL
 
 def is_unique(task: Task) -> bool:
     """Whether it is proved that there is nothing to select from."""
-    return task.structure.strict and len(task.outer_index) == task.size
+    if len(task.outer_index) != task.size:
+        return False
+    coupling = task.inner.coupling
+    if task.structure.strict or coupling is None or task.outer is None:
+        return task.structure.strict
+    eliminated = coupling.eliminated() if coupling.is_variational else None
+    if eliminated is None or not eliminated.is_whole or unproved_costs(task.inner):
+        return False
+    return eliminated.instance.smooth is None and structure(eliminated.instance).strict
 
 
 def run_method(task: Task, job: Job, method: Callable[[Job], Array]) -> Array:

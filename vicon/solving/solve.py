@@ -24,6 +24,7 @@ from vicon.numeric.slacks import slack_form
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import CUT_OFF, postponed
 from vicon.result import Result
+from vicon.solving import coupled
 from vicon.solving.choice import choose, monotone_form
 from vicon.solving.evidence import Checked, check, check_bare, check_witness
 from vicon.solving.existence import advice, after_divergence
@@ -144,7 +145,11 @@ class _Solve:
         """The method's point and, if it failed, the cause. A limit or Ctrl-C passes through."""
         task = self.task
         try:
-            point = self.plain.run(run) if self.plain else self._accelerated(run, first)
+            point = (
+                self.plain.run(run)
+                if self.plain
+                else self._normalised(self._accelerated(run, first))
+            )
             run.hold(point)
             missing_proofs(task)  # within the time limit; the check then finds them kept
             return point, None
@@ -204,6 +209,18 @@ class _Solve:
                 raise
         return point if self._accepted is None else self._accepted.z
 
+    def _normalised(self, z: Array) -> Array:
+        """Prices that count only up to a factor add up to 1, or to what those of the start do."""
+        task, start = self.task, self.options.start
+        if task.inner.coupling is None or task.outer is not None:
+            return z
+        given = task.inner.layout.vector(start or {}, "start")[task.inner.coupling.prices]
+        total = 1.0 if np.isnan(given).any() else float(np.abs(given).sum())
+        before, found = self._accepted, coupled.normalised(task.inner, z, total, self.clock)
+        if found is None or not self._accepts(found):
+            self._accepted = before
+        return z if self._accepted is None else self._accepted.z
+
     def _indicated(self, run: Run) -> Array | None:
         """The equilibrium that the user's start points at, where it matters which is found."""
         task, given, proved = self.task, self.options.start, self.task.structure
@@ -241,6 +258,14 @@ class _Solve:
             if found[1] <= solver.tol:
                 solver.clock.step(found[0])
                 yield found[0] if form is None else form.split(found[0])[0]
+        if not is_warm and (game := coupled.monotone_part(task.inner)) is not None:
+            quiet = Options(max_iters=self.options.max_iters, check=False, verbose=False)
+            found_there = attempt(Task(game), quiet, self.clock)
+            if found_there.result.status == "interrupted":
+                raise KeyboardInterrupt
+            if found_there.is_solved and found_there.x is not None:
+                solver.clock.step(z := coupled.lifted(task.inner, found_there.x, self.clock))
+                yield z
         if form is not None:
             if not (form.sums(first[: task.size]) > 0).all():
                 first = task.extend(task.inner.anchor)

@@ -54,6 +54,8 @@ def indicated_solution(
     start = _Start(system, z, np.flatnonzero(is_given), clock)
     if not is_given[:declared].all():
         x = np.where(is_given, x, with_hidden(system, z, start.given, clock)[: len(x)])
+    if instance.coupling is not None:
+        x = instance.coupling.with_states(x[:declared], ~is_given[:declared])
     checked = check_bare(instance, x[:declared], clock)
     if checked.residual <= VERIFY_TOL:
         return checked.z

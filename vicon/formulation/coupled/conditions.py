@@ -249,8 +249,12 @@ class _Bound(Coupling):
         self.duals, self.prices = model.duals, model.statement.prices
         own = model.layout.within(feasible.layout)
         self.parts = [(expression, own[index]) for expression, index in model.parts]
+        places = [feasible.layout.index[variable.id] for variable in model.multipliers]
+        self.multipliers = np.concatenate([np.zeros(0, int), *places])
         self._own, self._there = own, model.layout.within(model.game.layout)
         self.is_direct = not (model.statement.states or model.layout.size > self.layout.size)
+        self.is_variational = model.statement.variational and not model.pricing.moves_sets
+        self.has_plain_form = not (model.states.implicit or model.pricing.moves_sets)
         self._eliminated: dict[bool, Eliminated | None] = {}
         if model.equations and model.equations.reader.slots:
             model.equations.require_regular(values, np.ones(self.layout.size))

@@ -21,7 +21,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, spans
+from vicon.arrays import Array, boundaries, spans
 from vicon.errors import ModelError
 from vicon.formulation.coupled.pricing import Pricing
 from vicon.formulation.coupled.statement import Statement, with_entries
@@ -140,27 +140,24 @@ def _superposed(
     if (space.graph.degrees(forms) > 1).any():
         return None
     matrix, offset = linear_map(space, forms)
-    matrix, players = sparse.csr_array(matrix), len(statement.roles) + 1
-    # An equation's terms go to each of its movers' rows, and to one row for no player.
-    count = len(states.places)
-    rows = np.r_[states.moved, np.arange(count)]
-    holders = np.r_[states.movers, np.full(count, players - 1)]
-    keys = rows * players + holders
-    order, counts = keys.argsort(), np.diff(matrix.indptr)[rows]
-    terms, targets = spans(matrix.indptr[rows], counts), np.arange(len(rows)).repeat(counts)
-    columns, holder = matrix.indices[terms], holders[targets]
-    entry = np.full(declared.size, -1)
-    entry[states.places] = np.arange(count)
-    wanted = entry[columns] * players + holder
-    found = order[keys[order].searchsorted(wanted).clip(max=len(keys) - 1)]
-    owners = np.r_[statement.owners, np.full(declared.size - len(statement.owners), players - 1)]
-    is_state = entry[columns] >= 0
-    is_kept = np.where(is_state, keys[found] == wanted, owners[columns] == holder)
-    hidden = np.concatenate([layout.index[v.id] for v in (*states.shifts, *bases.values())])
-    places = np.where(is_state, hidden[found], columns)
-    whole = sparse.csc_array(
-        (matrix.data[terms][is_kept], (targets[is_kept], places[is_kept])), (len(rows), layout.size)
+    terms, count, no_one = sparse.coo_array(matrix), len(states.places), len(statement.roles)
+    # The new rows and unknowns are alike: one for each shift, and then one for each state.
+    moved, movers = np.r_[states.moved, :count], np.r_[states.movers, np.full(count, no_one)]
+    unknowns = np.concatenate([layout.index[v.id] for v in (*states.shifts, *bases.values())])
+    order = np.lexsort((movers, moved))
+    keys, counts = (moved * (no_one + 1) + movers)[order], np.bincount(moved)
+    # A choice or a price stands in its owner's row, and a state in the row of each of its movers.
+    entry, owners = np.full(declared.size, -1), np.full(declared.size, no_one)
+    entry[states.places], owners[: len(statement.owners)] = np.arange(count), statement.owners
+    own, held = np.flatnonzero(entry[terms.col] < 0), np.flatnonzero(entry[terms.col] >= 0)
+    state = entry[terms.col[held]]
+    shifts = order[spans(boundaries(counts)[state], counts[state])]
+    at = np.r_[own, held.repeat(counts[state])]
+    wanted = (
+        terms.row[at].astype(int) * (no_one + 1) + np.r_[owners[terms.col[own]], movers[shifts]]
     )
+    places = order[keys.searchsorted(wanted)], np.r_[terms.col[own], unknowns[shifts]]
+    whole = sparse.csc_array((terms.data[at], places), (len(moved), layout.size))
     x = cp.hstack([cp.vec(variable, "F") for variable in layout.variables.values()])
     whole = whole[:, np.concatenate([layout.index[key] for key in layout.variables])]
     return whole @ x + np.r_[np.zeros(len(states.moved)), offset] == 0

@@ -92,6 +92,7 @@ class Pricing:
         self.copies: list[tuple[cp.Variable, Array]] = []
         self.couples_copies = False  # whether some copies serve several players
         self._private: set[int] = set()  # own constraints that a rival's deviation may break
+        self.moves_sets = False  # whether prices or rivals move a player's own set
         layout = statement.layout.extended(states.shifts)
         self._reader, self._outline = Reader(layout), Reader(layout, outline=True)
         self._chosen = np.r_[: len(statement.owners), statement.layout.size : layout.size]
@@ -163,6 +164,7 @@ class Pricing:
             self._note_copy(constraint, seen)
             return
         self._private |= {id(constraint)} if is_coupled.any() else set()
+        self.moves_sets |= bool(is_coupled.any() or np.isin(places, statement.prices).any())
         players = self._payers(constraint, forms, number)
         is_convex = self._require_convex(constraint, seen, group.title, [group.index])
         if self._is_smooth(constraint, seen, group.title):
@@ -206,6 +208,7 @@ class Pricing:
             self.held.append((seen, SHARED if owner == SHARED or is_apart else owner, 1.0))
             self._note_copy(constraint, seen)
             return
+        self.moves_sets |= bool(np.isin(places, statement.prices).any())
         everyone = [statement.roles.places]
         each = everyone if statement.variational else [g.index for g in statement.groups]
         is_convex = self._require_convex(constraint, seen, owner, everyone, each)
