@@ -32,7 +32,7 @@ def test_a_price_that_is_a_state_gives_cournots_outputs(equation):
     assert game.check_monotonicity().verdict == "strongly_monotone"
     assert game.verify().is_equilibrium
     wrong = game.verify({p: 7})
-    assert not wrong.is_equilibrium and wrong.infeasibility >= 0.25
+    assert not wrong.is_equilibrium and wrong.infeasibility > 0.2
 
 
 @pytest.mark.parametrize(

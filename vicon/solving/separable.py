@@ -48,6 +48,7 @@ class Blocks:
     upper: Array
     rows: tuple[Operator, Array] | None = None  # with the lower bounds of its multipliers
     turns: Sequence[Array] = ()
+    is_convex: bool = True  # if not, the way between two feasible points may leave the set
 
     @property
     def is_box(self) -> bool:
@@ -155,7 +156,7 @@ def search(
     here = sampled = evaluated(costs, x)
     for target in targets:
         end = blocks.project(target, lengths)
-        for share in _SHARES:
+        for share in _SHARES if blocks.is_convex else (1.0,):
             sampled = sampled.best(evaluated(costs, x + share * (end - x)), owners)
     found = _projected_gradient(blocks, gradient, costs, sampled, lengths, solves)
     if np.array_equal(sampled.y, x):

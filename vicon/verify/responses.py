@@ -67,6 +67,8 @@ def best_responses(
     if smooth is not instance:
         forces = deviation_costs(smooth, np.r_[x, hidden], blocks.owners)[1]
     is_doubtful = np.zeros(len(instance.roles), bool)
+    if priced is not None and not priced.is_convex:
+        is_doubtful[priced.rows.players[~priced.rows.is_convex[priced.rows.rows]]] = True
     if priced is None or not priced.is_convex:
         is_doubtful[smooth.roles.reduce(np.maximum, blocks.owners)[unproved_players(smooth)]] = True
 
@@ -86,18 +88,22 @@ def best_responses(
     found = replace(found, y=found.y[:size])
     if found.is_solved and not is_doubtful.any():
         return found
-    if priced is not None and not (priced.rows.is_convex.all() and smooth is instance):
-        # The search samples segments, and those leave a set that is not convex.
-        return found if found.is_solved else evaluated(costs, inside)
-    if smooth is not instance:
-        blocks = _blocks(instance, instance.roles.owners(size), inside)
-    searched = search(blocks, slopes, costs, found.y)
+    if priced is not None:
+        rest = np.zeros(len(hidden))
+        searched = search(
+            blocks, lambda y: np.r_[slopes(y[:size]), rest], whole_costs, np.r_[found.y, hidden]
+        )
+        searched = replace(searched, y=searched.y[:size])
+    else:
+        if smooth is not instance:
+            blocks = _blocks(instance, instance.roles.owners(size), inside)
+        searched = search(blocks, slopes, costs, found.y)
     if not found.is_solved:
         return searched
     # Only the search can show that a cost which is not convex has no lower bound.
     found = replace(found, costs=np.where(is_doubtful, costs(found.y), found.costs))
     searched = replace(searched, costs=np.where(is_doubtful, searched.costs, np.inf))
-    return found.best(searched, blocks.owners)
+    return found.best(searched, blocks.owners[:size])
 
 
 def inside_edges(instance: Instance, y: Array) -> Array:
@@ -143,7 +149,8 @@ def _blocks(game: Instance, teams: Array, inside: Array, priced: Priced | None =
         c.append(priced.rows.alone(teams, inside, space) - Forms.constant(forgiven))
     operator = Program(space, constraint_map(graph, Forms.stack(c), y, prices))
     floors = np.where(is_equality, -np.inf, 0.0)
-    return Blocks(kkt, teams, inside, lower, upper, (operator, floors), turns)
+    is_convex = priced is None or bool(priced.rows.is_convex.all())
+    return Blocks(kkt, teams, inside, lower, upper, (operator, floors), turns, is_convex)
 
 
 def _may_couple(game: Instance, requirement: Requirement, teams: Array) -> bool:

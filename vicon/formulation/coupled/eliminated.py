@@ -21,7 +21,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, boundaries, spans
+from vicon.arrays import Array, Matrix, boundaries, spans
 from vicon.errors import ModelError
 from vicon.formulation.coupled.pricing import Pricing
 from vicon.formulation.coupled.statement import Statement, with_entries
@@ -29,11 +29,13 @@ from vicon.formulation.coupled.states import States, swapped
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.restated import Restated
 from vicon.numeric.instance import Eliminated
+from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.sets import linear_map
 from vicon.symbolic.constraints import SHARED
 from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader
 from vicon.symbolic.requirements import Held
+from vicon.tolerances import ROUNDING
 
 
 def _without_states(statement: Statement) -> Layout:
@@ -118,7 +120,7 @@ def bound(
     if states.implicit:
         if (equations := _superposed(statement, states, values, layout, bases)) is None:
             return None
-        held.append((equations, SHARED, 1.0))
+        held += [(equation, SHARED, 1.0) for equation in equations]
     game = _game(statement, layout, owners, images, held)
     model = game if players_only else _with_markets(statement, game, images)
     seen = [(state, images[state.id]) for state, _ in statement.states]
@@ -131,8 +133,8 @@ def _superposed(
     values: Mapping[int, Any],
     layout: Layout,
     bases: Mapping[int, cp.Variable],
-) -> cp.Constraint | None:
-    """The equations of the shifts, and then those of s_0, as one constraint on the layout."""
+) -> list[cp.Constraint] | None:
+    """The equations of the shifts, and then those of s_0, as constraints on the layout."""
     reader, declared = Reader(statement.layout), statement.layout
     forms = reader.read(swapped([states.equations], states.formulas)[0], "an equation")
     space = reader.space(declared)
@@ -160,4 +162,18 @@ def _superposed(
     whole = sparse.csc_array((terms.data[at], places), (len(moved), layout.size))
     x = cp.hstack([cp.vec(variable, "F") for variable in layout.variables.values()])
     whole = whole[:, np.concatenate([layout.index[key] for key in layout.variables])]
-    return whole @ x + np.r_[np.zeros(len(states.moved)), offset] == 0
+    shifted = len(states.moved)
+    if (base := _unmoved(sparse.csr_array(matrix), offset, statement, states)) is None:
+        return [whole @ x + np.r_[np.zeros(shifted), offset] == 0]
+    fixed = cp.hstack([cp.vec(variable, "F") for variable in bases.values()]) == base
+    return [whole[:shifted] @ x == 0, fixed] if shifted else [fixed]
+
+
+def _unmoved(matrix: Matrix, offset: Array, statement: Statement, states: States) -> Array | None:
+    """s_0 as numbers, unless it follows the prices or cannot be computed to rounding."""
+    if matrix[:, statement.prices].count_nonzero():
+        return None
+    square = matrix[:, states.places]
+    base = Jacobian(square).solver()(-offset)
+    terms = abs(square) @ np.abs(base) + np.abs(offset)
+    return base if (np.abs(square @ base + offset) <= ROUNDING * terms).all() else None

@@ -132,7 +132,7 @@ class Pricing:
             (constraint, f"the attributes of {state.name()}")
             for state, _ in self.statement.states
             for constraint in implied_by(state)
-            if not is_met(constraint)
+            if not (state.id in self.states.formulas and is_met(constraint))
         ]
 
     def _rows(self, seen: cp.Constraint, owner: str) -> tuple[Forms, Array]:
