@@ -29,12 +29,11 @@ from vicon.numeric.operators import MOST_DIFFERENCED
 from vicon.parametric.verdict import check_over
 from vicon.proofs.report import Monotonicity
 from vicon.selection.equilibria import Equilibria
+from vicon.selection.fallback import any_equilibrium
 from vicon.sensitivity.subject import Subject
 from vicon.solving import progress
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome
-from vicon.solving.solve import attempt
-from vicon.solving.task import Task
 from vicon.symbolic import identity, trees
 from vicon.symbolic.domains import outside
 from vicon.symbolic.labels import Labelled, Labels, read_labels
@@ -161,7 +160,7 @@ class VI(Solvable):
         return f"VI({size} variables, {count} constraints)"
 
     def _attempt(self, options: Options, clock: Clock) -> Outcome:
-        return attempt(Task(self._declaration.smooth.instance()), options, clock)
+        return any_equilibrium(self._declaration, options, clock)
 
     def equilibria(
         self, *, check: bool | None = None, time_limit: float | None = None

@@ -103,7 +103,7 @@ class Selector:
         except (Stop, KeyboardInterrupt) as cause:
             return unstarted(task, options, cause)
         has_pieces = not is_monotone and is_affine(self.instance)
-        if has_pieces and (outcome := self._among_pieces(task, options, clock)) is not None:
+        if has_pieces and (outcome := self.among_pieces(task, options, clock)) is not None:
             return outcome
         first = attempt(task, options, clock) if first is None else replace(first, task=task)
         if not is_monotone and first.result.status not in HURRIED:
@@ -121,10 +121,12 @@ class Selector:
             return self._unselected(first, "interrupted", "The run was interrupted.")
         return self._locally(options, clock)
 
-    def _among_pieces(self, task: Task, options: Options, clock: Clock) -> Outcome | None:
+    def among_pieces(
+        self, task: Task, options: Options, clock: Clock, first: Outcome | None = None
+    ) -> Outcome | None:
         """The global search of an affine model that is not monotone, if it can be made."""
         is_small = count_pairs(task.system) <= _FEW_PAIRS and options.max_iters is None
-        first = attempt(
+        first = first or attempt(
             task, replace(options, max_iters=_FEW_STEPS) if is_small else options, clock
         )
         if first.result.status in HURRIED:
