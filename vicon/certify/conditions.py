@@ -77,7 +77,7 @@ def conditions(system: System) -> Conditions:
     first = np.r_[moving[rows], moving[both]]
     second = np.r_[program.size + rows, size + np.arange(len(both))]
     is_upper = np.r_[np.c_[~has_lower, ~has_lower][rows], np.tile([True, False], (len(both), 1))]
-    program = replace(program, rounding=max(ROUNDING, forgiven(table)))
+    program = replace(program, rounding=forgiven(slopes))
     problem = Complementarity(program, np.c_[first, second], is_upper, has_cost=False)
     return Conditions(problem, system, shifts)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vicon.arrays import EPS, Array, Matrix, dense
+from vicon.arrays import Array, Matrix, dense
 from vicon.certify.inexact import Inexact, Unproved
 from vicon.certify.linear import is_feasible
 from vicon.certify.polytope import NO_ENTRY, Polytope
@@ -25,7 +25,7 @@ def polytope_of(
     program: LinearProgram, z: Array, size: int, declared: int, reducer: Reducer
 ) -> Polytope:
     """The set in the first `size` unknowns, of which the first `declared` are the user's."""
-    if not is_feasible(program, z):
+    if not is_feasible(program, z := np.clip(z, program.lower, program.upper)):
         raise Unproved("no point of it is known accurately enough")
     can_move, is_equation = program.lower < program.upper, program.row_lower == program.row_upper
     matrix, moves = Inexact.data(program.matrix), Displacements.of(can_move)
@@ -38,21 +38,22 @@ def polytope_of(
     is_solved = can_move & ~np.isin(np.arange(program.size), moves.coordinates)
     sizes = np.abs(z)
     sizes[is_solved] += _sensitivity(program.matrix[is_equation][:, is_solved], terms[is_equation])
-    noise = (program.rounding + EPS * program.coefficients.row_counts) * terms
-    noise, values = np.r_[program.rounding * np.abs(z), noise], np.r_[z, values]
+    values = np.r_[z, values]
     terms = growth * np.r_[sizes, program.coefficients.times(sizes)[1]]
     rows = Inexact.stack([moves.basis, matrix @ moves.basis])
     entries = np.r_[np.arange(program.size), np.full(len(is_equation), NO_ENTRY)]
     at = np.flatnonzero(np.r_[can_move, ~is_equation])
     low, high = np.r_[program.lower, program.row_lower], np.r_[program.upper, program.row_upper]
     for signed, slack in ((-rows[at], (values - low)[at]), (rows[at], (high - values)[at])):
-        slack = np.where(slack <= noise[at], 0.0, slack)
+        slack = np.where(slack <= ROUNDING * terms[at], 0.0, slack)
         moves = moves.cut(signed, slack, terms[at] + slack, slack == 0, entries[at])
     moves = moves.tightened(reducer)
-    used = moves.rows.counts > 0
-    if max(moves.rows[used].relative_error, moves.slack[used].relative_error) > _MOST_ERROR:
+    face = moves.polytope(z, program.lower, program.upper, np.abs(z), size, declared, reducer)
+    spans = face.room + abs(face.rows.value) @ np.abs(face.interior)
+    is_blurred = dense(face.slack.error)[:, 0] > _MOST_ERROR * spans
+    if is_blurred.any() or face.rows.relative_error > _MOST_ERROR:
         raise Unproved("rounding hides the shape of one of its pieces")
-    return moves.polytope(z, program.lower, program.upper, np.abs(z), size, declared, reducer)
+    return face
 
 
 def _sensitivity(equations: Matrix, terms: Array) -> Array:

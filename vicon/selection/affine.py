@@ -28,6 +28,7 @@ from vicon.selection.search import Found, Search, cut_off
 from vicon.tolerances import ROUNDING
 
 MOST_PAIRS = 500
+_FAR = 100  # a factor by which the cost's rounding must shrink for the search to be made again
 METHOD = "branch-and-bound"
 
 
@@ -41,8 +42,15 @@ def over_conditions(instance: Instance, goal: Instance, known: Array | None, tol
     require_size(instance, MOST_PAIRS)
     conditions, size = conditions_of(instance), instance.layout.size
     problem, starts = conditions.problem, [] if known is None else [conditions.point(known)]
-    objective = _objective(goal, instance.start, problem.program.size)
+    # The cost is expanded about the point that leaves least to cancel.
+    origins = [np.zeros(size), instance.start, *(z[:size] for z in starts)]
+    origin = min(origins, key=lambda x: abs(goal.cost_values(x)[0]))
+    objective = _objective(goal, origin, problem.program.size)
     best = minimise(problem, objective, tol, starts=starts)
+    if best.z is not None and best.ray is None and best.ending is None:
+        nearer = _objective(goal, best.z[:size], problem.program.size)
+        if objective.error(best.z) > max(tol * abs(best.value), _FAR * nearer.error(best.z)):
+            objective, best = nearer, minimise(problem, nearer, tol, starts=[best.z])
     if best.ray is not None:
         return Found(Minimum(None, -np.inf, is_proved=True), METHOD)
     bound = best.bound - ROUNDING * goal.cost_values.magnitude(objective.origin[:size])[0]
@@ -55,8 +63,7 @@ def over_conditions(instance: Instance, goal: Instance, known: Array | None, tol
 
 
 def _objective(goal: Instance, x: Array, count: int) -> Objective:
-    """The cost in all of `count` unknowns, about whichever of x and 0 leaves less to cancel."""
-    x = min(0 * x, x, key=lambda origin: abs(goal.cost_values(origin)[0]))
+    """The cost in all of `count` unknowns, expanded about x."""
     slope = Inexact.of(goal.operator(x)[None], ROUNDING / 4 * goal.operator.magnitude(x)[None])
     matrix = image(goal.operator.jacobian(x), identity(len(x)))
     place = selection(np.arange(len(x)), count)

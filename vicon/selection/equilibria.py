@@ -106,8 +106,9 @@ class Equilibria(Tabular):
     def _all_pieces(self, clock: Clock) -> list[Piece]:
         with limited(Clock(SEARCH_SECONDS) if clock.time_limit is None else clock):
             if faces := pieces_of(self._instance):
-                has_hidden = self._instance.layout.size > self._layout.size
-                return merged(faces) if has_hidden else [Piece.of(face) for face in faces]
+                coupling = self._instance.coupling
+                has_kinks = coupling.players.smooth if coupling else self._model.has_kinks
+                return merged(faces) if has_kinks else [Piece.of(face) for face in faces]
         self._instance.require_feasible()
         raise ModelError(f"no equilibrium was found (no_equilibrium). {NO_EQUILIBRIUM}")
 
