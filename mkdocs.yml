@@ -7,6 +7,7 @@ nav:
   - Start: index.md
   - Guide:
       - Modelling: modelling.md
+      - Markets and states: markets.md
       - Methods: methods.md
       - Monotonicity: monotonicity.md
       - Equilibria: equilibria.md
@@ -21,6 +22,7 @@ nav:
       - An emission cap: examples/4_emission_cap.md
       - Traffic: examples/5_traffic.md
       - Choosing a method: examples/6_methods.md
+      - Markets and dynamics: examples/7_markets_and_dynamics.md
   - The paper:
       - Published recursions: published.md
       - Experiments: experiments.md
