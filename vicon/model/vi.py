@@ -26,6 +26,7 @@ from vicon.model.pairing import paired
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
 from vicon.numeric.operators import MOST_DIFFERENCED
+from vicon.parametric.ranges import MonotoneRange, monotone_range
 from vicon.parametric.verdict import check_over
 from vicon.proofs.report import Monotonicity
 from vicon.selection.equilibria import Equilibria
@@ -210,6 +211,15 @@ class VI(Solvable):
         """
         with numerics():
             return check_over(self._declaration, over)
+
+    def monotone_range(self, parameter: cp.Parameter) -> MonotoneRange:
+        """The values of a scalar parameter, within its attributes, for which F is monotone.
+
+        The ends are exact if F is affine in the variables, with a Jacobian that is affine in the
+        parameter. Any other parameter counts at its value.
+        """
+        with numerics():
+            return monotone_range(self._declaration, parameter)
 
     def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
         """How far a point `{variable: value}` is from an equilibrium.

@@ -14,6 +14,7 @@ from vicon.arrays import Array, Matrix
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.numeric.instance import Instance
+from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.numeric.program import Program
 from vicon.numeric.roles import Roles
 from vicon.parametric.box import Box
@@ -107,7 +108,7 @@ class Family:
         self._price = max(1.0, ((len(graph) + graph["terms"].sum()) / _SMALL_GRAPH) ** 0.5)
         self._reports: dict[bytes, Monotonicity | ModelError] = {}
 
-    def _spend(self, work: float) -> None:
+    def spend(self, work: float) -> None:
         self.work -= work * self._price
 
     @cached_property
@@ -123,9 +124,21 @@ class Family:
         """The entries of p that the symmetric Jacobian, the set or the domain depends on."""
         dependence = self.dependence
         found = dependence.moves_jacobian
-        if found.any() and self.matrices is not None:
+        if found.any() and not self._moves_symmetric_part() and self.matrices is not None:
             found = self.matrices.entries | (found & ~dependence.is_affine_in)
         return found | dependence.moves_set | dependence.moves_domain
+
+    def _moves_symmetric_part(self) -> bool:
+        """A short cut for one number in a large matrix, which is slow to write out."""
+        dependence, entries = self.dependence, np.flatnonzero(self.dependence.moves_jacobian)
+        if len(entries) > 1 or dependence.size <= ALWAYS_DENSE or not dependence.is_affine_in_x:
+            return False
+        return (
+            not dependence.is_affine_in[entries[0]]
+            or not Form(
+                self.slope(self.box, int(entries[0])).operator.jacobian(np.zeros(dependence.size))
+            ).is_skew
+        )
 
     @cached_property
     def relevant(self) -> Box:
@@ -155,14 +168,14 @@ class Family:
     def report(self, p: Array) -> Monotonicity | ModelError:
         """The verdict at one value, or the fault that the model has there."""
         if (key := (p + 0.0).tobytes()) not in self._reports:
-            self._spend(1)
+            self.spend(1)
             try:
                 if not np.isfinite(self._constants(p)).all():
                     raise ModelError("a coefficient of F is infinite or undefined.")
                 instance = self.instance(p)
                 instance.require_feasible()
                 self._reports[key] = found = verdict_of(instance)
-                self._spend(_UNDECIDED_COST * (found.verdict == "unknown"))
+                self.spend(_UNDECIDED_COST * (found.verdict == "unknown"))
             except ModelError as error:
                 self._reports[key] = error
         return self._reports[key]
@@ -229,7 +242,7 @@ class Family:
         """Rows that are constant on X, for each p in the box."""
         if not self.dependence.moves_set.any():
             return self._fixed_equalities
-        self._spend(1)
+        self.spend(1)
         hull = Joint(self.dependence, box).region.hull[:, : self.dependence.size]
         return hull[np.flatnonzero(np.diff(hull.indptr))]
 
@@ -247,13 +260,13 @@ class Family:
         if forms is None:
             guesses = np.random.default_rng(0).choice([-1.0, 1.0], (_GUESSES, len(direction)))
             for guess in (direction, *(guesses if is_affine else ())):
-                self._spend(_MATRIX_COST)
+                self.spend(_MATRIX_COST)
                 value, p = matrices.lowest_point(box, equalities, guess)
                 if (margin := min(margin, value)) < 0:
                     return self.failure_near(p) or Doubt(margin)
             most = self.work / _MATRIX_COST / self._price / 2 if is_affine else _FEW_BOUNDS
             forms, direction, count = matrices.prove(box, equalities, max(1, int(most)))
-        self._spend(_MATRIX_COST * count)
+        self.spend(_MATRIX_COST * count)
         if forms is None:
             value, p = matrices.lowest_point(box, equalities, direction)
             return (self.failure_near(p) if value < 0 else None) or Doubt(min(margin, value))
@@ -263,7 +276,7 @@ class Family:
         if self._constants.bounds(box) is None:
             return Doubt()
         joint = Joint(self.dependence, box)
-        self._spend(_JOINT_COST)
+        self.spend(_JOINT_COST)
         try:
             if (proof := joint.proof()) is not None:
                 return Proof([_BY_RULES], lambda: proof.sharpest.modulus())
@@ -271,7 +284,7 @@ class Family:
         except ModelError:  # the set is empty, or F is defined nowhere on it
             return Doubt()
         if witness is None:
-            self._spend(_UNDECIDED_COST)
+            self.spend(_UNDECIDED_COST)
             return Doubt()
         size, count = self.dependence.size, len(box.low)
         p, pair = witness.x[size : size + count], (witness.x[:size], witness.y[:size])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Mapping, Sequence
+from copy import copy
 from itertools import count
 from typing import Any
 
@@ -107,8 +108,9 @@ def _require_sound(family: Family, box: Box) -> None:
             raise ModelError(f"at {box.describe_point(p, box.parameters)}, {error}")
 
 
-def search(family: Family, whole: Box) -> Finding:
-    """A proof or a failure for a box, as far as the family's work lasts."""
+def search(family: Family, whole: Box, covered: list[Box] | None = None) -> Finding:
+    """A proof or a failure, as far as the family's work lasts. `covered` gains the proved parts."""
+    covered = [] if covered is None else covered
     proofs: list[Proof] = []
     order, splits_left, is_provable = count(), np.inf, True
     queue = [(0.0, next(order), whole, np.zeros(len(whole.low)))]
@@ -127,6 +129,7 @@ def search(family: Family, whole: Box) -> Finding:
             return found
         if isinstance(found, Proof):
             proofs.append(found)
+            covered.append(box)
             continue
         halves = _halves(family, box, depth)
         if is_provable and (found.is_final or not halves):
@@ -200,7 +203,9 @@ def _lipschitz(family: Family, report: Monotonicity) -> float | None:
 def _refuted(family: Family, failure: Failure, asked: Sequence[cp.Parameter]) -> Monotonicity:
     report, values = failure.report, family.box.values(failure.p)
     assert report.witness is not None
-    a, b = (point | {p: values[p.id].copy() for p in asked} for point in report.witness)
+    a, b = map(copy, report.witness)  # with their labels
+    for point in (a, b):
+        point.update({p: values[p.id].copy() for p in asked})
     where = f"with {family.box.describe_point(failure.p, asked)}, " if asked else ""
     lipschitz = _lipschitz(family, report)
     # Weights that repair one Jacobian say nothing about the others.

@@ -1,0 +1,2 @@
+def condition(family, proved):
+    return ""

@@ -1,0 +1,122 @@
+"""The report of `monotone_range`, and the choice of how to find it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vicon.arrays import flat
+from vicon.display.table import Table, Tabular
+from vicon.errors import ModelError
+from vicon.formulation.declaration import Declaration
+from vicon.parametric.box import attribute_range, listed, own_parameter, span
+from vicon.parametric.condition import condition
+from vicon.parametric.family import Family, Proof
+from vicon.parametric.narrowing import Narrowing, remainder
+from vicon.parametric.pencil import Pencil, Span
+from vicon.parametric.verdict import WORK, family_of, require_values, search
+from vicon.symbolic import trees
+
+_BY_PENCIL = (
+    "F is affine, with a Jacobian A + {b} B, so it is monotone on one interval. Its ends are "
+    "generalised eigenvalues of the symmetric parts of A and B along X."
+)
+_BY_NARROWING = (
+    "each proved range has a proof for all its values, and each refuted one a pair of points that "
+    "fails all over it."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MonotoneRange(Tabular):
+    """The values of one parameter for which F is monotone. What is in neither list is unknown.
+
+    Attributes:
+        proved: Sorted pairs `(low, high)`. F is monotone from `low` to `high`, both included.
+        refuted: Sorted pairs. F is not monotone between `low` and `high`, nor at `low` if they
+            are equal.
+        reason: The argument. For a small affine model it states the condition in symbols.
+    """
+
+    proved: list[Span]
+    refuted: list[Span]
+    reason: str
+    _name: str = field(default="")
+    _whole: Span = field(default=(-np.inf, np.inf))
+
+    @property
+    def _unknown(self) -> list[Span]:
+        """The gaps that are wide enough to show in print."""
+        gaps = remainder(self._whole, sorted(self.proved + self.refuted))
+        return [(low, high) for low, high in gaps if span(low, low) != span(high, high)]
+
+    def _table(self) -> Table:
+        def text(spans: list[Span], ends: str = "") -> str:
+            shown = [span(*each) for each in spans]
+            if ends:  # an end is left out, unless the parameter's own range stops there
+                shown = [
+                    (s[0] if low in (self._whole[0], high) else ends[0])
+                    + s[1:-1]
+                    + (s[-1] if high in (self._whole[1], low) else ends[1])
+                    for s, (low, high) in zip(shown, spans, strict=True)
+                ]
+            return listed(shown)
+
+        facts = {
+            "proved": text(self.proved) or "none",
+            "refuted": text(self.refuted, "()") or "none",
+        }
+        facts |= {"unknown": text(self._unknown, "()")} if self._unknown else {}
+        return Table(f"monotone range of {self._name}", self.reason, facts)
+
+
+def monotone_range(declaration: Declaration, given: Any) -> MonotoneRange:
+    parameter = own_parameter(given, declaration.parameters, "monotone_range")
+    name = parameter.name()
+    if parameter.size != 1:
+        raise ModelError(
+            f"monotone_range takes a scalar parameter, and {name} has shape {parameter.shape}. Use "
+            f"check_monotonicity(over={{{name}: (low, high)}}), or scale it by a scalar parameter."
+        )
+    asked = {parameter: attribute_range(parameter)}
+    family = family_of(declaration, asked, WORK)
+    whole, value = (float(family.box.low[0]), float(family.box.high[0])), trees.value_of(parameter)
+    scale = 1.0 if value is None else abs(float(flat(value)[0]))
+    scale = scale if 0 < scale < np.inf else 1.0
+    if family.matters[1:].any():  # other parameters, which have no value
+        if not isinstance(search(family, family.relevant), Proof):
+            require_values(family, asked)
+        proved, refuted, reason = [whole], [], "one proof holds for all values."
+    elif not family.matters[0]:
+        proved, refuted, reason = _unaffected(family, whole)
+    else:
+        proved, refuted, reason = _found(family, scale)
+    if parameter.attributes["integer"] is True or parameter.attributes["boolean"] is True:
+        reason += f" {name} counts as a real number here."
+    proved, refuted = ([(float(a), float(b)) for a, b in spans] for spans in (proved, refuted))
+    return MonotoneRange(proved, refuted, reason, name, whole)
+
+
+def _unaffected(family: Family, whole: Span) -> tuple[list[Span], list[Span], str]:
+    if isinstance(report := family.report(family.relevant.low), ModelError):
+        raise report
+    is_proved, name = report.modulus is not None, family.box.parameters[0].name()
+    reason = f'the verdict is "{report.verdict}", and cannot depend on {name}.'
+    return [whole] * is_proved, [whole] * (report.witness is not None), reason
+
+
+def _found(family: Family, scale: float) -> tuple[list[Span], list[Span], str]:
+    dependence, name = family.dependence, family.box.parameters[0].name()
+    is_pencil = dependence.is_affine_in_x and dependence.is_affine_in[0]
+    if is_pencil and not family.declaration.has_kinks:
+        (proved, refuted), reason = Pencil(family, scale).ranges(), _BY_PENCIL.format(b=name)
+    else:
+        narrowing = Narrowing(family, scale)
+        (proved, refuted), reason = narrowing.ranges(), _BY_NARROWING
+        if fault := narrowing.fault():
+            if not proved and not refuted and narrowing.is_always_faulty:
+                raise ModelError(fault)
+            reason += f" Values without a sound model are in neither list: {fault.splitlines()[0]}"
+    return proved, refuted, f"{reason} {condition(family, proved)}".strip()
