@@ -13,6 +13,7 @@ from vicon.model.vi import VI
 from vicon.result import Result
 from vicon.sweeping.frame import to_pandas
 from vicon.sweeping.sweep import sweep
+from vicon.symbolic.names import symbol
 
 if TYPE_CHECKING:
     from vicon import plot, traffic
@@ -31,6 +32,7 @@ __all__ = [
     "Result",
     "plot",
     "sweep",
+    "symbol",
     "to_pandas",
     "traffic",
 ]

@@ -8,7 +8,7 @@ import sympy as sp
 
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
-from vicon.symbolic import expand, trees
+from vicon.symbolic import expand, names, trees
 from vicon.symbolic.graph import LINEAR
 from vicon.symbolic.labels import entry_name
 
@@ -41,11 +41,15 @@ def _entries(model: Declaration) -> tuple[list[sp.Expr], list[sp.Symbol]]:
             f"{MOST_SYMBOLIC_ROWS} entries and {MOST_SYMBOLIC_TERMS} terms. solve() and "
             "check_monotonicity() need no formula, and work at any size."
         )
-    names, nodes = model.layout.names(), [model.reader.inputs]
+    parameters = [slot for slot, _ in model.reader.slots if isinstance(slot, cp.Parameter)]
+    names.keep_apart([*model.layout.variables.values(), *parameters])
+    symbols, nodes = names.symbols_in(model.layout), [model.reader.inputs]
     for slot, inputs in model.reader.slots:
-        text = slot.name() if isinstance(slot, cp.Parameter) else trees.printed(slot)
-        names += [entry_name(text, slot.shape, k) for k in range(slot.size)]
+        if isinstance(slot, cp.Parameter):
+            symbols += names.symbols_of(slot)
+        else:
+            text = trees.printed(slot)
+            symbols += [sp.Symbol(entry_name(text, slot.shape, k)) for k in range(slot.size)]
         nodes.append(inputs)
-    symbols = expand.symbols(names)
     inputs_of = dict(zip(np.concatenate(nodes).tolist(), symbols, strict=True))
     return expand.expand(graph, forms, inputs_of), symbols[:size]

@@ -39,7 +39,7 @@ class Restated(Declaration):
         self.game = game
         super().__init__(layout, constraints, parts=parts, names=names, unbound=unbound)
         assert game.costs is not None
-        self._costs = self.carried(game.reader, game.costs)
+        self.guards = self.carried(game.reader, game.costs)
         self.forms  # noqa: B018 (an instance must know all the parameters that it holds)
         self.sources = self.sources + (game.plain or game).sources
 
@@ -70,7 +70,7 @@ class Restated(Declaration):
         return self._pseudo_gradient() + self.rows.group(places, self.layout.size)
 
     def _domain(self, feasible: ConvexSet, values: Mapping[int, Any]) -> Forms:
-        return self.reader.bind(self._costs, feasible.space, feasible.layout, values)
+        return self.reader.bind(self.guards, feasible.space, feasible.layout, values)
 
     def place(self, feasible: ConvexSet, values: Mapping[int, Any]) -> Instance:
         # Those who read an instance's parts take them for the whole of F.

@@ -14,6 +14,7 @@ import sympy as sp
 
 from vicon.arrays import flat, largest
 from vicon.backends.threads import numerics
+from vicon.closed_form.formula import formula
 from vicon.display import statement
 from vicon.errors import ModelError
 from vicon.formulation import formulas
@@ -39,6 +40,7 @@ from vicon.symbolic import identity, trees
 from vicon.symbolic.domains import outside
 from vicon.symbolic.labels import Labelled, Labels, read_labels
 from vicon.symbolic.layout import entries
+from vicon.symbolic.names import keep_apart
 from vicon.tolerances import VERIFY_TOL
 from vicon.verify.coupled import verify_coupled
 from vicon.verify.records import Verification
@@ -79,6 +81,7 @@ class VI(Solvable):
     def _finish(self, constraints: tuple[cp.Constraint, ...], labels: Any = None) -> None:
         self.constraints = constraints
         identity.mark(objects := self._identified())
+        keep_apart(objects)
         self._labels = read_labels(labels, objects)
         self._declaration = self._declare()
 
@@ -255,6 +258,20 @@ class VI(Solvable):
         if report.is_equilibrium and outside(written, values, slack):
             return replace(report, is_equilibrium=False, residual=np.inf)
         return report
+
+    def formula(self, expression: cp.Expression | cp.Constraint) -> Any:
+        """An expression's value at the equilibrium, or a constraint's price, in SymPy.
+
+        All parameters stay symbols, within their attributes; see `vicon.symbol`. The result is a
+        `Piecewise` where different constraints bind, and a matrix for an array. No branch covers
+        values at which there is no equilibrium, or at which the value is not unique.
+
+        Raises:
+            ModelError: If the model is not affine in its variables on a polyhedron, or is too
+                large, or if the value is not unique.
+        """
+        with numerics():
+            return formula(self._declaration, expression)
 
     def operator(self) -> sp.Matrix:
         """F as a SymPy column in the user's names, in declaration order."""

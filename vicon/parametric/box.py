@@ -15,7 +15,7 @@ from vicon.arrays import Array, boundaries, dense, flat
 from vicon.errors import ModelError
 from vicon.symbolic import identity, trees
 from vicon.symbolic.layout import entry_name
-from vicon.symbolic.leaves import is_callback
+from vicon.symbolic.leaves import attribute_range, is_callback
 from vicon.tolerances import ROUNDING
 
 _DECADE = 10.0  # ends that are further apart than this factor are split by orders of magnitude
@@ -142,25 +142,6 @@ def shortest(low: float, high: float) -> float:
 def has_structure(parameter: cp.Parameter) -> bool:
     """Whether its attributes ask for more than a range for each entry."""
     return any(parameter.attributes[name] is not False for name in _STRUCTURES)
-
-
-def attribute_range(parameter: cp.Parameter) -> tuple[Array, Array]:
-    """The least and the greatest value of each entry that the attributes allow."""
-    low, high = np.full(parameter.size, -np.inf), np.full(parameter.size, np.inf)
-    for end, given in zip((low, high), parameter.bounds or (), strict=False):
-        if given is not None and not isinstance(given, cp.Expression):
-            end[:] = flat(np.broadcast_to(dense(given), parameter.shape))
-    if parameter.is_nonneg():
-        low = np.maximum(low, 0)
-    if parameter.is_nonpos():
-        high = np.minimum(high, 0)
-    if parameter.attributes["boolean"] is True:
-        low, high = np.maximum(low, 0), np.minimum(high, 1)
-    if parameter.attributes["diag"] or parameter.sparse_idx is not None:
-        is_zero = flat(parameter.project(np.ones(parameter.shape))) == 0
-        is_zero &= flat(parameter.project(-np.ones(parameter.shape))) == 0
-        low[is_zero] = high[is_zero] = 0
-    return low, high
 
 
 def own_parameter(given: Any, known: Sequence[cp.Parameter], what: str) -> cp.Parameter:

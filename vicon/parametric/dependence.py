@@ -17,6 +17,7 @@ import numpy as np
 
 from vicon.arrays import Array, flat
 from vicon.formulation.declaration import Declaration
+from vicon.formulation.restated import Restated
 from vicon.numeric import intervals
 from vicon.numeric.intervals import DOMAINS, Interval
 from vicon.parametric.box import Box
@@ -50,6 +51,10 @@ class Dependence:
         self.unknowns = self.graph.inputs(PARAMETER, count)
         self.F = without_constants(self.graph, self.read(declaration.forms))
         self.costs = None if declaration.costs is None else self.read(declaration.costs)
+        # What must be finite besides F. A game with markets has costs, though F is not theirs.
+        self.guards = (
+            self.read(declaration.guards) if isinstance(declaration, Restated) else self.costs
+        )
 
     def holds_free(self, root: Any) -> bool:
         return bool(self.entries_of([root]).any())
@@ -96,7 +101,7 @@ class Dependence:
     def moves_domain(self) -> Array:
         """The entries that decide at which x a cost is defined."""
         graph, found = self.graph, [np.zeros(0, int)]
-        for kind, nodes in graph.layers(self.costs.nodes) if self.costs is not None else ():
+        for kind, nodes in graph.layers(self.guards.nodes) if self.guards is not None else ():
             if kind == KIND["pow"]:
                 exponent = graph["value"][graph["v"][nodes]]
                 nodes = nodes[~((exponent > 0) & (exponent % 1 == 0))]

@@ -166,7 +166,7 @@ class Joint:
             find_anchor=cache(partial(_anchor, base.feasible, needed)),
             roles=model.roles,
             costs=costs,
-            parts=model.parts,
+            parts=(),
             foreign=np.arange(self.size, base.layout.size),
         )
         return region_of.share(base, found)

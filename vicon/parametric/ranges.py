@@ -11,16 +11,18 @@ from vicon.arrays import flat
 from vicon.display.table import Table, Tabular
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
-from vicon.parametric.box import attribute_range, listed, own_parameter, span
-from vicon.parametric.condition import condition
+from vicon.parametric.box import listed, own_parameter, span
+from vicon.parametric.condition import condition, inequalities
 from vicon.parametric.family import Family, Proof
 from vicon.parametric.narrowing import Narrowing, remainder
 from vicon.parametric.pencil import Pencil, Span
+from vicon.parametric.subject import PARTLY, subject_of
 from vicon.parametric.verdict import WORK, family_of, require_values, search
 from vicon.symbolic import trees
+from vicon.symbolic.leaves import attribute_range
 
 _BY_PENCIL = (
-    "F is affine, with a Jacobian A + {b} B, so it is monotone on one interval. Its ends are "
+    "F is affine with a Jacobian J = A + {b} B, so the range is one interval, whose ends are "
     "generalised eigenvalues of the symmetric parts of A and B along X."
 )
 _BY_NARROWING = (
@@ -81,10 +83,12 @@ def monotone_range(declaration: Declaration, given: Any) -> MonotoneRange:
             f"check_monotonicity(over={{{name}: (low, high)}}), or scale it by a scalar parameter."
         )
     asked = {parameter: attribute_range(parameter)}
-    family = family_of(declaration, asked, WORK)
+    subject = subject_of(declaration, asked)
+    family = family_of(declaration, subject.model, asked, WORK)
     whole, value = (float(family.box.low[0]), float(family.box.high[0])), trees.value_of(parameter)
     scale = 1.0 if value is None else abs(float(flat(value)[0]))
     scale = scale if 0 < scale < np.inf else 1.0
+    refuted: list[Span]
     if family.matters[1:].any():  # other parameters, which have no value
         if not isinstance(search(family, family.relevant), Proof):
             require_values(family, asked)
@@ -92,7 +96,9 @@ def monotone_range(declaration: Declaration, given: Any) -> MonotoneRange:
     elif not family.matters[0]:
         proved, refuted, reason = _unaffected(family, whole)
     else:
-        proved, refuted, reason = _found(family, scale)
+        proved, refuted, reason = _found(family, whole, scale)
+    if refuted and not subject.is_whole:
+        refuted, reason = [], f"{reason} Nothing is refuted, because {PARTLY}"
     if parameter.attributes["integer"] is True or parameter.attributes["boolean"] is True:
         reason += f" {name} counts as a real number here."
     proved, refuted = ([(float(a), float(b)) for a, b in spans] for spans in (proved, refuted))
@@ -107,11 +113,15 @@ def _unaffected(family: Family, whole: Span) -> tuple[list[Span], list[Span], st
     return [whole] * is_proved, [whole] * (report.witness is not None), reason
 
 
-def _found(family: Family, scale: float) -> tuple[list[Span], list[Span], str]:
+def _found(family: Family, whole: Span, scale: float) -> tuple[list[Span], list[Span], str]:
     dependence, name = family.dependence, family.box.parameters[0].name()
     is_pencil = dependence.is_affine_in_x and dependence.is_affine_in[0]
     if is_pencil and not family.declaration.has_kinks:
-        (proved, refuted), reason = Pencil(family, scale).ranges(), _BY_PENCIL.format(b=name)
+        proved, refuted = Pencil(family, scale).ranges()
+        reason = _BY_PENCIL.format(b=name)
+        if not remainder(whole, sorted(proved + refuted)):
+            found = f"exactly for {inequalities(name, proved)}" if proved else f"for no {name}"
+            reason = f"F is monotone {found}. {reason}"
     else:
         narrowing = Narrowing(family, scale)
         (proved, refuted), reason = narrowing.ranges(), _BY_NARROWING
@@ -119,4 +129,4 @@ def _found(family: Family, scale: float) -> tuple[list[Span], list[Span], str]:
             if not proved and not refuted and narrowing.is_always_faulty:
                 raise ModelError(fault)
             reason += f" Values without a sound model are in neither list: {fault.splitlines()[0]}"
-    return proved, refuted, f"{reason} {condition(family, proved)}".strip()
+    return proved, refuted, f"{reason} {condition(family)}".strip()

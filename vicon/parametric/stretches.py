@@ -117,7 +117,7 @@ class _Gap:
         self.total = terms.group(np.zeros(len(terms), int), 1)
         held = Forms.stack(at_both(rows))
         self.rows = held.take(np.flatnonzero(held.without_offsets().counts))
-        costs = [] if dependence.costs is None else at_both(dependence.costs)
+        costs = [] if dependence.guards is None else at_both(dependence.guards)
         self.used = Forms.stack([terms, self.rows, *costs])
         self.slope = None if dependence.functions else gradient(graph, self.total, b)
         roots = np.concatenate([self.used.nodes, (self.slope or self.total).nodes])
@@ -125,7 +125,7 @@ class _Gap:
         # Each coefficient is as uncertain, in proportion, as F's values at the witness were.
         sizes = np.bincount(terms.nodes, np.abs(terms.coefs), len(graph))[self.total.nodes]
         values = np.abs(Program(space, Forms.of(self.total.nodes))(self.at))
-        self.errors = sizes * max(_FORMULA_ERROR, self._noise(pair) / (sizes @ values))
+        self.errors = sizes * np.fmax(_FORMULA_ERROR, self._noise(pair) / (sizes @ values))
 
     def _noise(self, pair: Array) -> float:
         dependence, space = self.dependence, Space(self.dependence.size)
@@ -145,8 +145,8 @@ class _Gap:
             there = 0.0 if here * there < 0 else there
             if here == limit or abs(there - here) <= 2 * EPS * abs(here):
                 break
-            ends = (np.array([end]) for end in sorted((here, there)))
-            low, high = (np.sort(e[0]) for e in grid(*ends, np.array([abs(here) or 1.0]), halvings))
+            first, last, length = np.array([*sorted((here, there)), abs(here) or 1.0])[:, None]
+            low, high = (np.sort(ends[0]) for ends in grid(first, last, length, halvings))
             order = slice(None, None, 1 if limit > self.start else -1)
             (near, far), tops = (low, high)[order], self._tops(low, high)[order]
             near, far = near[order], far[order]

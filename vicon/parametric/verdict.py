@@ -18,12 +18,12 @@ import numpy as np
 from vicon.arrays import Array
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
-from vicon.parametric.box import Box, attribute_range, given_ranges, listed
+from vicon.parametric.box import Box, given_ranges, listed
 from vicon.parametric.family import Doubt, Failure, Family, Finding, Proof
+from vicon.parametric.subject import subject_of, unset
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import Monotonicity, later
-from vicon.symbolic import trees
-from vicon.symbolic.leaves import is_callback
+from vicon.symbolic.leaves import attribute_range, is_callback
 
 WORK = 300  # in checks of one value: some seconds for a small model
 _WORK_WITHOUT_VALUES = 20  # before a parameter that was given no range is asked for its value
@@ -41,13 +41,17 @@ def check_over(declaration: Declaration, over: Any = None, work: float = WORK) -
         instance = declaration.smooth.instance()
         instance.require_feasible()
         return verdict_of(instance)
-    family = family_of(declaration, asked, work if asked else _WORK_WITHOUT_VALUES)
+    subject = subject_of(declaration, asked)
+    family = family_of(declaration, subject.model, asked, work if asked else _WORK_WITHOUT_VALUES)
     box = family.relevant
     found = search(family, box)
     if not isinstance(found, Proof):
         require_values(family, asked)
     if isinstance(found, Failure):
-        return _refuted(family, found, list(asked))
+        if subject.model is not declaration:  # whose witness holds the states too
+            values = {**family.values, **family.box.values(found.p)}
+            found = Failure(found.p, verdict_of(declaration.bind(values, declaration.layout)))
+        return _refuted(family, found, list(asked)) if found.report.witness else found.report
     _require_sound(family, box)
     if not family.matters.any():
         return _unaffected(family, box.low)
@@ -61,16 +65,13 @@ def check_over(declaration: Declaration, over: Any = None, work: float = WORK) -
     )
 
 
-def unset(declaration: Declaration, asked: Mapping[cp.Parameter, Any]) -> list[cp.Parameter]:
-    """The parameters that have neither a range nor a value."""
-    ids = {parameter.id for parameter in asked}
-    others = (p for p in declaration.parameters if p.id not in ids and not is_callback(p))
-    return [p for p in others if trees.value_of(p) is None and not p.is_complex()]
-
-
 def family_of(
-    declaration: Declaration, asked: Mapping[cp.Parameter, tuple[Array, Array]], work: float
+    declaration: Declaration,
+    model: Declaration,
+    asked: Mapping[cp.Parameter, tuple[Array, Array]],
+    work: float,
 ) -> Family:
+    """That of `model`, which is the declaration with its states eliminated."""
     if declaration.functions is not None:
         raise ModelError(
             "a VI made by from_callable has no formula, so nothing can be proved for a range of "
@@ -84,7 +85,7 @@ def family_of(
             f"the CallbackParam {callbacks[0].name()} may depend on {box.parameters[0].name()} "
             "through a Python function, which no proof can see. Write it as an expression."
         )
-    return Family(declaration, box, declaration.parameter_values(others), work)
+    return Family(model, box, declaration.parameter_values(others), work)
 
 
 def require_values(family: Family, asked: Mapping[cp.Parameter, Any]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 
 import sympy as sp
@@ -13,19 +12,6 @@ from vicon.symbolic.graph import KERNEL_OF, LINEAR, Graph
 
 def number(value: float) -> sp.Expr:
     return sp.Integer(int(value)) if abs(value) < 1e15 and value == int(value) else sp.Float(value)
-
-
-def symbols(names: list[str]) -> list[sp.Symbol]:
-    """One symbol a name, as typed. Those that share a name stay distinct."""
-    uses = Counter(names)
-    return [sp.Symbol(name) if uses[name] == 1 else _Namesake(name) for name in names]
-
-
-class _Namesake(sp.Dummy):
-    """A symbol equal only to itself, which prints without Dummy's underscore."""
-
-    def _sympystr(self, printer: object) -> str:
-        return str(self.name)
 
 
 def expand(

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from vicon.arrays import Array, dense
+from vicon.arrays import Array, dense, flat
 from vicon.errors import ModelError
 from vicon.symbolic import trees
 
@@ -30,6 +30,34 @@ def restoring(leaves: Iterable[cp.Expression]) -> Iterator[None]:
 def is_callback(leaf: Any) -> bool:
     """Whether a Python function gives its value. That may read other parameters, unseen."""
     return trees.is_a(leaf, cp.CallbackParam)
+
+
+def attribute_range(parameter: cp.Parameter) -> tuple[Array, Array]:
+    """The least and the greatest value of each entry that the attributes allow."""
+    low, high = np.full(parameter.size, -np.inf), np.full(parameter.size, np.inf)
+    for end, given in zip((low, high), parameter.bounds or (), strict=False):
+        if given is not None and not isinstance(given, cp.Expression):
+            end[:] = flat(np.broadcast_to(dense(given), parameter.shape))
+    if parameter.is_nonneg():
+        low = np.maximum(low, 0)
+    if parameter.is_nonpos():
+        high = np.minimum(high, 0)
+    if parameter.attributes["boolean"] is True:
+        low, high = np.maximum(low, 0), np.minimum(high, 1)
+    low[is_zero := fixed_zeros(parameter)] = 0
+    high[is_zero] = 0
+    return low, high
+
+
+def fixed_zeros(parameter: cp.Parameter) -> Array:
+    """A mask of the entries that a diagonal or sparse parameter leaves out."""
+    if not parameter.attributes["diag"] and parameter.sparse_idx is None:
+        return np.zeros(parameter.size, bool)
+    is_kept = np.eye(parameter.shape[-1], dtype=bool)
+    if parameter.sparse_idx is not None:
+        is_kept = np.zeros(parameter.shape, bool)
+        is_kept[tuple(parameter.sparse_idx)] = True
+    return ~is_kept.ravel(order="F")
 
 
 def require_no_callback(

@@ -108,6 +108,19 @@ def bound(
 
     With `players_only` it has no markets, and its set holds every deviation of every player.
     """
+    if (found := unbound(statement, states, pricing, values, players_only)) is None:
+        return None
+    return Eliminated(found[0].instance(values), *found[1:])
+
+
+def unbound(
+    statement: Statement,
+    states: States,
+    pricing: Pricing,
+    values: Mapping[int, Any],
+    players_only: bool,
+) -> tuple[Declaration, list[tuple[cp.Variable, cp.Expression]], bool] | None:
+    """The same with symbolic parameters, but for those in the equations of implicit states."""
     bases = {state.id: cp.Variable(state.shape, name=state.name()) for state in states.implicit}
     layout = _without_states(statement).extended([*states.shifts, *bases.values()])
     images, owners = states.images(bases), np.full(layout.size, len(statement.roles))
@@ -124,7 +137,7 @@ def bound(
     game = _game(statement, layout, owners, images, held)
     model = game if players_only else _with_markets(statement, game, images)
     seen = [(state, images[state.id]) for state, _ in statement.states]
-    return Eliminated(model.instance(values), seen, is_whole)
+    return model, seen, is_whole
 
 
 def _superposed(

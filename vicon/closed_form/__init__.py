@@ -1,0 +1,1 @@
+"""Equilibria as formulas in the parameters."""
