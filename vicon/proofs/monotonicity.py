@@ -111,11 +111,18 @@ def refuted(instance: Instance, witness: Witness) -> Monotonicity:
     return Monotonicity("not_monotone", reason, None, lipschitz, points, weights)
 
 
-def _weights(instance: Instance) -> tuple[float, ...] | None:
-    """Multipliers of the costs as declared, to take the place of the game's own weights."""
+def _weights(instance: Instance) -> tuple[float | Array, ...] | None:
+    """Multipliers of the costs as declared, to take the place of the game's own weights.
+
+    A VI has one for each part of F: a number, or an array if the part's entries need their own.
+    """
     if (found := find_weights(instance)) is None:
         return None
-    return tuple((np.array(found) * instance.roles.weights).tolist())
+    weights = np.array(found)
+    if instance.roles:
+        return tuple((weights * instance.roles.weights).tolist())
+    parts = (weights[index].reshape(part.shape, order="F") for part, index in instance.parts)
+    return tuple(own if np.ptp(own) else float(own.flat[0]) for own in parts)
 
 
 def _argument(proof: LowerBound) -> str:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import cvxpy as cp
+import numpy as np
 
 from vicon.arrays import Array
 from vicon.backends.threads import numerics
-from vicon.display.table import Table, Tabular, points
+from vicon.display.table import MOST_ROWS, Table, Tabular, points, shown
 from vicon.interrupts import Stop
 
 Point = dict[cp.Variable, Array]
@@ -44,7 +45,8 @@ class Monotonicity(Tabular):
         lipschitz: A proved L with |F(x) - F(y)| <= L |x - y|, or None.
         witness: Beside `"not_monotone"`, two feasible points as `{variable: value}`.
         weights: Beside `"not_monotone"`, positive multipliers of the players' costs, in order,
-            that make the game monotone; None if none were found.
+            that make the game monotone; None if none were found. A VI has a number or an array
+            for each part of F.
     """
 
     verdict: Verdict
@@ -52,7 +54,7 @@ class Monotonicity(Tabular):
     modulus: float | None = None
     lipschitz: float | None = None
     witness: tuple[Point, Point] | None = None
-    weights: tuple[float, ...] | None = None
+    weights: tuple[float | Array, ...] | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
@@ -69,7 +71,12 @@ class Monotonicity(Tabular):
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def _table(self) -> Table:
-        facts = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": self.weights}
+        weights: Any = self.weights
+        if weights is not None and any(map(np.ndim, weights)):
+            weights = ", ".join(map(shown, weights[:MOST_ROWS])) + ", ..." * (
+                len(weights) > MOST_ROWS
+            )
+        facts = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": weights}
         pair = dict(zip("ab", self.witness or (), strict=False))
         return Table(self.verdict, self.reason, facts, [points("witness", pair)] if pair else [])
 

@@ -1,7 +1,10 @@
 """Rosen's weights: multipliers of the players' costs that make a game monotone.
 
+In a VI, the blocks of variables that no constraint joins take the place of the players.
+
 Candidates come from ratios, where a game is a potential or a zero-sum game up to its players'
-units, and otherwise from a semidefinite program. Only a proof for the weighted game counts.
+units, from diagonal dominance, and otherwise from a semidefinite program. Only a proof for the
+weighted model counts.
 """
 
 from __future__ import annotations
@@ -20,8 +23,9 @@ from vicon.backends import conic
 from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.program import Program
+from vicon.proofs.blocks import blocks_of, joined
 from vicon.proofs.bounds.decomposition import decomposition_of
-from vicon.proofs.bounds.definite import MOST_DENSE, balance, row_basis
+from vicon.proofs.bounds.definite import MOST_DENSE, balance, diagonal, row_basis
 from vicon.proofs.bounds.features import CLEARLY, SEVERAL, columns, sole_feature
 from vicon.proofs.bounds.region import region_of
 from vicon.proofs.proof import proof_of
@@ -45,34 +49,63 @@ def _reweightings(instance: Instance) -> dict[tuple[float, ...], Instance]:
 
 
 def reweighted(instance: Instance, weights: Sequence[float]) -> Instance:
-    """The game with each player's cost multiplied by a weight, on top of the role's own."""
+    """The model with a weight on each player's cost, on top of the role's own.
+
+    A VI takes a weight for each entry of F.
+    """
     key = tuple(map(float, weights))
     made = _reweightings(instance)
     if key not in made:
         operator = instance.operator
         assert isinstance(operator, Program)
-        factors, roles = np.ones(operator.size), instance.roles.reweighted(np.array(key))
-        factors[roles.places] = np.repeat(key, roles.counts)
+        if instance.roles:
+            factors, roles = np.ones(operator.size), instance.roles.reweighted(np.array(key))
+            factors[roles.places] = np.repeat(key, roles.counts)
+            other = replace(instance, roles=roles)
+        else:
+            factors = np.array(key)
+            parts = [
+                (cp.multiply(factors[index].reshape(part.shape, order="F"), part), index)
+                for part, index in instance.parts
+            ]
+            other = replace(instance, parts=parts, family=replace(instance.family))
         scaled = Program(operator.space, operator.forms.scale(factors))
-        other = replace(instance, operator=scaled, roles=roles, twin=None)
-        made[key] = region_of.share(instance, other)
+        made[key] = region_of.share(instance, replace(other, operator=scaled, twin=None))
     return made[key]
+
+
+def takes_weights(instance: Instance) -> bool:
+    """Whether this is a smooth game of several players, or a VI with a formula."""
+    is_declared = bool(instance.parts) and not getattr(instance, "coupling", None)
+    return (len(instance.roles) > 1 or is_declared) and not instance.find_plain
 
 
 @Derived
 def find_weights(instance: Instance) -> tuple[float, ...] | None:
-    """Weights under which the game is proved monotone, or None if none are found."""
-    return _search(instance) if len(instance.roles) > 1 else None
+    """Weights under which the model is proved monotone, or None if none are found."""
+    if not takes_weights(instance):
+        return None
+    if instance.roles:
+        return _search(instance, owners_of(instance), np.arange(len(instance.roles)))
+    blocks = blocks_of(instance)
+    members = np.split(blocks.argsort(kind="stable"), np.bincount(blocks).cumsum())
+    # One weight for each part as it was declared is the easiest to read, so it is tried first.
+    parts = joined(len(blocks), [*members, *(index for _, index in instance.parts)])
+    for owners in [parts] * bool(0 < parts.max() < blocks.max()) + [blocks] * bool(blocks.max()):
+        if (found := _search(instance, owners, owners)) is not None:
+            return found
+    return None
 
 
-def _search(instance: Instance) -> tuple[float, ...] | None:
-    tried = [np.ones(len(instance.roles))]
-    for found in _candidates(instance):
+def _search(instance: Instance, owners: Array, spread: Array) -> tuple[float, ...] | None:
+    """Each of the `owners` gets one weight. `spread` lists them as `reweighted` takes them."""
+    tried = [np.ones(len(spread))]
+    for found in _candidates(instance, owners):
         weights = found / found[0]
         if not (np.isfinite(weights) & (weights > 0)).all():
             continue
-        short = np.array([float(f"{weight:.12g}") for weight in weights])
-        weights = np.where(np.abs(short - weights) < _LAST_DIGITS * weights, short, weights)
+        short = _rounded(weights, 12)
+        weights = np.where(np.abs(short - weights) < _LAST_DIGITS * weights, short, weights)[spread]
         if not any(np.array_equal(weights, other) for other in tried):
             tried.append(weights)
             if proof_of(reweighted(instance, weights.tolist())) is not None:
@@ -81,12 +114,19 @@ def _search(instance: Instance) -> tuple[float, ...] | None:
     return None
 
 
-def _candidates(instance: Instance) -> Iterator[Array]:
-    owners, sampler = owners_of(instance), sampler_of(instance)
+def _rounded(weights: Array, digits: int) -> Array:
+    return np.array([float(f"{weight:.{digits}g}") for weight in weights])
+
+
+def _candidates(instance: Instance, owners: Array) -> Iterator[Array]:
+    sampler = sampler_of(instance)
     if sampler.size <= MOST_DENSE and _is_one_sided(sampler):
         return
     yield from _from_shared_terms(instance, owners)
-    yield from _from_prizes(instance)
+    if instance.roles:
+        yield from _from_prizes(instance)
+    elif owners.max() + 1 == sampler.size:
+        yield from _from_dominance(instance)
     count = 1 if instance.operator.is_affine else 6
     jacobians = list(filter(None, map(sampler.jacobian, sampler.points(count, farthest=2))))
     if not jacobians:
@@ -120,7 +160,7 @@ def _candidates(instance: Instance) -> Iterator[Array]:
         basis = linalg.null_space(row_basis(rows).T) if len(rows) else np.eye(len(units))
         scaled = [base[owners, None] * matrix for matrix in matrices]
         if (found := _optimised(scaled, groups[owners], basis)) is not None:
-            yield base * np.array([float(f"{weight:.2g}") for weight in found / found[0]])[groups]
+            yield base * _rounded(found / found[0], 2)[groups]
             yield base * found[groups]
 
 
@@ -154,7 +194,7 @@ def _from_shared_terms(instance: Instance, owners: Array) -> Iterator[Array]:
         ratios = np.abs(decomposition.directions[[features[k]]].toarray() / placed[[k]].toarray())[
             0
         ]
-        weights, known = np.ones(len(instance.roles)), np.isfinite(ratios) & (ratios > 0)
+        weights, known = np.ones(owners.max() + 1), np.isfinite(ratios) & (ratios > 0)
         weights[owners[known]] = ratios[known]
         yield weights
 
@@ -167,6 +207,26 @@ def _from_prizes(instance: Instance) -> Iterator[Array]:
         coupled = sole_feature(decomposition.space, costs.nodes)[costs.nodes] == SEVERAL
         np.maximum.at(prizes, costs.rows[coupled], np.abs(costs.coefs[coupled]))
         yield 1 / prizes
+
+
+def _from_dominance(instance: Instance) -> Iterator[Array]:
+    """Weights for the rows of an affine part M that is an H-matrix, as in optimal stopping.
+
+    Let C have the diagonal of M, and -|M| elsewhere. If u = inv(C) 1 and v = inv(C') 1 are positive,
+    then W = diag(v / u) has (W C + C' W) u > 0. So W M + M' W is diagonally dominant in the units
+    u, and positive definite (Berman and Plemmons, 1979). Each row is first divided by its diagonal.
+    """
+    decomposition = decomposition_of(instance)
+    assert decomposition is not None
+    own = diagonal(decomposition.linear)
+    if (own > 0).all():
+        ones = np.ones(len(own))
+        comparison = decomposition.linear.absolute.scaled(-1 / own, ones).plus(2 * ones)
+        u, v = comparison.solver()(ones), comparison.T.solver()(ones)
+        if (u > 0).all() and (v > 0).all():
+            weights = v / u / own
+            yield _rounded(weights / weights[0], 2)
+            yield weights
 
 
 def _block_norms(matrix: Matrix, owners: Array) -> Matrix:

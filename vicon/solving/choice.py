@@ -17,7 +17,7 @@ from vicon.proofs.convexity import curvature, require_convex_costs
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.monotonicity import structure
 from vicon.proofs.refutation.witness import witness_of
-from vicon.proofs.weights import find_weights, reweighted
+from vicon.proofs.weights import find_weights, reweighted, takes_weights
 from vicon.solving.task import Task
 from vicon.symbolic.constraints import SHARED
 from vicon.tolerances import TINY
@@ -28,7 +28,7 @@ _UNEVEN = 30  # the ratio of two players' cost scales from which the engines gai
 
 
 def monotone_form(task: Task, check: bool) -> Task:
-    """The task, under weights that make its game monotone where those change no equilibrium."""
+    """The task, under weights that make its model monotone where those change no equilibrium."""
     inner = task.inner
     if not task.structure.monotone:
         coupled = any(r.owner == SHARED for r in inner.feasible.requirements)
@@ -45,8 +45,8 @@ def monotone_form(task: Task, check: bool) -> Task:
 
 
 def _rosen_weights(game: Instance) -> tuple[float, ...] | None:
-    """They are sought only for a smooth game that is shown not to be monotone without them."""
-    if len(game.roles) < 2 or game.find_plain or witness_of(game) is None:
+    """They are sought only for a model that is shown not to be monotone without them."""
+    if not takes_weights(game) or witness_of(game) is None:
         return None
     return find_weights(game)
 

@@ -101,7 +101,9 @@ class _Solve:
         if options.callback is not None:
             declared.require_feasible()  # so that it is shown no step of a model that is refused
         self.start = declared.first_point(options.start)
-        self.task = monotone_form(declared, options.check)
+        # With check=False, a published recursion on a VI runs on F as it is written.
+        as_written = not (options.accelerate or options.check or declared.inner.roles)
+        self.task = declared if as_written else monotone_form(declared, options.check)
         self.report = postponed(lambda: verdict_of(declared.inner))
         if declared.thorough or declared.structure.monotone:
             self.report = verdict_of(declared.inner)
@@ -295,7 +297,8 @@ class _Solve:
         if status is not None:
             self.declared.inner.family.solution = verdict.z
             if task.thorough and task is not self.declared and self.report.weights is not None:
-                message += " The costs were given weights that make the game monotone."
+                what = ("costs", "the game") if task.inner.roles else ("parts of F", "it")
+                message += " The {} were given weights that make {} monotone.".format(*what)
         if status is None:
             if stop is None and self.plain is None:
                 stop = Stop("numerical_error", "The steps stopped making progress.")
