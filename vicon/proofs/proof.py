@@ -34,6 +34,8 @@ from vicon.proofs.rules import (
     ratios,
     running_sums,
     small,
+    softmax,
+    variances,
 )
 
 # Budgets of the further rules, in products of terms: about 0.2 s before the whole search for a
@@ -104,10 +106,13 @@ def prove(
     if decomposition.is_affine:
         proof = _without_plain_quadratics(decomposition, own)
         return proof or _affine(decomposition, own, thorough)
-    proof = _term_by_term(decomposition, own) or _without_plain_quadratics(decomposition, own)
+    proof = _without_variances(decomposition, own, thorough) or _term_by_term(decomposition, own)
+    proof = proof or _without_plain_quadratics(decomposition, own)
     proof = proof or _follow(decomposition, own, FIRST, thorough)
     if proof is None and thorough and decomposition.tighten():
         proof = _follow(decomposition, own, FIRST)
+    if proof is None and thorough and (other := softmax.as_quotients(instance)) is not None:
+        proof = _joined(prove(_decomposition(other), own), softmax.NOTE)
     if proof is None and thorough:
         proof = _between_searches(decomposition, own)
     # Multiplying out a product such as (x - a)(x - b) rounds away detail near a and b.
@@ -131,6 +136,13 @@ def _between_searches(decomposition: Decomposition, own: Array | None) -> LowerB
     with suppress(OverBudget), budget(_MOST_WORK + 10 * per_node):
         return _by_further_rules(decomposition, own)
     return None
+
+
+def _without_variances(
+    decomposition: Decomposition, own: Array | None, thorough: bool
+) -> LowerBound | None:
+    rest = variances.remainder(decomposition.instance, own)
+    return rest and _joined(prove(_decomposition(rest), own, thorough), variances.NOTE)
 
 
 def _without_plain_quadratics(decomposition: Decomposition, own: Array | None) -> LowerBound | None:

@@ -2,7 +2,8 @@
 
 Factors of known sign are divided out. What is left is not negative if none of its terms is, if it
 is a polynomial in one atom without a root in that atom's range (Sturm), or if its coefficients in
-the distances from the bounds are positive (Bernstein). Subdivision comes last.
+the distances from the bounds are positive (Bernstein). A square root is removed by
+squaring. Subdivision comes last.
 
 Each term is first raised by its own rounding error. All that follows is in exact fractions:
 multiplying out (x - 1e4)**4 makes terms whose rounding would hide a dip of depth 1.
@@ -40,12 +41,7 @@ def is_nonnegative(algebra: Algebra, poly: Poly, subdivide: bool = True) -> bool
         return True
     try:
         for form in _rewritten(algebra, _raised_by_rounding(algebra, poly)):
-            if all(_sign(algebra, monomial) * coef > 0 for monomial, coef in form.items()):
-                return True
-            if (coefs := _ordinary(form)) is not None:
-                if is_positive(coefs, *algebra.range(atoms_of([form])[0] if len(coefs) > 1 else 0)):
-                    return True
-            elif _has_positive_coefficients(algebra, form):
+            if _is_plainly_nonnegative(algebra, form) or _root_outweighs(algebra, form):
                 return True
     except TooLarge:
         pass
@@ -89,6 +85,50 @@ def _cleared(algebra: Algebra, poly: Poly) -> Poly:
         if p:
             common.append((atom, -p))
     return algebra.times(poly, {tuple(common): sign}) if common else poly
+
+
+def square_roots(algebra: Algebra, poly: Poly) -> set[int]:
+    """The sums of which the polynomial holds a square root, or its reciprocal."""
+    return {
+        atom for monomial in poly for atom, p in monomial if abs(p) == 0.5
+    } & algebra.sums.keys()
+
+
+def _root_outweighs(algebra: Algebra, poly: Poly) -> bool:
+    """Whether this is A + B sqrt(R) for a sum R, with B >= 0, and B² R >= A² where A < 0.
+
+    The slope 1 + s / sqrt(s² + c) of a smoothed kink is so, as in the conical delay function.
+    """
+    if len(roots := square_roots(algebra, poly)) != 1:
+        return False
+    (root,) = roots
+    powers = {monomial: dict(monomial).get(root, 0.0) for monomial in poly}
+    if not set(powers.values()) <= {0.0, 0.5}:
+        return False
+    a = {m: coef for m, coef in poly.items() if not powers[m]}
+    b = {m: coef for m, coef in poly.items() if powers[m]}
+    if not all(_sign(algebra, monomial) * coef > 0 for monomial, coef in b.items()):
+        return False
+    excess = combine((1, algebra.times(b, b)), (-1, algebra.times(a, a)))
+    for _ in range(2):  # R itself, and the sums whose squares it holds
+        excess = algebra.opened(excess)
+    line, coefs = _ordinary(a := algebra.opened(a)), _ordinary(excess)
+    if line and len(line) == 2 and coefs and len(atoms := atoms_of([a, excess])) == 1:
+        (low, high), zero = algebra.range(atoms[0]), float(-line[0] / line[1])
+        if line[1] > 0:
+            high = min(high, np.nextafter(zero, np.inf))
+        else:
+            low = max(low, np.nextafter(zero, -np.inf))
+        return low > high or is_positive(coefs, low, high)
+    return _is_plainly_nonnegative(algebra, excess)
+
+
+def _is_plainly_nonnegative(algebra: Algebra, poly: Poly) -> bool:
+    if all(_sign(algebra, monomial) * coef > 0 for monomial, coef in poly.items()):
+        return True
+    if (coefs := _ordinary(poly)) is not None:
+        return is_positive(coefs, *algebra.range(atoms_of([poly])[0] if len(coefs) > 1 else 0))
+    return _has_positive_coefficients(algebra, poly)
 
 
 def _has_positive_coefficients(algebra: Algebra, poly: Poly) -> bool:

@@ -29,6 +29,7 @@ from vicon.symbolic.forms import Forms
 _GRID_ENTRIES = 1e6  # pieces times nodes
 _MOST_SYMBOLIC = 2000  # slopes
 _MOST_FAILURES = 5
+_FAR = 1e30  # lengths, at which a slope with a limit has reached it
 _LAST_DIGITS = 8 * EPS  # relative; what a change of units or of origin does to the end of a range
 _TINY_SHARE = EPS**0.4  # of a slope's size; a larger bound owes its sign to more than those digits
 # Where a slope is compared with its bound, as distances from a point in its range: any would do,
@@ -119,6 +120,7 @@ def sharpened(decomposition: Decomposition, slopes: Forms, least: Array) -> Arra
     doubtful, failures = np.flatnonzero(least < 0), 0
     if len(doubtful) > _MOST_SYMBOLIC:
         return least
+    at_ends = _least_at_ends(decomposition, slopes) if len(doubtful) else least
     for k in doubtful.tolist():
         algebra, before = algebra_of(decomposition), least[k]
         try:
@@ -126,6 +128,10 @@ def sharpened(decomposition: Decomposition, slopes: Forms, least: Array) -> Arra
             exact = signs.polynomial_least(algebra, slope)
         except TooLarge:
             break
+        if exact is None and signs.square_roots(algebra, slope) and np.isfinite(at_ends[k]):
+            # The slope of a smoothed kink rises between two limits, which intervals overshoot.
+            above = combine((1, slope), (-at_ends[k], {(): 1.0}))
+            exact = at_ends[k] if signs.is_nonnegative(algebra, above, subdivide=False) else None
         if exact is None:
             exact = 0.0 if signs.is_nonnegative(algebra, slope) else _lower_bound(algebra, slope)
             failures += exact < 0
@@ -133,6 +139,13 @@ def sharpened(decomposition: Decomposition, slopes: Forms, least: Array) -> Arra
         if failures >= _MOST_FAILURES:
             break
     return least
+
+
+def _least_at_ends(decomposition: Decomposition, slopes: Forms) -> Array:
+    """The lesser of each slope's values at the ends of its range. It only proposes a bound."""
+    far, inner = _FAR * decomposition.lengths, decomposition.inner_point
+    ends = np.clip([inner - far, inner + far], decomposition.low, decomposition.high)
+    return np.fmin(*map(Program(decomposition.space, slopes), ends))
 
 
 def _lower_bound(algebra: Algebra, slope: Poly) -> float:

@@ -23,7 +23,7 @@ from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
 from vicon.proofs.bounds.decomposition import Decomposition, decomposition_of
 from vicon.proofs.bounds.definite import Form
-from vicon.proofs.bounds.features import SAME, columns, select, separate, sole_feature
+from vicon.proofs.bounds.features import SAME, columns, features_of, select, separate, sole_feature
 from vicon.proofs.bounds.region import region_of
 from vicon.proofs.bounds.shapes import Shapes
 from vicon.symbolic import trees
@@ -195,6 +195,45 @@ def with_costs(instance: Instance, costs: Forms) -> Instance:
     return region_of.share(instance, other)
 
 
+class CostTerms:
+    """Takes out of a game's costs some of the user's expressions, each a sum of many nodes."""
+
+    def __init__(self, instance: Instance, moving: Array) -> None:
+        assert instance.costs is not None
+        self._instance, self._reader = instance, Reader(instance.layout)
+        self._costs = separate(instance.space.graph, instance.costs)[1].scale(
+            instance.roles.weights
+        )
+        self._holding = _involved(instance, sparse.eye_array(len(moving), format="csr"), moving)
+        self._taken = np.zeros(0, int)
+
+    def read(self, expression: cp.Expression) -> Forms:
+        instance, forms = self._instance, self._reader.read(expression, "a cost")
+        return self._reader.bind(forms, instance.space, instance.layout, instance.values)
+
+    def holders(self, forms: Forms) -> frozenset[int]:
+        """The players whose moving variables these depend on."""
+        space = self._instance.space
+        return frozenset(self._holding[features_of(space, forms.nodes)].indices.tolist())
+
+    def take(self, whole: Forms, signs: dict[int, float]) -> None:
+        """Take it if these players' costs hold it with one positive factor, times their signs."""
+        graph = self._instance.space.graph
+        terms = separate(graph, whole)[1]
+        paid = self._costs.take(np.array(list(signs), int)).matrix(
+            np.arange(len(graph)), len(graph)
+        )
+        ratios = paid[:, terms.nodes].toarray() / np.outer(list(signs.values()), terms.coefs)
+        is_alike = not ratios.size or (ratios.min() > 0 and np.ptp(ratios) <= SAME * ratios.max())
+        # A node that two expressions share cannot count towards both.
+        if is_alike and not np.isin(terms.nodes, self._taken).any():
+            self._taken = np.concatenate([self._taken, terms.nodes])
+
+    def rest(self) -> Instance | None:
+        """The game without what was taken, or None if nothing was."""
+        return without(self._instance, self._taken) if len(self._taken) else None
+
+
 def without_matrix_atoms(instance: Instance, moving: Array) -> tuple[Instance, str] | None:
     """The game without its convex terms in -log_det, tr_inv and matrix_frac of affine arguments.
 
@@ -205,47 +244,37 @@ def without_matrix_atoms(instance: Instance, moving: Array) -> tuple[Instance, s
     atoms = [node for node in walked if _MATRIX_ATOMS.keys() & set(trees.kinds(node))]
     if not atoms:
         return None
-    space, reader = instance.space, Reader(instance.layout)
-    weights = instance.roles.weights
-    nodes, paid = columns(separate(space.graph, instance.costs)[1].scale(weights))
-    rows = dict(zip(nodes.tolist(), _as_dicts(paid), strict=True))
-    holding = _involved(instance, sparse.eye_array(len(moving), format="csr"), moving)
-
-    def read(expression: cp.Expression) -> Forms:
-        return reader.bind(
-            reader.read(expression, "a cost"), space, instance.layout, instance.values
-        )
-
-    taken: list[int] = []
+    terms = CostTerms(instance, moving)
     for atom in atoms:
         sign = _MATRIX_ATOMS[type(atom).__name__]
-        terms = separate(space.graph, read(atom))[1]
-        if any(space.graph.degrees(read(arg)).max() > 1 for arg in atom.args):
+        if any(instance.space.graph.degrees(terms.read(arg)).max() > 1 for arg in atom.args):
             continue
-        if sign > 0 and not _is_semidefinite(instance, atom.args[-1], read(atom.args[-1])):
-            continue
-        players = frozenset().union(*_holders(space, holding, terms.nodes))
-        ratios = np.array(
-            [
-                sign * rows.get(node, {}).get(player, 0.0) / coef
-                for node, coef in zip(terms.nodes.tolist(), terms.coefs, strict=True)
-                for player in players
-            ]
-        )
-        if len(ratios) and ratios.min() > 0 and np.ptp(ratios) <= SAME * ratios.max():
-            taken += terms.nodes.tolist()
+        if sign < 0 or is_semidefinite(instance, atom.args[-1], terms.read(atom.args[-1])):
+            whole = terms.read(atom)
+            if players := terms.holders(separate(instance.space.graph, whole)[1]):
+                terms.take(whole, dict.fromkeys(players, sign))
     note = "The costs' terms in log_det, tr_inv and matrix_frac are convex potentials."
-    return (without(instance, np.array(taken)), note) if taken else None
+    return None if (rest := terms.rest()) is None else (rest, note)
 
 
 # The sign under which each is convex. Only log_det is undefined off the definite matrices.
 _MATRIX_ATOMS = {"log_det": -1.0, "tr_inv": 1.0, "MatrixFrac": 1.0}
 
 
-def _is_semidefinite(instance: Instance, matrix: cp.Expression, entries: Forms) -> bool:
-    """Whether a matrix is semidefinite on X: by declaration, or as a nonnegative mix of such."""
+def is_semidefinite(instance: Instance, matrix: cp.Expression, entries: Forms) -> bool:
+    """Whether a matrix is semidefinite on X: as declared or constrained, or as a nonnegative mix."""
     if matrix.is_psd():
         return True
+    reader, graph = Reader(instance.layout), instance.space.graph
+    for held in (r.constraint for r in instance.feasible.of_kind("conic")):
+        if isinstance(held, cp.PSD) and held.shape == matrix.shape:
+            forms = reader.read(held.args[0], "a constraint")
+            gap = graph.inline(
+                entries - reader.bind(forms, instance.space, instance.layout, instance.values)
+            )
+            constant = Jacobian(gap.offsets().reshape(matrix.shape))
+            if gap.is_constant and Form(constant).is_semidefinite:
+                return True
     size, (slopes, offset) = matrix.shape[0], linear_map(instance.space, entries)
     used, lower = np.unique(slopes.indices), instance.feasible.lower
     if not np.isfinite(lower[used]).all() or len(used) > 500:
