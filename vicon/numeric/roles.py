@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import overload
 
 import cvxpy as cp
@@ -140,6 +140,13 @@ class Roles(Sequence[Role]):
 
     def reweighted(self, factors: Array) -> Roles:
         return self._with(self.places, self.weights * factors)
+
+    def restated(self, expressions: Sequence[cp.Expression]) -> Roles:
+        """The same players, with another expression for each group."""
+        other = self._with(self.places, self.weights)
+        pairs = zip(self.groups, expressions, strict=True)
+        other.groups = [replace(group, expression=new) for group, new in pairs]
+        return other
 
     def _with(self, index: Array, weights: Array) -> Roles:
         other = copy.copy(self)
