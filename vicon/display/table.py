@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.display import formulas
 from vicon.display.summary import Quantity, Summary, quantities
 from vicon.symbolic.labels import NO_LABELS
 
@@ -77,7 +78,10 @@ def objectives(summary: Summary) -> Grid:
 
 @dataclass(frozen=True)
 class Table:
-    """Facts whose value is None, and grids without rows, are left out."""
+    """Facts whose value is None, and grids without rows, are left out.
+
+    The remark may hold marked `formulas`.
+    """
 
     heading: str
     remark: str
@@ -90,7 +94,8 @@ class Table:
 
     def text(self) -> str:
         facts, grids = self._parts()
-        lines = _wrapped(f"{self.heading}: {self.remark}" if self.remark else self.heading, 2)
+        remark = formulas.plain(self.remark)
+        lines = _wrapped(f"{self.heading}: {remark}" if remark else self.heading, 2)
         width = max(map(len, facts), default=0) + 1
         for name, value in facts.items():
             lines += _wrapped(f"  {name + ':':{width}} {value}", width + 3)
@@ -102,7 +107,7 @@ class Table:
 
     def html(self) -> str:
         facts, grids = self._parts()
-        remark = f": {escape(self.remark)}" if self.remark else ""
+        remark = f": {formulas.html(self.remark)}" if self.remark else ""
         parts = [f'<p style="max-width:56em"><strong>{escape(self.heading)}</strong>{remark}</p>']
         rows = "".join(f"<tr>{_cells('th', [k])}{_cells('td', [v])}</tr>" for k, v in facts.items())
         tables = [f"<tbody>{rows}</tbody>"] if rows else []

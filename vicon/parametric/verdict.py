@@ -22,7 +22,7 @@ from vicon.parametric.box import Box, given_ranges, listed
 from vicon.parametric.family import Doubt, Failure, Family, Finding, Proof
 from vicon.parametric.subject import subject_of, unset
 from vicon.proofs.kinked import verdict_of
-from vicon.proofs.report import Monotonicity, later
+from vicon.proofs.report import Monotonicity, argument, later
 from vicon.symbolic.leaves import attribute_range, is_callback
 
 WORK = 300  # in checks of one value: some seconds for a small model
@@ -191,7 +191,7 @@ def _unaffected(family: Family, p: Array) -> Monotonicity:
             "is positive semidefinite along X."
         )
         return Monotonicity(report.verdict, reason, report.modulus)
-    reason = f"{report.reason} The verdict cannot depend on {names}."
+    reason = f"{argument(report)} The verdict cannot depend on {names}."
     return Monotonicity(report.verdict, reason, report.modulus, _lipschitz(family, report))
 
 
@@ -211,4 +211,4 @@ def _refuted(family: Family, failure: Failure, asked: Sequence[cp.Parameter]) ->
     lipschitz = _lipschitz(family, report)
     # Weights that repair one Jacobian say nothing about the others.
     weights = None if lipschitz is None else later(lambda: report.weights)
-    return Monotonicity("not_monotone", where + report.reason, None, lipschitz, (a, b), weights)
+    return Monotonicity("not_monotone", where + argument(report), None, lipschitz, (a, b), weights)

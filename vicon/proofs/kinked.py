@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from vicon.numeric.instance import Derived, Instance
 from vicon.proofs.monotonicity import Monotonicity, check_monotonicity, structure
-from vicon.proofs.report import Point, later
+from vicon.proofs.report import Point, argument, later
 from vicon.symbolic import trees
 
 
@@ -19,11 +19,11 @@ def verdict_of(instance: Instance) -> Monotonicity:
             "F is set-valued at the kinks of the costs. It is monotone because the game is, in "
             "which each kink is an epigraph with its multipliers"
         )
-        reason = later(lambda: f"{lead}: {check_monotonicity(instance).reason}", f"{lead}.")
+        reason = later(lambda: f"{lead}: {argument(check_monotonicity(instance))}", f"{lead}.")
         return Monotonicity("monotone", reason, 0.0)
     report = check_monotonicity(instance.find_plain())
     if report.verdict == "not_monotone":
-        return Monotonicity("not_monotone", report.reason, witness=report.witness)
+        return Monotonicity("not_monotone", argument(report), witness=report.witness)
     reason = "The costs have kinks. No rule proves their epigraph form, and no witness was found."
     return Monotonicity("unknown", reason)
 
@@ -44,6 +44,9 @@ def _of_coupled(instance: Instance) -> Monotonicity:
             "them F is not monotone, and no rule or search takes them into account."
         )
         return Monotonicity("unknown", reason)
+    if not eliminated.is_whole and report.verdict == "unknown":
+        # Its own reason may speak of the equilibria of a game that lacks some constraints.
+        return Monotonicity("unknown", "no rule proves that F is monotone, and none refutes it.")
 
     def with_states(point: Point) -> Point:
         values = {variable.id: value for variable, value in point.items()} | dict(game.values)
@@ -55,7 +58,7 @@ def _of_coupled(instance: Instance) -> Monotonicity:
     has_shifts = game.layout.size > len(coupling.roles.places) + len(coupling.prices)
     return Monotonicity(
         later(lambda: report.verdict, "unknown"),
-        later(lambda: report.reason + note, ""),
+        later(lambda: argument(report) + note, ""),
         later(lambda: report.modulus),
         later(lambda: None if has_shifts else report.lipschitz),
         None if pair is None else (with_states(pair[0]), with_states(pair[1])),

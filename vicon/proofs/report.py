@@ -11,6 +11,7 @@ import numpy as np
 
 from vicon.arrays import Array
 from vicon.backends.threads import numerics
+from vicon.display.formulas import plain
 from vicon.display.table import MOST_ROWS, Table, Tabular, points, shown
 from vicon.interrupts import Stop
 
@@ -57,18 +58,11 @@ class Monotonicity(Tabular):
     weights: tuple[float | Array, ...] | None = None
 
     def __getattribute__(self, name: str) -> Any:
-        value = object.__getattribute__(self, name)
-        if isinstance(value, Later):
-            try:
-                with numerics():
-                    value = value.compute()
-            except Stop:
-                return value.meanwhile
-            object.__setattr__(self, name, value)
-        return value
+        value = _field(self, name)
+        return plain(value) if name == "reason" else value
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {field.name: _field(self, field.name) for field in fields(self)}
 
     def _table(self) -> Table:
         weights: Any = self.weights
@@ -78,7 +72,24 @@ class Monotonicity(Tabular):
             )
         facts = {"modulus": self.modulus, "lipschitz": self.lipschitz, "weights": weights}
         pair = dict(zip("ab", self.witness or (), strict=False))
-        return Table(self.verdict, self.reason, facts, [points("witness", pair)] if pair else [])
+        return Table(self.verdict, argument(self), facts, [points("witness", pair)] if pair else [])
+
+
+def _field(report: Monotonicity, name: str) -> Any:
+    value = object.__getattribute__(report, name)
+    if isinstance(value, Later):
+        try:
+            with numerics():
+                value = value.compute()
+        except Stop:
+            return value.meanwhile
+        object.__setattr__(report, name, value)
+    return value
+
+
+def argument(report: Monotonicity) -> str:
+    """The reason as it was given, with its formulas still marked."""
+    return _field(report, "reason")
 
 
 CUT_OFF = Monotonicity("unknown", "the solve was stopped before the analysis had finished.")
@@ -88,6 +99,6 @@ def postponed(examine: Callable[[], Monotonicity]) -> Monotonicity:
     """A report for which nothing is examined until one of its fields is read."""
 
     def field(name: str) -> Any:
-        return later(lambda: getattr(examine(), name), getattr(CUT_OFF, name))
+        return later(lambda: _field(examine(), name), getattr(CUT_OFF, name))
 
     return Monotonicity(*(field(each.name) for each in fields(Monotonicity)))

@@ -27,6 +27,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
 from vicon.arrays import Array, Matrix, distinct
+from vicon.display.formulas import marked
 from vicon.interrupts import checkpoint
 from vicon.numeric.intervals import Sums
 from vicon.proofs.bounds import entries, signs
@@ -352,15 +353,18 @@ def _note(decomposition: Decomposition, market: Market, squares: Poly, others: i
     more = f", and likewise for {others} more totals" * (others > 0)
     algebra = algebra_of(decomposition)
     f, a, limit = (algebra.text(poly, "Q") for poly in (market.common, market.own, squares))
-    conditions = "a >= 0 and 4 a f' - S a'^2 + (Q a' + 2 a)^2 / n >= 0"
+    conditions = "$a >= 0$ and $4 a f' - S a'^2 + (Q a' + 2 a)^2 / n >= 0$"
     if market.shares.shape[0] == 1:
-        conditions = "a + f' + Q a' >= 0"
+        conditions = "$a + f' + Q a' >= 0$"
     if not market.is_whole:
-        conditions = f"a + n f' >= 0, and {conditions}"
-    return (
-        f"F has aggregative terms f(Q) + q_i a(Q), with f = {f} and a = {a}, where n = "
-        f"{market.shares.shape[0]} shares q_i >= 0 add up to Q = {decomposition.name(market.total)}"
-        f"{more}. Their part of v'Jv is a |v|^2 + f' (1'v)^2 + a' (q'v)(1'v), and |q|^2 <= S = "
-        f"{limit}. With any constants that the affine part adds to a and f', it is not negative, "
-        f"because {conditions} for all Q in {decomposition.span(market.total)}."
+        conditions = f"$a + n f' >= 0$, and {conditions}"
+    terms = marked(
+        f"F has aggregative terms $f(Q) + q_i a(Q)$, with $f = {f}$ and $a = {a}$, where $n = "
+        f"{market.shares.shape[0]}$ shares $q_i >= 0$ add up to $Q$"
     )
+    bound = marked(
+        "Their part of $vᵀJv$ is $a |v|^2 + f' (1ᵀv)^2 + a' (qᵀv)(1ᵀv)$, and $|q|^2 <= S = "
+        f"{limit}$. With any constants that the affine part adds to $a$ and $f'$, it is not "
+        f"negative, because {conditions} for all $Q$ in ${decomposition.span(market.total)}$."
+    )
+    return f"{terms} = {decomposition.name(market.total)}{more}. {bound}"

@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
 from vicon.arrays import Array
+from vicon.display.formulas import marked
 from vicon.numeric.jacobian import Jacobian
 from vicon.proofs.bounds import entries, signs
 from vicon.proofs.bounds.algebra import Algebra, Poly, algebra_of, coefficients, combine
@@ -77,8 +78,10 @@ def apply_to_matrices(bound: LowerBound) -> None:
             return
         bound.add_on_axes(d, e, factor * weights.data[at])
     bound.close(
-        "The rest of the symmetric Jacobian is a sum of terms m(x) S, in which each constant "
-        "matrix S is semidefinite and each function m is bounded on the side that matters."
+        marked(
+            "The rest of the symmetric Jacobian is a sum of terms $m(x) S$, in which each constant "
+            "matrix $S$ is semidefinite and each function $m$ is bounded on the side that matters."
+        )
     )
 
 

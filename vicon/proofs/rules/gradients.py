@@ -11,6 +11,7 @@ from functools import reduce
 
 import numpy as np
 
+from vicon.display.formulas import marked
 from vicon.proofs.bounds.algebra import Algebra, Poly, algebra_of, combine
 from vicon.proofs.bounds.features import SEVERAL, select, sole_feature
 from vicon.proofs.bounds.shapes import Shapes
@@ -53,8 +54,10 @@ def apply(bound: LowerBound) -> None:
         proved += 1
     if proved:
         bound.notes.append(
-            "F has terms g(s(x)) grad s(x), the gradient of G(s(x)) for G' = g, and that function "
-            "is convex by the rules of composition."
+            marked(
+                "F has terms $g(s(x)) grad s(x)$, the gradient of $G(s(x))$ for $G' = g$, and that "
+                "function is convex by the rules of composition."
+            )
         )
 
 

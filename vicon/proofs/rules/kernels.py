@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from vicon.arrays import EPS, Array
+from vicon.display.formulas import marked, math
 from vicon.numeric.intervals import Enclosure, Interval, Sums
 from vicon.numeric.program import Program
 from vicon.proofs.bounds import boxes, signs
@@ -201,8 +202,9 @@ def _note(decomposition: Decomposition, features: Array, least: Array) -> str:
     k = int(np.argmin(least))
     feature = int(features[k])
     count = "one term" if len(features) == 1 else f"{len(features)} terms"
-    return (
-        f"F has {count} of the form a phi(a'x), with the Jacobian phi'(a'x) a a'. Each slope "
-        f"phi' is bounded below on the range of a'x over X; the least bound is {least[k] + 0:.6g}, "
-        f"for a'x = {decomposition.name(feature)} in {decomposition.span(feature)}."
+    lead = marked(
+        f"F has {count} of the form $a phi(aᵀx)$, with the Jacobian $phi'(aᵀx) a aᵀ$. Each slope "
+        f"$phi'$ is bounded below on the range of $aᵀx$ over X; the least bound is "
+        f"${least[k] + 0:.6g}$, for $aᵀx$"
     )
+    return f"{lead} = {decomposition.name(feature)} in {math(decomposition.span(feature))}."

@@ -262,7 +262,7 @@ _MATRIX_ATOMS = {"log_det": -1.0, "tr_inv": 1.0, "MatrixFrac": 1.0}
 
 
 def is_semidefinite(instance: Instance, matrix: cp.Expression, entries: Forms) -> bool:
-    """Whether a matrix is semidefinite on X: as declared or constrained, or as a nonnegative mix."""
+    """Whether a matrix is semidefinite on X: by declaration, or as a nonnegative mix of such."""
     if matrix.is_psd():
         return True
     reader, graph = Reader(instance.layout), instance.space.graph

@@ -13,6 +13,7 @@ import scipy.linalg as linalg
 import scipy.sparse as sparse
 
 from vicon.arrays import EPS, Array, Matrix, dense
+from vicon.display.formulas import marked
 from vicon.numeric.jacobian import Jacobian
 from vicon.proofs.bounds import entries, signs, squares
 from vicon.proofs.bounds.algebra import Algebra, Poly, algebra_of
@@ -120,5 +121,5 @@ def by_squares(bound: LowerBound) -> None:
         _replace(
             bound,
             (bound.decomposition.size,) * 2,
-            "Along X, v'J(x)v is a sum of squares, some of them times a constraint's slack.",
+            marked("Along X, $vᵀJ(x)v$ is a sum of squares, some times a constraint's slack."),
         )

@@ -17,14 +17,15 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array
+from vicon.display.formulas import marked
 from vicon.numeric.instance import Instance
 from vicon.proofs.bounds.features import parallel
 from vicon.proofs.rules.potentials import CostTerms, is_semidefinite
 from vicon.symbolic import trees
 
-NOTE = (
-    "Terms a'Sa of the costs, with a semidefinite variable S, are convex in a for those who pay "
-    "them and linear in S for those who earn them, so their pseudo-gradient is monotone."
+NOTE = marked(
+    "Terms $aᵀSa$ of the costs, with a semidefinite variable $S$, are convex in $a$ for those who "
+    "pay them and linear in $S$ for those who earn them. So they are monotone."
 )
 
 
