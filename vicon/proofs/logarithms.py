@@ -5,7 +5,8 @@ earn u > 0. For u = c f1^a1 ... fk^ak exp(g), log u is a sum, and often concave 
 The two games have the same Nash equilibria if
 
 1. no constraint joins two players, since the logarithm changes the prices that they put on it;
-2. u > 0 only where all f > 0. That holds if at most one f can be negative, and it is under no power;
+2. u > 0 only where all f > 0. That holds if at most one f, under no power, can be negative. That f
+   must hold no rival's variable, or its logarithm would narrow the choices of the rival;
 3. each player has a choice at which all their f are positive, whatever the rivals do. Otherwise
    the rivals may hold a player to zero, and then every choice is a best response.
 
@@ -27,8 +28,10 @@ from vicon.proofs.blocks import blocks_of
 from vicon.proofs.bounds.features import separate
 from vicon.proofs.bounds.region import region_of
 from vicon.proofs.rules.potentials import owners_of, with_costs
+from vicon.symbolic.dependence import row_owners
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.graph import KIND, Graph
+from vicon.tolerances import VERIFY_TOL
 
 _ENTRIES = 2_000_000  # nodes times players whose intervals are held at once
 _MOST_ENTRIES = 100 * _ENTRIES  # of them in all, which take some seconds
@@ -131,11 +134,19 @@ def _is_equivalent(instance: Instance, factors: _Factors, choice: Array) -> bool
         return False
     if np.bincount(players[may_be_negative]).max(initial=0) > 1:
         return False
+    signed = Forms.of(nodes[may_be_negative])
+    if (
+        row_owners(graph, signed, instance.space.inputs, owners).sole != players[may_be_negative]
+    ).any():
+        return False
+    # The choice is feasible only up to a solver's error, so all that is near it must be safe.
+    near = np.clip(choice + np.outer([-1, 1], VERIFY_TOL * np.abs(choice)), *box)
     doubtful = np.unique(players[~(least > 0)])
     if len(doubtful) * len(graph) > _MOST_ENTRIES:
         return False
     for some in np.array_split(doubtful, 1 + len(doubtful) * len(graph) // _ENTRIES):
-        ends = (np.where(owners[:, None] == some, choice[:, None], end[:, None]) for end in box)
+        is_own = owners[:, None] == some
+        ends = (np.where(is_own, a[:, None], b[:, None]) for a, b in zip(near, box, strict=True))
         at = np.isin(players, some)
         if (
             at.any()

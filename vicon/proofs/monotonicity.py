@@ -8,17 +8,20 @@ the proof is strict, and if those fix all directions of X there is at most one s
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix
+from vicon.display.formulas import marked, math
 from vicon.numeric.instance import Derived, Instance
 from vicon.numeric.jacobian import ALWAYS_DENSE
 from vicon.proofs import constants
 from vicon.proofs.bounds.decomposition import decomposition_of
 from vicon.proofs.bounds.definite import Form
 from vicon.proofs.bounds.features import NONE, features_of, match
+from vicon.proofs.logarithms import logarithms_of
 from vicon.proofs.lower_bound import LowerBound
 from vicon.proofs.proof import proof_of, shared_proof
 from vicon.proofs.refutation.witness import Witness, witness_of
@@ -100,15 +103,46 @@ def check_monotonicity(instance: Instance) -> Monotonicity:
             lipschitz,
         )
     if (witness := witness_of(instance)) is None:
-        return Monotonicity("unknown", _doubt(instance), None, lipschitz)
+        return Monotonicity(
+            "unknown", _with_logarithms(instance, _doubt(instance)), None, lipschitz
+        )
     return refuted(instance, witness)
 
 
 def refuted(instance: Instance, witness: Witness) -> Monotonicity:
     lipschitz = later(lambda: constants.proved_lipschitz(instance))
     points = instance.layout.point(witness.x), instance.layout.point(witness.y)
-    reason, weights = _refutation(instance, witness), later(lambda: _weights(instance))
+    reason = _with_logarithms(instance, _refutation(instance, witness))
+    weights = later(lambda: _weights(instance))
     return Monotonicity("not_monotone", reason, None, lipschitz, points, weights)
+
+
+@Derived
+def monotone_logarithms(instance: Instance) -> Instance | None:
+    """The game in the logarithms of its payoffs, if it has the same equilibria and is monotone.
+
+    It may need weights for that.
+    """
+    if (logarithms := logarithms_of(instance)) is None or not logarithms.is_equivalent:
+        return None
+    if structure(game := logarithms.game).monotone:
+        return game
+    return None if (weights := find_weights(game)) is None else reweighted(game, weights)
+
+
+def _with_logarithms(instance: Instance, reason: str) -> Any:
+    def extended() -> str:
+        if (game := monotone_logarithms(instance)) is None:
+            return reason
+        kind = "monotone"
+        if structure(game).strict:
+            kind = "strictly monotone, so there is at most one"
+        return (
+            f"{reason} But the logarithms of the payoffs give a game with the same equilibria that "
+            f"is {kind}."
+        )
+
+    return later(extended, reason)
 
 
 def _weights(instance: Instance) -> tuple[float | Array, ...] | None:
@@ -132,22 +166,26 @@ def _argument(proof: LowerBound) -> str:
     restricted = form.count < form.size or form.equalities.shape[0] > 0
     kind = "positive definite" if strong else "positive semidefinite"
     kind += " along the directions of X" if restricted else ""
-    shown = f" = {_matrix(form.whole.dense())}" if form.size <= 4 else ""
+    shown = f" = {math(_matrix(form.whole.dense()))}" if form.size <= 4 else ""
     if not proof.notes and proof.decomposition.is_affine:
         if form.is_skew:
-            return f"F is affine, and its Jacobian J{shown} is skew-symmetric: v'Jv = 0 for all v."
-        return f"F is affine, and the symmetric part of its Jacobian J{shown} is {kind}."
+            return marked(
+                f"F is affine, and its Jacobian $J${shown} is skew-symmetric: "
+                "$vᵀJv = 0$ for all $v$."
+            )
+        return marked(f"F is affine, and the symmetric part of its Jacobian $J${shown} is {kind}.")
     if form.is_skew and not abs(form.whole.base).sum():
-        ending = "So the Jacobian has v'J(x)v >= 0 on X."
+        ending = "So the Jacobian has $vᵀJ(x)v >= 0$ on X."
     elif form.is_skew:
-        ending = "The rest of the Jacobian is skew-symmetric, so v'J(x)v >= 0 on X."
+        ending = "The rest of the Jacobian is skew-symmetric, so $vᵀJ(x)v >= 0$ on X."
     else:
         ending = (
-            f"With the affine part of F, these bounds give v'J(x)v >= v'Bv on X for a constant "
-            f"matrix B{shown}, whose symmetric part is {kind}."
+            f"With the affine part of F, these bounds give $vᵀJ(x)v >= vᵀBv$ on X for a constant "
+            f"matrix $B${shown}, whose symmetric part is {kind}."
         )
     with np.errstate(all="ignore"):
-        return " ".join([*(note() if callable(note) else note for note in proof.notes), ending])
+        notes = [note() if callable(note) else note for note in proof.notes]
+    return " ".join([*notes, marked(ending)])
 
 
 def _matrix(matrix: Array) -> str:
@@ -167,7 +205,8 @@ def _refutation(instance: Instance, witness: Witness) -> str:
     places = np.sort(np.argsort(witness.x == witness.y, kind="stable")[:7])
     a, b = (describe_point(instance, x, places) for x in (witness.x, witness.y))
     points = f"a: {a} and b: {b.removesuffix('.')}"
-    return f"(F(a) - F(b))'(a - b) = {witness.gap:.4g} < 0 at the feasible points {points}."
+    gap = math(f"(F(a) - F(b))ᵀ(a - b) = {witness.gap:.4g} < 0")
+    return f"{gap} at the feasible points {points}."
 
 
 def _doubt(instance: Instance) -> str:

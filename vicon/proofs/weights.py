@@ -76,7 +76,7 @@ def reweighted(instance: Instance, weights: Sequence[float]) -> Instance:
 
 def takes_weights(instance: Instance) -> bool:
     """Whether this is a smooth game of several players, or a VI with a formula."""
-    is_declared = bool(instance.parts) and not getattr(instance, "coupling", None)
+    is_declared = bool(instance.parts) and not instance.has_players
     return (len(instance.roles) > 1 or is_declared) and not instance.find_plain
 
 
@@ -212,9 +212,10 @@ def _from_prizes(instance: Instance) -> Iterator[Array]:
 def _from_dominance(instance: Instance) -> Iterator[Array]:
     """Weights for the rows of an affine part M that is an H-matrix, as in optimal stopping.
 
-    Let C have the diagonal of M, and -|M| elsewhere. If u = inv(C) 1 and v = inv(C') 1 are positive,
-    then W = diag(v / u) has (W C + C' W) u > 0. So W M + M' W is diagonally dominant in the units
-    u, and positive definite (Berman and Plemmons, 1979). Each row is first divided by its diagonal.
+    Let C have the diagonal of M, and -|M| elsewhere. If u = inv(C) 1 and v = inv(C') 1 are
+    positive, then W = diag(v / u) has (W C + C' W) u > 0. So W M + M' W is diagonally dominant in
+    the units u, and positive definite (Berman and Plemmons, 1979). Each row is first divided by its
+    diagonal entry.
     """
     decomposition = decomposition_of(instance)
     assert decomposition is not None

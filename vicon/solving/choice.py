@@ -13,9 +13,10 @@ from vicon.methods.method import Method
 from vicon.numeric import points
 from vicon.numeric.instance import Instance
 from vicon.numeric.program import Program
-from vicon.proofs.convexity import curvature, require_convex_costs
+from vicon.proofs.convexity import curvature, require_convex_costs, unproved_players
 from vicon.proofs.kinked import verdict_of
-from vicon.proofs.monotonicity import structure
+from vicon.proofs.logarithms import logarithms_of
+from vicon.proofs.monotonicity import monotone_logarithms, structure
 from vicon.proofs.refutation.witness import witness_of
 from vicon.proofs.weights import find_weights, reweighted, takes_weights
 from vicon.solving.task import Task
@@ -27,17 +28,25 @@ _LEAST_CURVATURE = 1e-10  # an eigenvalue of a matrix with unit rows that is mor
 _UNEVEN = 30  # the ratio of two players' cost scales from which the engines gain by equal ones
 
 
-def monotone_form(task: Task, check: bool) -> Task:
-    """The task, under weights that make its model monotone where those change no equilibrium."""
+def monotone_form(task: Task, check: bool, logarithms: bool = True) -> Task:
+    """The task in a monotone form with the same equilibria, if one is found.
+
+    That form has weights, or the `logarithms` of payoffs that are products.
+    """
     inner = task.inner
     if not task.structure.monotone:
         coupled = any(r.owner == SHARED for r in inner.feasible.requirements)
         weights = None if coupled or not task.thorough else _rosen_weights(inner)
         if weights is not None:
-            task = replace(task, inner=reweighted(inner, weights))
+            what = ("costs", "the game") if inner.roles else ("parts of F", "it")
+            remark = " The {} were given weights that make {} monotone.".format(*what)
+            task = replace(task, inner=reweighted(inner, weights), remark=remark)
+        elif logarithms and (game := _in_logarithms(task, check)) is not None:
+            remark = " Payoffs were replaced by their logarithms, which keep the equilibria."
+            task = replace(task, inner=game, remark=remark)
         elif check:
             _require_monotone(inner, "the game" if inner.roles else "F")
-        if weights is None and not coupled:
+        if task.inner is inner and not coupled:
             task = replace(task, inner=_with_even_costs(inner))
     if check and task.outer is not None and task.goal is None:
         _require_monotone(task.outer, "the outer game" if task.outer.roles else "the outer F")
@@ -49,6 +58,16 @@ def _rosen_weights(game: Instance) -> tuple[float, ...] | None:
     if not takes_weights(game) or witness_of(game) is None:
         return None
     return find_weights(game)
+
+
+def _in_logarithms(task: Task, check: bool) -> Instance | None:
+    """The equivalent game, if it is monotone or, without the check, gains convex costs."""
+    if (found := logarithms_of(task.inner)) is None or not found.is_equivalent:
+        return None
+    if task.thorough and (game := monotone_logarithms(task.inner)) is not None:
+        return game
+    gains = not check and unproved_players(task.inner) and not unproved_players(found.game)
+    return found.game if gains else None
 
 
 def _with_even_costs(game: Instance) -> Instance:
@@ -69,7 +88,11 @@ def _require_monotone(instance: Instance, name: str) -> None:
         return
     report = verdict_of(instance)
     if instance.has_players:
-        require_convex_costs(instance.plain or instance)
+        try:
+            require_convex_costs(instance.plain or instance)
+        except NotMonotoneError as error:
+            lines = [str(error), *_about_logarithms(instance)]
+            raise NotMonotoneError("\n  ".join(lines)) from None
     if report.verdict != "not_monotone":
         return
     lines = [
@@ -83,8 +106,22 @@ def _require_monotone(instance: Instance, name: str) -> None:
             "they select another equilibrium. To accept that, declare it with "
             "Game(..., weights=game.check_monotonicity().weights)."
         )
+    lines += _about_logarithms(instance)
     meaning = ", with F the players' marginal costs" if instance.roles else ""
     raise NotMonotoneError("\n  ".join([*lines, f"The witness{meaning}: {report.reason}"]))
+
+
+def _about_logarithms(game: Instance) -> list[str]:
+    """The remedy for payoffs that are products, where it would help and was not taken."""
+    if (found := logarithms_of(game)) is None or found.is_equivalent:
+        return []
+    if not (structure(found.game).monotone or find_weights(found.game)):
+        return []
+    return [
+        "Some payoffs are products, and the game is monotone in their logarithms: maximise the sum "
+        "of cp.log of each factor. That leaves out any equilibrium at which a factor is not "
+        "positive, and with shared constraints it selects another one."
+    ]
 
 
 def choose(task: Task, name: str, published: bool) -> Method:

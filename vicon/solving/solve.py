@@ -103,7 +103,11 @@ class _Solve:
         self.start = declared.first_point(options.start)
         # With check=False, a published recursion on a VI runs on F as it is written.
         as_written = not (options.accelerate or options.check or declared.inner.roles)
-        self.task = declared if as_written else monotone_form(declared, options.check)
+        self.task = declared
+        if not as_written:
+            self.task = monotone_form(declared, options.check, logarithms=options.accelerate)
+        if self.task.inner.costs is not declared.inner.costs:  # logarithms have a smaller domain
+            self.start = self.task.first_point(options.start)
         self.report = postponed(lambda: verdict_of(declared.inner))
         if declared.thorough or declared.structure.monotone:
             self.report = verdict_of(declared.inner)
@@ -111,7 +115,7 @@ class _Solve:
         given = options.of(self.method)
         plain = not options.accelerate or self.method.accelerated is None
         if plain:
-            self.start = declared.start(options.start)
+            self.start = self.task.start(options.start)
         self.plain = PlainRun(self.task, self.method, options, given, self.start) if plain else None
 
     def outcome(self) -> Outcome:
@@ -290,15 +294,13 @@ class _Solve:
             stop = self.clock.expiry()
         x, z = point[: task.size], verdict.z
         if task is not self.declared and verdict.status is not None:
-            # The weights scaled the multipliers.
+            # The weights or the logarithms scaled the multipliers.
             own = check_bare(self.declared.inner, x, Clock()).z
             z = np.concatenate([own, z[len(own) :]])
         status, message = verdict.status, verdict.message
         if status is not None:
             self.declared.inner.family.solution = verdict.z
-            if task.thorough and task is not self.declared and self.report.weights is not None:
-                what = ("costs", "the game") if task.inner.roles else ("parts of F", "it")
-                message += " The {} were given weights that make {} monotone.".format(*what)
+            message += task.remark
         if status is None:
             if stop is None and self.plain is None:
                 stop = Stop("numerical_error", "The steps stopped making progress.")

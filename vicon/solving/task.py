@@ -34,6 +34,7 @@ class Task:
     limits: ConvexSet | None = None
     goal: Instance | None = None
     thorough: bool = True  # if not, the inner level gets only the quick proofs of monotonicity
+    remark: str = ""  # for the result's message, if `inner` is not the model as it was declared
 
     @property
     def structure(self) -> Structure:
