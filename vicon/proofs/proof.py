@@ -141,8 +141,9 @@ def _between_searches(decomposition: Decomposition, own: Array | None) -> LowerB
 def _without_variances(
     decomposition: Decomposition, own: Array | None, thorough: bool
 ) -> LowerBound | None:
-    rest = variances.remainder(decomposition.instance, own)
-    return rest and _joined(prove(_decomposition(rest), own, thorough), variances.NOTE)
+    if (rest := variances.remainder(decomposition.instance, own)) is None:
+        return None
+    return _joined(prove(_decomposition(rest), own, thorough), variances.NOTE)
 
 
 def _without_plain_quadratics(decomposition: Decomposition, own: Array | None) -> LowerBound | None:
