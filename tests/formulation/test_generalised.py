@@ -88,3 +88,18 @@ def test_constraints_that_clash_and_a_game_without_equilibrium_are_told_apart():
     # The second player goes to 1, which leaves the first no choice at all.
     players[0] = vc.Player(x, cp.Minimize(x), [x >= 2 * y])
     assert vc.Game(players, variational=False).solve().status == "no_equilibrium"
+
+
+def test_the_plane_shows_every_piece_of_the_set():
+    from matplotlib.figure import Figure
+
+    ax = vc.plot.plane(harker(variational=False)[0], ax=Figure().subplots())
+    drawn = [line.get_xydata() for line in ax.lines if line.get_color() == "black"]
+    found = sorted(sorted(points.round(4).tolist()) for points in drawn)
+    assert found == [[[5, 9]], [[9, 6], [10, 5]]]
+
+
+def test_such_a_game_cannot_be_an_outer_level():
+    game, x, _ = harker(variational=False)
+    with pytest.raises(vc.ModelError, match="outer level cannot"):
+        vc.Problem(game, vc.VI({x: 0}))

@@ -20,6 +20,7 @@ from vicon.formulation.programs import declare_program
 from vicon.interrupts import Clock
 from vicon.leaders.leader import Leader, chosen_list, require_known
 from vicon.leaders.solve import solve_for, solve_outer_vi
+from vicon.model.game import Game
 from vicon.model.player import constraint_list
 from vicon.model.solvable import Solvable
 from vicon.model.vi import VI
@@ -87,6 +88,11 @@ class Problem(Solvable):
             raise ModelError(
                 "choose= and pessimistic= rank the equilibria by a number, so the objective must "
                 "be cp.Minimize or cp.Maximize, not a VI or a Game."
+            )
+        if isinstance(objective, Game) and objective._is_coupled:
+            raise ModelError(
+                "the outer level cannot have markets, states or variational=False: its players "
+                "share the inner level's solutions at one price. State it as a plain Game or a VI."
             )
         self.status: str | None = None
         self.value: float | None = None

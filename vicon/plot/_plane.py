@@ -18,6 +18,7 @@ from vicon.plot import _solutions as solutions
 from vicon.plot._responses import response_curve
 from vicon.plot._view import Limits, View, coordinates, fitted_view, given_view, instance_of
 from vicon.result import Result
+from vicon.selection.equilibria import Equilibria
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +57,7 @@ def plane(
             )
         paths = [(label, _path(instance, result)) for label, result in canvas.labelled(results)]
         given = None if limits is None else given_view(instance, limits)
-        view, corners, is_whole = _equilibria(model, given, [x for _, xs in paths for x in xs])
+        view, parts, is_whole = _equilibria(model, given, [x for _, xs in paths for x in xs])
         feasible, arrows = view.to_data(view.feasible), _field(view)
         players = model._names() if isinstance(model, Game) and model._count == 2 else []
         curves = [view.to_data(response_curve(view, k)) for k in range(len(players))]
@@ -79,7 +80,10 @@ def plane(
             *curve.T, color=(canvas.BLUE, canvas.RED)[k], linestyle=("-", "--")[k], linewidth=2,
             marker="s" if len(curve) == 1 else "", zorder=2.2, label=f"best response of {name}",
         )  # fmt: skip
-    _draw_equilibria(ax, corners, is_whole)
+    for number, corners in enumerate(parts):
+        label = "equilibrium" if len(parts) == len(corners) == 1 else "equilibria"
+        label = "_further" if number else label if is_whole else "equilibria found"
+        _draw_equilibria(ax, corners, is_whole, label)
     colors = cycle([canvas.GREEN, canvas.PINK, canvas.AMBER, "#56b4e9", "#7f3c8d"])
     for (label, path), color in zip(paths, colors, strict=False):
         ax.plot(*path.T, ".-", color=color, linewidth=1, markersize=4, zorder=3, label=label)
@@ -98,33 +102,39 @@ def _path(instance: Instance, result: Result) -> Array:
     return path[:-1] if len(path) > 1 and (path[-1] == path[-2]).all() else path
 
 
-def _equilibria(model: VI, given: View | None, shown: list[Array]) -> tuple[View, Array, bool]:
-    """The view, and the corners of the whole set (True) or the points that were found (False)."""
-    instance = model._declaration.instance()
+def _equilibria(
+    model: VI, given: View | None, shown: list[Array]
+) -> tuple[View, list[Array], bool]:
+    """The view, and the corners of all the pieces (True) or the points that were found (False)."""
+    instance = instance_of(model, "plane")
     if (described := solutions.explicit(model)) is not None:
-        found, points = described
+        pieces, points = described
         view = given or fitted_view(instance, points + shown)
-        if found.is_unique:
-            return view, np.array(points), True
-        return view, view.to_data(solutions.outline(view, found)), True
+        return view, [_corners(view, piece) for piece in pieces], True
     # A first equilibrium tells the scale on which to look for others.
     first = [] if given else solutions.reached_from(model, instance.anchor)
     view = given or fitted_view(instance, first + shown)
     points = solutions.search(model, view, first)
-    return given or fitted_view(instance, points + shown), np.reshape(points, (-1, 2)), False
+    return given or fitted_view(instance, points + shown), [np.reshape(points, (-1, 2))], False
 
 
-def _draw_equilibria(ax: Axes, corners: Array, is_whole: bool) -> None:
+def _corners(view: View, piece: Equilibria) -> Array:
+    if not piece.is_unique:
+        return view.to_data(solutions.outline(view, piece))
+    (point,) = piece.vertices()
+    return coordinates(view.instance, {v.id: value for v, value in point.items()})[None]
+
+
+def _draw_equilibria(ax: Axes, corners: Array, is_whole: bool, label: str) -> None:
     if not len(corners):
         return
     if not is_whole or len(corners) == 1:
-        label = "equilibrium" if is_whole else "equilibria found"
         ax.plot(*corners.T, "o", color="black", markersize=9, zorder=2.5, label=label)
     elif len(corners) == 2:
         style: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "round", "zorder": 2.1}
-        ax.plot(*corners.T, color="black", label="equilibria", **style)
+        ax.plot(*corners.T, color="black", label=label, **style)
     else:
-        ax.fill(*corners.T, facecolor=(0, 0, 0, 0.3), edgecolor="black", label="equilibria")
+        ax.fill(*corners.T, facecolor=(0, 0, 0, 0.3), edgecolor="black", label=label)
 
 
 def _field(view: View) -> Array:

@@ -14,7 +14,7 @@ from vicon.errors import ModelError
 from vicon.interrupts import Clock
 from vicon.model.vi import VI
 from vicon.plot import _polygon as polygon
-from vicon.plot._view import PIXEL, View, coordinates
+from vicon.plot._view import PIXEL, View, coordinates, instance_of
 from vicon.proofs.convexity import unproved_roles
 from vicon.selection.equilibria import Equilibria
 from vicon.solving.evidence import residual_at
@@ -26,18 +26,16 @@ _GRID = 33
 _MOST_STARTS = 12
 
 
-def explicit(model: VI) -> tuple[Equilibria, list[Array]] | None:
-    """The set of equilibria with its vertices, if it is explicit and convex."""
-    instance = model._declaration.instance()
+def explicit(model: VI) -> tuple[list[Equilibria], list[Array]] | None:
+    """The convex pieces of the set of equilibria, and all their vertices, if they are known."""
+    instance = instance_of(model, "plane")
     try:
         found = model.equilibria()
         vertices = found.vertices()
     except ModelError:
         return None
-    if len(found.pieces) > 1:
-        return None
     points = [coordinates(instance, {v.id: value for v, value in p.items()}) for p in vertices]
-    return found, points or reached_from(model, instance.anchor)
+    return list(found.pieces), points or reached_from(model, instance.anchor)
 
 
 def outline(view: View, found: Equilibria) -> Array:
@@ -69,14 +67,15 @@ def search(model: VI, view: View, known: list[Array]) -> list[Array]:
 
 def reached_from(model: VI, start: Array) -> list[Array]:
     """The start, or else the end of a run from it, if that is an equilibrium."""
-    instance, x, proved = model._declaration.instance(), start, False
-    if not residual_at(instance, start) <= DEFAULT_TOL:
+    instance, x, proved = instance_of(model, "plane"), start, False
+    conditions = model._declaration.instance()
+    if conditions.layout.size > len(start) or not residual_at(instance, start) <= DEFAULT_TOL:
         options = Options(max_iters=300, start=instance.layout.point(x), check=False, verbose=False)
         outcome = model._attempt(options, Clock())
         if outcome.x is None or not outcome.is_solved:
             return []
         x, proved = outcome.x[: len(start)], outcome.result.status == "optimal"
-    proved = proved or not unproved_roles(instance)
+    proved = proved or not unproved_roles(conditions)
     return [x] if proved or model.verify(instance.layout.point(x)).is_equilibrium else []
 
 

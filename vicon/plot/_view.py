@@ -36,7 +36,16 @@ def instance_of(model: Any, function: str) -> Instance:
             f"plot.{function} takes a Game or a VI, not {canvas.kind(model)}. "
             "For a Problem, give the model that it selects from."
         )
-    return model._declaration.instance()
+    instance = model._declaration.instance()
+    if instance.coupling is None or instance.coupling.is_direct:
+        return instance
+    eliminated = instance.coupling.eliminated() if instance.coupling.has_plain_form else None
+    if eliminated is None or not eliminated.is_whole:
+        raise ModelError(
+            f"plot.{function} needs one convex feasible set for all players, and a formula for "
+            "each state. Here a set moves with prices or with rivals, or a state has no formula."
+        )
+    return eliminated.instance
 
 
 @dataclass(frozen=True, eq=False)
