@@ -48,6 +48,13 @@ def test_a_market_with_a_tax_rate_for_each_seller():
     assert "1, 3.2" in str(pickle.loads(pickle.dumps(model.check_monotonicity())))
 
 
+def test_a_tax_on_many_sellers_with_constant_costs():
+    q, p = cp.Variable(200, nonneg=True), cp.Variable(nonneg=True)
+    model = vc.VI({q: np.linspace(1, 2, 200) - 0.8 * p, p: cp.sum(q) - (10 - p)})
+    report = model.check_monotonicity()
+    assert (report.verdict, report.weights) == ("not_monotone", (1, 0.8))
+
+
 def test_optimal_stopping():
     """By hand: the second state stops, so v = (6, 5)."""
     v, generator = cp.Variable(2), np.array([[-4.0, 4.0], [0.1, -0.1]])

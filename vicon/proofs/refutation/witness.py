@@ -16,6 +16,7 @@ import numpy as np
 from vicon.arrays import EPS, Array, flat
 from vicon.interrupts import checkpoint
 from vicon.numeric.instance import Derived, Instance
+from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.aggregates import MOST_WRITTEN, written_size
 from vicon.proofs.bounds.decomposition import decomposition_of
@@ -141,12 +142,28 @@ class Search:
             if self._trials < _MOST_TRIALS / 2 or value < 2 * record or value < -_PROMISING:
                 self._trials += 1
                 found = self.along(x, direction)
+                if found is None and self.operator.is_affine:
+                    found = self.along(x, self._steepened(jacobian, direction))
         # In balanced units a lone positive slope is always 1, which would hide its dips.
         slope = direction @ (jacobian @ direction) / ((direction / self.sampler.lengths) ** 2).sum()
         score = value if value < 0 else slope
         if np.isfinite(score):
             self._visited.append((score, x))
         return score, found
+
+    def _steepened(self, jacobian: Jacobian, v: Array) -> Array:
+        """The lowest direction in the plane of v and (J + J')v, in the variables' own lengths.
+
+        Balanced units can be so uneven that the fall along their eigenvector is lost to rounding.
+        """
+        lengths = self.sampler.lengths
+        image = self.sampler.along(lengths**2 * (jacobian @ v + jacobian.T @ v)) * self.moving
+        plane = np.column_stack([w / np.abs(w).max() for w in (v / lengths, image / lengths)])
+        if not np.isfinite(plane).all():
+            return v
+        basis = lengths[:, None] * np.linalg.qr(plane)[0]
+        form = basis.T @ np.column_stack([jacobian @ column for column in basis.T])
+        return basis @ np.linalg.eigh(np.nan_to_num(form + form.T))[1][:, 0] * self.moving
 
     def _among_visited(self) -> Witness | None:
         """Pairs of the points seen so far, between which a pole or a gap in the domain may lie."""
