@@ -94,6 +94,12 @@ def unproved_players(instance: Instance) -> list[int]:
     return []
 
 
+def is_quickly_convex(instance: Instance, number: int) -> bool:
+    """Whether the first rules prove one player's cost convex."""
+    decomposition, own = decomposition_of(instance), instance.roles.index_of(number)
+    return decomposition is not None and prove(decomposition, own, thorough=False) is not None
+
+
 def _unproved_in_coupled(coupling: Coupling) -> list[int]:
     """A cost may be convex in the player's choices and shifts, or only along the equations."""
 

@@ -13,7 +13,12 @@ from vicon.methods.method import Method
 from vicon.numeric import points
 from vicon.numeric.instance import Instance
 from vicon.numeric.program import Program
-from vicon.proofs.convexity import curvature, require_convex_costs, unproved_players
+from vicon.proofs.convexity import (
+    curvature,
+    is_quickly_convex,
+    require_convex_costs,
+    unproved_players,
+)
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.logarithms import logarithms_of
 from vicon.proofs.monotonicity import monotone_logarithms, structure
@@ -66,7 +71,10 @@ def _in_logarithms(task: Task, check: bool) -> Instance | None:
         return None
     if task.thorough and (game := monotone_logarithms(task.inner)) is not None:
         return game
-    gains = not check and unproved_players(task.inner) and not unproved_players(found.game)
+    # One cheap proof shows whether the costly ones are worth trying.
+    if check or not is_quickly_convex(found.game, 0):
+        return None
+    gains = unproved_players(task.inner) and not unproved_players(found.game)
     return found.game if gains else None
 
 

@@ -8,7 +8,7 @@ step from x supplies both, as the solution z of the system
 
 whose second term acts only on the entries that were given. At an equilibrium it stays at x. Near
 one, it lands on the right face for a range of weights, and that range depends on the model. So
-ever weaker weights are tried, until a step ends farther from x than a solution already found.
+ever weaker weights are tried, until a step nears a solution already found, or goes farther.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ from vicon.tolerances import DEFAULT_TOL, VERIFY_TOL
 # In scaled units, where the first outweighs the Jacobian. The last are for forces that are small
 # beside their terms, as where a large constant is added to all payoffs.
 _WEIGHTS = 4 * 8.0 ** -np.arange(12)
+_ARRIVED = 0.5  # of the way to a solution; steps that have no more left are on their way to it
 
 
 def indicated_solution(
@@ -63,7 +64,7 @@ def indicated_solution(
         return None
     found = [checked.z] if residual(system, checked.z) <= DEFAULT_TOL else []
     for step in start.proximal_steps():
-        if found and start.distance(step) >= min(map(start.distance, found)):
+        if found and start.has_passed(step, min(found, key=start.distance)):
             break
         solution, error = polish(system, step, clock, DEFAULT_TOL)
         found += [solution] if error <= DEFAULT_TOL else []
@@ -78,7 +79,15 @@ class _Start:
         self.scaling = Scaling.balanced(self.system, z)
 
     def distance(self, z: Array) -> float:
-        return float(np.linalg.norm(((z - self.z) / self.scaling.unit)[self.given]))
+        return self._length(z - self.z)
+
+    def _length(self, move: Array) -> float:
+        return float(np.linalg.norm((move / self.scaling.unit)[self.given]))
+
+    def has_passed(self, step: Array, solution: Array) -> bool:
+        """Whether a step has gone farther than the solution, or most of the way to it."""
+        far = self.distance(solution)
+        return self.distance(step) >= far or self._length(step - solution) <= _ARRIVED * far
 
     def proximal_steps(self) -> Iterator[Array]:
         """Ever longer ones. They end when one fails, or when they have come to rest."""
@@ -87,7 +96,10 @@ class _Start:
         spring, z, before = pull(self.z, stiffness), self.z, -np.inf
         for weight in _WEIGHTS:
             pulled = self.system.plus(weight, spring)
-            z, error = Solver(self.clock).solve(pulled, z, is_warm=z is not self.z)
+            z, error = Solver(self.clock).solve(
+                pulled,
+                z,
+            )
             if error > DEFAULT_TOL or np.isclose(self.distance(z), before, DEFAULT_TOL, 0):
                 return
             before = self.distance(z)
