@@ -38,6 +38,7 @@ class Restated(Declaration):
     ) -> None:
         self.game = game
         super().__init__(layout, constraints, parts=parts, names=names, unbound=unbound)
+        self.has_kinks = game.has_kinks  # a smooth form keeps those in what players take as given
         assert game.costs is not None
         self.guards = self.carried(game.reader, game.costs)
         self.forms  # noqa: B018 (an instance must know all the parameters that it holds)

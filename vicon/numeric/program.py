@@ -27,6 +27,10 @@ class LinearStep:
     stop: int
     matrix: Matrix  # sparse
 
+    def __post_init__(self) -> None:
+        # SciPy sorts in place at the first need, and `layer` and `partials` must keep one order.
+        self.matrix.sum_duplicates()
+
     @cached_property
     def fast(self) -> Matrix:
         return compact(self.matrix)

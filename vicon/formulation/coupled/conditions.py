@@ -252,7 +252,8 @@ class _Bound(Coupling):
         places = [feasible.layout.index[variable.id] for variable in model.multipliers]
         self.multipliers = np.concatenate([np.zeros(0, int), *places])
         self._own, self._there = own, model.layout.within(model.game.layout)
-        self.is_direct = not (model.statement.states or model.layout.size > self.layout.size)
+        is_longer = model.layout.size > self.layout.size
+        self.is_direct = not (model.statement.states or is_longer or model.has_kinks)
         self.is_variational = model.statement.variational and not model.pricing.moves_sets
         self.has_plain_form = not (model.states.implicit or model.pricing.moves_sets)
         self._eliminated: dict[bool, Eliminated | None] = {}

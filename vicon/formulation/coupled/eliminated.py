@@ -73,7 +73,6 @@ def _with_markets(
     model = Restated(game, game.layout, game.stated, parts, names)
     if game.smooth is not game:
         smooth = game.smooth
-        model.has_kinks = True
         model.smooth = Restated(smooth, smooth.layout, smooth.stated, parts, names)
         model.smooth.plain = model
     return model

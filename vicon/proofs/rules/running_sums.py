@@ -37,7 +37,7 @@ def apply(bound: LowerBound) -> bool:
     is_curved = abs(matrix + matrix.T) @ np.ones(len(moving)) > 0
     direct = (lifted.rows == lifted.columns) & (lifted.rows < len(moving))
     own = np.bincount(lifted.rows[direct], lifted.entries[direct], len(moving))
-    own = np.maximum(own, 0) * is_curved
+    own = np.maximum(own, 0.0) * is_curved
     squares = differences.T @ sparse.diags_array(own) @ differences
     keep = np.flatnonzero(is_curved | (squares.diagonal() > 0))
     for share in _SHARES:
