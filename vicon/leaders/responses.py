@@ -256,7 +256,7 @@ def _gains_by_deviating(instance: Instance, x: Array) -> str | None:
     """Why a point that meets the first-order conditions is no equilibrium, if that is shown."""
     plain = instance.plain or instance
     try:
-        if plain.roles:
+        if plain.has_players:
             require_convex_costs(plain)
     except NotMonotoneError as complaint:
         if not verify(plain, x[: plain.layout.size]).is_equilibrium:
