@@ -10,14 +10,14 @@ at every equilibrium:
     x' F(x, p) - lam' (B p + c0) = 0.
 
 Adding a multiple of it to the cost changes no value. That turns a revenue, toll times flow, into a
-convex cost. Where the identity is linear, it is the zero duality gap of a linear program, and
+convex cost. For a linear program the identity is the zero duality gap, and a linear bound on it
 becomes a row.
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,7 @@ from vicon.leaders.walk import walk
 from vicon.linear_program import LinearProgram
 from vicon.numeric.jacobian import selection
 from vicon.numeric.sets import linear_map
+from vicon.selection.affine import METHOD
 from vicon.selection.pairs import minimise
 from vicon.tolerances import ROUNDING
 
@@ -90,33 +91,20 @@ class AffineProblem:
         if self.pairs and 0 < len(self.joint.p) <= MOST_WALKED:
             with suppress(Unproved):
                 return self._walked(start)
-        self.respond.method = "branch and bound"
+        self.respond.method = METHOD
         origin = self._origin(start) if origin is None else origin
-        objective, size = self._expansion(origin), self.joint.size
-        system, moved = self._system, np.flatnonzero(origin)
-        if len(moved):
-            system, objective = _shifted(system, objective, origin)
-        elif not objective.is_linear:
+        objective = self._expansion(origin)
+        if not (objective.is_linear or origin.any()):
             objective = self._convexified(objective)
 
-        def extended(w: Array) -> Array:
-            return np.r_[w, (w - origin)[moved]]
-
-        def propose(z: Array) -> Array | None:
-            found = self.respond(self.region.nearest(z[self.joint.p]))
-            return None if found is None else extended(self._hint(found))
+        def propose(w: Array) -> Array | None:
+            found = self.respond(self.region.nearest(w[self.joint.p]))
+            return None if found is None else self._hint(found)
 
         is_worth = self.pairs > _FEW_PAIRS and len(self.joint.p)
-        starts = [extended(start)] if is_known else []
-        tol = self.respond.options.tol
-        found = minimise(system, objective, tol, propose if is_worth else None, starts)
-        if found.z is None:
-            return found, 0.0
-        terms, ray = (
-            objective.magnitude(found.z)[0],
-            None if found.ray is None else found.ray[:size],
-        )
-        return replace(found, z=found.z[:size], ray=ray), float(terms)
+        starts, tol = [start] if is_known else [], self.respond.options.tol
+        found = minimise(self._system, objective, tol, propose if is_worth else None, starts)
+        return found, 0.0 if found.z is None else float(objective.magnitude(found.z)[0])
 
     def _hint(self, response: Response) -> Array:
         """Its w, with a multiplier of 1 for each active row."""
@@ -131,11 +119,10 @@ class AffineProblem:
         return (matrix + matrix.T) / 2
 
     def _expansion(self, origin: Array) -> Objective:
-        """The cost as a function of w - origin."""
         gradient = self.joint.cost_gradient
         slope = gradient(origin)
         slope[np.abs(slope) <= ROUNDING / 4 * gradient.magnitude(origin)] = 0
-        return Objective(slope, self._curvature, self.joint.program(origin)[0])
+        return Objective(slope, self._curvature, self.joint.program(origin)[0], origin)
 
     def _origin(self, start: Array) -> Array:
         """Zero, or the cost's stationary point if its terms are smaller about that one."""
@@ -147,7 +134,7 @@ class AffineProblem:
         unit = np.abs(block).max(axis=0) ** -0.5
         steps = np.linalg.lstsq(block * unit * unit[:, None], -plain.slope[curved] * unit)[0]
         centre[curved] = unit * steps
-        is_better = self._expansion(centre).magnitude(start - centre) <= plain.magnitude(start)
+        is_better = self._expansion(centre).magnitude(start) <= plain.magnitude(start)
         return centre if is_better else zero
 
     @cached_property
@@ -173,13 +160,35 @@ class AffineProblem:
         slope = dense(_sum(objective.slope[None], weight * identity.slope[None]))[0]
         return Objective(slope, matrix, objective.constant)
 
+    def _gap_row(self) -> Array | None:
+        """A linear function of w that never exceeds the identity, if its only products are with p.
+
+        Each is a multiplier, or an entry of x of known sign, times a linear function of p. The
+        bounds on p limit that function (Kleinert and others, Optimization Letters 15, 2021).
+        """
+        joint, identity, (low, high) = self.joint, self._identity, self.region.bounds
+        others = np.r_[joint.x, joint.multipliers]
+        if identity.matrix[others][:, others].count_nonzero():
+            return None
+        factors = sparse.coo_array(identity.matrix[others][:, joint.p])
+        signs = np.r_[self.region.signs, ~joint.held.is_equality][factors.row]
+        terms = factors.data * np.where(
+            signs * factors.data > 0, low[factors.col], high[factors.col]
+        )
+        if not (signs.all() and np.isfinite(terms).all()):
+            return None
+        rounding = ROUNDING * signs * (np.abs(terms) + np.abs(identity.slope[factors.row]))
+        return identity.slope + np.bincount(
+            factors.row, terms - rounding * (terms != 0), joint.size
+        )
+
     @cached_property
     def _system(self) -> Complementarity:
         joint, held, limits, size = self.joint, self.held, self.limits, self.joint.size
         stationarity = Block(joint.stationarity, np.ones(len(joint.x), bool))
         parts = [held, limits, Linear(*joint.linear(stationarity))]
-        if self._identity.is_linear:
-            gap = sparse.csr_array(self._identity.slope[None])
+        if (row := self._gap_row()) is not None:
+            gap = sparse.csr_array(row[None])
             parts.append(Linear(gap, np.full(1, -np.inf), np.zeros(1)))
         matrix = sparse.vstack([part.matrix for part in parts], "csr")
         matrix.eliminate_zeros()
@@ -259,7 +268,7 @@ class AffineProblem:
             raise Unproved("the pieces are known too roughly")
         bound = cost.constant + covering.bound - rounding
         found = Optimum(origin + move, value, bound, not ending, ending=ending)
-        return found, float(cost.magnitude(move)[0])
+        return found, float(cost.magnitude(origin + move)[0])
 
 
 def _sum(first: Matrix, second: Matrix) -> Matrix:
@@ -269,30 +278,3 @@ def _sum(first: Matrix, second: Matrix) -> Matrix:
     total = sparse.csr_array(total * (abs(total) > ROUNDING / 4 * (abs(first) + abs(second))))
     total.eliminate_zeros()
     return total
-
-
-def _shifted(
-    system: Complementarity, objective: Objective, origin: Array
-) -> tuple[Complementarity, Objective]:
-    """The system with a further unknown for each shifted entry, and the cost in w - origin.
-
-    The rows keep their own data, so the shift cannot make them inconsistent by rounding.
-    """
-    base, moved = system.program, np.flatnonzero(origin)
-    size, count = base.size, len(moved)
-    free = np.full(count, np.inf)
-    program = LinearProgram.of(
-        sparse.block_array(
-            [[base.matrix, None], [selection(moved, size), -sparse.eye_array(count)]]
-        ),
-        row_lower=np.r_[base.row_lower, origin[moved]],
-        row_upper=np.r_[base.row_upper, origin[moved]],
-        lower=np.r_[base.lower, -free],
-        upper=np.r_[base.upper, free],
-    )
-    columns = np.arange(size)
-    columns[moved] = size + np.arange(count)
-    pick = selection(columns, size + count)
-    cost = Objective(pick.T @ objective.slope, pick.T @ objective.matrix @ pick, objective.constant)
-    places = system.places + count * (system.places >= size)
-    return Complementarity(program, places, system.is_upper), cost

@@ -34,6 +34,8 @@ from vicon.symbolic.forms import Forms
 from vicon.symbolic.leaves import is_callback
 from vicon.symbolic.reader import Space
 
+MOST_PAIRS = 2000  # beyond so many, neither global search has a prospect of ending
+
 
 class Block(NamedTuple):
     """Rows that are at most zero, or zero where `is_equality`."""
@@ -126,7 +128,7 @@ class Joint:
 
     def _operator(self) -> Forms:
         model = self.leader.followers.smooth
-        if model.functions is None:
+        if model.functions is None and not self._is_opaque:
             with suppress(NotSmooth):
                 return self._plain.carry(model.reader, model.forms)
         self.is_complete = False
@@ -182,13 +184,18 @@ class Joint:
         """What keeps the global search from applying, if anything does."""
         if not self.is_complete:
             return "some part of the problem has no formula that can be differentiated"
-        if not self.is_affine:
+        own = Forms.stack([self.operator, self.held.forms.part(0, self.own_rows)])
+        if self._has_domains or (self.degrees(own) > 1).any():
             both = " and the chosen parameters together" if self.leader.chosen else ""
             return f"the equilibrium conditions are not affine in the variables{both}"
+        if not self.is_affine:
+            return "the objective or a constraint has a kink between pieces that are not linear"
         if (self.degrees(self.limits.forms) > 1).any():
             return "a constraint of the Problem is not linear"
         if self.degrees(self.cost)[0] > 2:
             return "the objective is neither linear nor quadratic"
+        if (pairs := int((~self.held.is_equality).sum())) > MOST_PAIRS:
+            return f"it has {pairs:,} complementary pairs, and at most {MOST_PAIRS:,} are searched"
         return None
 
     def linear(self, block: Block) -> tuple[Matrix, Array, Array]:

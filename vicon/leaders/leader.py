@@ -69,8 +69,12 @@ class Leader:
         return list({parameter.id: parameter for parameter in every}.values())
 
     def given_values(self) -> dict[int, Array]:
-        """The present values of the parameters that are not chosen, by id."""
+        """The present values of the parameters that are not chosen, by id.
+
+        A `CallbackParam` may read the chosen ones, so its value comes with each choice.
+        """
         chosen = {parameter.id for parameter in self.chosen}
+        chosen |= {p.id for p in self.parameters if chosen and is_callback(p)}
         return values_of(p for p in self.parameters if p.id not in chosen)
 
     def split(self, p: Array) -> dict[int, Array]:

@@ -32,7 +32,7 @@ _SAME = 1e-6  # the distance, in long steps, within which two searches have met
 _BESIDE = 1e-6  # how far, in long steps, a search stays from a jump that it cannot cross
 _SHARES = (0.5, 0.1)  # of a step that failed, which are tried next
 _RADII = (1e-2, 1e-4)  # in long steps, at which choices around a point are tried
-_FINE_RADII = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)  # the same, where kinks are not known
+_FINE_RADII = (1e-2, 1e-4, 1e-6)  # the same, where kinks are not known
 _MOST_AXES = 8  # chosen numbers that are moved one at a time; of more, random directions are taken
 _RUNAWAY = 1e9  # times the size at the start, beyond which an unknown has no best value
 

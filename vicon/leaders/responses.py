@@ -33,6 +33,7 @@ from vicon.solving.verdict import judge
 from vicon.symbolic import trees
 from vicon.symbolic.leaves import is_callback
 from vicon.tolerances import ROUNDING
+from vicon.verify.coupled import verify_coupled
 from vicon.verify.report import verify
 
 # The leader's constraints count as met if moving each unknown by this share of its size could mend
@@ -259,6 +260,10 @@ def _gains_by_deviating(instance: Instance, x: Array) -> str | None:
         if plain.has_players:
             require_convex_costs(plain)
     except NotMonotoneError as complaint:
-        if not verify(plain, x[: plain.layout.size]).is_equilibrium:
+        if plain.coupling is None:
+            report = verify(plain, x[: plain.layout.size])
+        else:
+            report = verify_coupled(plain, x[: len(plain.declared_entries)])
+        if not report.is_equilibrium:
             return str(complaint)
     return None

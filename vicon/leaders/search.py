@@ -22,6 +22,7 @@ from vicon.leaders.starts import Region
 from vicon.numeric.sets import ConvexSet
 from vicon.proofs.report import CUT_OFF
 from vicon.result import Result
+from vicon.selection.pieces import SEARCH_SECONDS
 from vicon.solving.choice import monotone_form
 from vicon.solving.options import Options
 from vicon.solving.outcome import Outcome
@@ -31,7 +32,6 @@ from vicon.tolerances import ROUNDING
 
 NONE_MEETS = "No equilibrium meets the Problem's constraints."
 _GRACE_SECONDS = 2.0  # for the response to the best choice of a search that was cut off
-_GLOBAL_SECONDS = 120.0  # that the global search gets if the user sets no time limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class LeaderSearch:
         self._require_monotone()
         first = self.respond(self.region.first(self.respond.first_choice))
         is_unlimited = self.clock.time_limit is None
-        with limited(Clock(_GLOBAL_SECONDS) if is_unlimited else self.clock):
+        with limited(Clock(SEARCH_SECONDS) if is_unlimited else self.clock):
             found = self.affine.optimum(first)
         if found.is_empty:
             return self._none_allowed()
@@ -111,7 +111,7 @@ class LeaderSearch:
         response = self._response_at(found)
         if found.ending is not None:
             return (
-                f"the global search was ended after {_GLOBAL_SECONDS:g} s (set time_limit for more)"
+                f"the global search was ended after {SEARCH_SECONDS:g} s (set time_limit for more)"
             )
         if response is None or response.violation or response.doubt is not None:
             return "the best point of the equilibrium conditions is not proved an equilibrium"
@@ -168,7 +168,7 @@ class LeaderSearch:
 
     def _locally(self, obstacle: str, known: list[Response]) -> Finding:
         respond, search = self.respond, LocalSearch(self.joint, self.region, self.respond)
-        respond.method = "local search"
+        respond.method = "local-search"
         best = search.run(known)
         is_optimist = respond.selection is None or not self.leader.is_pessimistic
         if (best is None or best.violation) and self.joint.is_affine and is_optimist:
@@ -280,7 +280,7 @@ class LeaderSearch:
     def _any_task(self) -> Task:
         """The followers at some choice, even one that leaves them no point: for their variables."""
         model = self.leader.followers.smooth
-        values = self.respond.given | self.leader.split(np.ones(self.leader.size))
+        values = {p.id: np.ones(p.shape) for p in self.leader.parameters} | self.respond.given
         feasible = ConvexSet(
             [], model.reader, model.reader.space(model.layout), model.layout, values
         )

@@ -53,6 +53,12 @@ class Region:
         """Those that are declared for p."""
         return self._program.lower[self._p], self._program.upper[self._p]
 
+    @property
+    def signs(self) -> Array:
+        """For each entry of x, 1 or -1 if its bounds give it that sign, and else 0."""
+        lower, upper = self._program.lower[self.joint.x], self._program.upper[self.joint.x]
+        return np.select([lower >= 0, upper <= 0], [1, -1], 0)
+
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The range of each chosen number."""

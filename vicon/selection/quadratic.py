@@ -191,6 +191,8 @@ class QuadraticSearch:
             gain, bend = -gradient @ way, way @ self.matrix @ way
             if gain <= self.tol * np.abs(gradient) @ np.abs(way):
                 return
+            if found.ray is None and gain <= self.noise / 16:
+                return
             if found.ray is not None and bend <= ROUNDING * abs(way) @ abs(self.matrix) @ abs(way):
                 return
             t = found.x if found.ray is None and bend <= gain else t + way * (gain / bend)
