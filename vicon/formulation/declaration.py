@@ -130,9 +130,9 @@ class Declaration:
         if self.functions is not None or self.has_kinks or self.plain is not None:
             return set()
         graph = self.reader.graph
-        terms = graph.inline(self.forms).nodes
+        terms = graph.summands(self.forms)
         if self.costs is not None:  # whose other terms may have a domain
-            own = graph.inline(self.costs).nodes
+            own = graph.summands(self.costs)
             terms = np.r_[terms, own[graph.degrees(Forms.of(own)) > 2]]
         inside = np.zeros(len(graph), bool)
         inside[graph.reachable(terms[graph["varies"][terms]])] = True

@@ -291,6 +291,13 @@ class Graph:
             forms = inner + rest
         return forms
 
+    def summands(self, forms: Forms) -> Array:
+        """The nodes that `inline` may leave, without writing a long sum out for each use."""
+        nodes = np.unique(forms.nodes)
+        while (linear := self["kind"][nodes] == LINEAR).any():
+            nodes = np.union1d(nodes[~linear], self.definitions(nodes[linear]).nodes)
+        return nodes
+
     def degrees(self, forms: Forms, frozen: Array | None = None) -> Array:
         """Each row's degree as a polynomial, or inf. Frozen nodes count as constants."""
         live = self["varies"].copy()
