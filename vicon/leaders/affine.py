@@ -23,7 +23,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, dense
+from vicon.arrays import Array, Matrix, dense, largest
 from vicon.certify.branching import Complementarity
 from vicon.certify.covering import Covering, Reduced, Rows
 from vicon.certify.inexact import Unproved
@@ -31,7 +31,7 @@ from vicon.certify.objective import Objective
 from vicon.certify.pairs import Optimum
 from vicon.interrupts import Stop, as_stop
 from vicon.leaders.joint import Block, Joint
-from vicon.leaders.responses import Responder, Response
+from vicon.leaders.responses import MET, Responder, Response
 from vicon.leaders.starts import Region
 from vicon.leaders.walk import walk
 from vicon.linear_program import LinearProgram
@@ -105,6 +105,30 @@ class AffineProblem:
         starts, tol = [start] if is_known else [], self.respond.options.tol
         found = minimise(self._system, objective, tol, propose if is_worth else None, starts)
         return found, 0.0 if found.z is None else float(objective.magnitude(found.z)[0])
+
+    def sharpened(self, w: Array) -> Array:
+        """w with the rows that it all but meets met to rounding, by the least relative change.
+
+        An optimum often lies where the followers' set is about to vanish. A choice that is off by
+        the search's own error would leave them none.
+        """
+        joint, rows = self.joint, (self.held, self.limits)
+        matrix = sparse.vstack([part.matrix for part in rows], "csr")
+        limits, sizes = np.concatenate([part.upper for part in rows]), np.abs(w)
+        sizes[joint.p] = np.maximum(sizes[joint.p], self.region.scale)
+        if (known := self.respond.best) is not None:
+            sizes[: len(known.x)] = np.maximum(sizes[: len(known.x)], known.sizes)
+        gaps, terms = limits - matrix @ w, abs(matrix) @ sizes + np.abs(limits)
+        active = np.flatnonzero((gaps <= MET * terms) & (terms > 0) & (terms < np.inf))
+        moved = np.unique(matrix[active].indices)
+        if not 0 < len(moved) <= _MOST_DENSE or not np.isin(joint.p, moved).any():
+            return w
+        block = dense(matrix[active][:, moved]) * sizes[moved] / terms[active, None]
+        step, w = np.linalg.lstsq(block, gaps[active] / terms[active])[0], w.copy()
+        if largest(step) <= _ACTIVE:
+            w[moved] += step * sizes[moved]
+            w[moved] *= np.abs(w[moved]) > ROUNDING * largest(step) * sizes[moved]
+        return w
 
     def _hint(self, response: Response) -> Array:
         """Its w, with a multiplier of 1 for each active row."""

@@ -134,7 +134,7 @@ class LeaderSearch:
     def _response_at(self, found: Optimum) -> Response | None:
         if found.z is None:
             return None
-        w = found.z if found.ray is None else found.z + found.ray
+        w = self.affine.sharpened(found.z if found.ray is None else found.z + found.ray)
         p = np.clip(w[self.joint.p], *self.region.bounds)
         return self.respond(p, w[: self.leader.followers.smooth.layout.size])
 

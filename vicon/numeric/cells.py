@@ -3,7 +3,7 @@
 A vertex u is stored as (u, 1) and a ray as (u, 0), so a cell is the cone of its generators, and an
 affine function is a linear one of them. A plane meets a cell's edges in the new generators (the
 double description method of Motzkin and others, 1953). In k dimensions the two ends of an edge
-share k - 1 planes. Taking a pair for an edge that is none only adds a point inside the cell.
+share k - 1 planes. A pair that shares so many and is no edge gives a point that is dropped again.
 """
 
 from __future__ import annotations
@@ -41,6 +41,7 @@ class Cell:
                 new = [b * u + a * v for u, v in zip(columns[i], columns[j], strict=True)]
                 length = new[-1] or max(map(abs, new))
                 on.append(([u / length for u in new], common | bit))
+        on = _extreme(on)
 
         def part(kept: list[int]) -> Cell | None:
             found = [(columns[i], self.planes[i]) for i in kept] + on
@@ -49,6 +50,15 @@ class Cell:
             return Cell(np.array([column for column, _ in found]).T, [p for _, p in found], 2 * bit)
 
         return part(above), part(below)
+
+
+def _extreme(found: list[tuple[list[float], int]]) -> list[tuple[list[float], int]]:
+    """Without those whose planes all hold another too, since a vertex's planes meet only in it."""
+    kept: list[tuple[list[float], int]] = []
+    for column, planes in sorted(found, key=lambda item: -item[1].bit_count()):
+        if not any(planes & other == planes for _, other in kept):
+            kept.append((column, planes))
+    return kept
 
 
 def orthants(lower: Array, upper: Array) -> Iterator[Cell]:
