@@ -23,7 +23,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from vicon.arrays import Array, Matrix, dense, largest
+from vicon.arrays import EPS, Array, Matrix, dense, largest
 from vicon.certify.branching import Complementarity
 from vicon.certify.covering import Covering, Reduced, Rows
 from vicon.certify.inexact import Unproved
@@ -127,7 +127,7 @@ class AffineProblem:
         step, w = np.linalg.lstsq(block, gaps[active] / terms[active])[0], w.copy()
         if largest(step) <= _ACTIVE:
             w[moved] += step * sizes[moved]
-            w[moved] *= np.abs(w[moved]) > ROUNDING * largest(step) * sizes[moved]
+            w[moved] *= np.abs(w[moved]) > EPS * sizes[moved]
         return w
 
     def _hint(self, response: Response) -> Array:

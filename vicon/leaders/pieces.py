@@ -25,7 +25,7 @@ from vicon.backends import highs
 from vicon.backends.factors import dense_factors
 from vicon.interrupts import checkpoint
 from vicon.leaders.joint import Joint
-from vicon.leaders.responses import Response
+from vicon.leaders.responses import MET, Response
 from vicon.leaders.starts import Region
 from vicon.linear_program import LinearProgram
 from vicon.numeric.operators import STEEPEST
@@ -58,10 +58,11 @@ def pieces_at(joint: Joint, region: Region, at: Response, moves_x: bool) -> Iter
     least = ratios.min(axis=0, initial=np.inf)
     unit[joint.multipliers] = least = np.where(np.isfinite(least), least, 1.0)
     unit[unit == 0] = 1.0
+    error = np.clip(4 * at.residual, MET, _ZERO) * forces
     program = LinearProgram.of(
         sparse.csr_array(normals),
-        row_lower=-values[stationarity] - _ZERO / 2 * forces,
-        row_upper=-values[stationarity] + _ZERO / 2 * forces,
+        row_lower=-values[stationarity] - error,
+        row_upper=-values[stationarity] + error,
         lower=np.where(is_equality, -np.inf, 0.0),
         upper=np.where(is_active, np.inf, 0.0),
         cost=~is_equality / least,
@@ -115,7 +116,7 @@ class Piece:
         rows = independent_columns(matrix[:, basic].T, len(basic))
         self._equations, self._by_row = equations[rows], by_row[rows]
         self._basic, self._by_column = columns[basic], (unit[columns] * by_column)[basic]
-        free = np.setdiff1d(columns if moves_x else joint.p, self._basic)
+        free = np.setdiff1d(columns if moves_x else columns[len(joint.x) :], self._basic)
         self._free, self.origin, self.unit = free, w[free], unit[free]
         self.is_unique = np.array_equal(free, joint.p)
         ends = np.array([[-np.inf], [np.inf]]).repeat(joint.size, axis=1)
