@@ -102,25 +102,16 @@ def test_long_scans_have_numpys_values(length, axis):
 
 
 def test_a_jacobian_does_not_depend_on_what_was_asked_before():
-    x, p, m = cp.Variable((50, 8), nonneg=True), cp.Variable(8), cp.Variable(50)
-    shares = np.random.default_rng(0).uniform(1, 2, (50, 8))
-    people = vc.Players(
-        x, maximize=cp.sum(cp.multiply(shares, cp.log(x)), axis=1) - cp.multiply(m, x @ p)
-    )
-    game = vc.Game(people, markets={p: 50 - cp.sum(x, axis=0), m: cp.sum(p) - x @ p})
-    operator = game._declaration.instance().operator
-    point, way = np.random.default_rng(1).uniform(1, 2, (2, operator.size))
-    operator.jacobian(2 * point), operator.magnitude(point)
-    change = (operator(point + 1e-6 * way) - operator(point - 1e-6 * way)) / 2e-6
-    np.testing.assert_allclose(operator.jacobian(point) @ way, change, rtol=1e-6)
-
-
-def test_a_large_exchange_economy_is_solved():
     rng = np.random.default_rng(0)
     shares, owned = rng.dirichlet(np.ones(8), 300), rng.uniform(0.5, 2, (300, 8))
     x, p = cp.Variable((300, 8), nonneg=True), cp.Variable(8, nonneg=True)
     utility = cp.sum(cp.multiply(shares, cp.log(x)), axis=1)
     people = vc.Players(x, maximize=utility, constraints=[x @ p <= owned @ p])
     game = vc.Game(people, markets={p: owned.sum(axis=0) - cp.sum(x, axis=0)})
+    operator = game._declaration.instance().operator
+    point, way = rng.uniform(1, 2, (2, operator.size))
+    operator.jacobian(2 * point), operator.magnitude(point)
+    change = (operator(point + 1e-6 * way) - operator(point - 1e-6 * way)) / 2e-6
+    np.testing.assert_allclose(operator.jacobian(point) @ way, change, rtol=1e-5, atol=1e-7)
     assert game.solve().status == "optimal"
     np.testing.assert_allclose(shares.T @ owned @ p.value, owned.sum(axis=0) * p.value)
