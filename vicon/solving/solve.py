@@ -264,6 +264,8 @@ class _Solve:
             if found[1] <= solver.tol:
                 solver.clock.step(found[0])
                 yield found[0] if form is None else form.split(found[0])[0]
+        if not is_warm and coupled.has_free_level(task.inner):
+            yield from coupled.at_fixed_level(task.inner, first, solver)
         if not is_warm and (game := coupled.monotone_part(task.inner)) is not None:
             quiet = Options(max_iters=self.options.max_iters, check=False, verbose=False)
             found_there = attempt(Task(game), quiet, self.clock)
