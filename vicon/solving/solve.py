@@ -60,6 +60,8 @@ def attempt(task: Task, options: Options, clock: Clock) -> Outcome:
     first = _analysed_run(replace(task, thorough=False), options, clock)
     if first.result.status not in ("numerical_error", "no_equilibrium"):
         return first
+    if (coupling := task.inner.coupling) is not None and not coupling.is_variational:
+        return first  # multipliers that push on only some variables are hardly ever monotone
     try:
         with limited(clock):
             gains = not first.task.structure.monotone and (
