@@ -28,7 +28,7 @@ def is_level_along(system: System, z: Array, flat: Array, level: float) -> bool:
     is_level = np.abs(values[:2]) <= level * terms[:2]
     # A single row carries the rounding of z with it, and that of the direction, which grows with
     # the length. In the force along the line they cancel.
-    carried = level * np.repeat(_LENGTHS, 2)[:, None] * operator.magnitude(z)[moving]
+    carried = level * (operator.magnitude(z)[moving] + np.repeat(_LENGTHS, 2)[:, None] * terms)
     if (is_level.any(axis=0) & (np.abs(values) > clear * terms + carried).any(axis=0)).any():
         return True
     along = np.abs(values @ flat[moving]) > clear * (terms @ np.abs(flat[moving]))
