@@ -36,7 +36,7 @@ PROVED = ("monotone", "strongly_monotone")
 # Work is counted in checks of one value that come to a verdict, so that no result depends on the
 # machine's speed. These are the rough costs of the other steps.
 _UNDECIDED_COST = 12.0  # a check that runs through all the rules and the whole search
-_JOINT_COST = 3.0
+_JOINT_COST = 2.0
 _MATRIX_COST = 0.15
 _SMALL_GRAPH = 20_000  # nodes and terms; a larger model's steps cost more in proportion
 
@@ -187,8 +187,8 @@ class Family:
             return Proof([], lambda: report.modulus or 0.0)
         return Failure(p, report) if report.witness else Doubt(is_final=True)
 
-    def over(self, box: Box) -> Finding:
-        """One attempt at a whole box, which is not cut up."""
+    def over(self, box: Box, searches: bool = True) -> Finding:
+        """One attempt at a whole box. `searches` allows the long search for a witness."""
         free = np.flatnonzero(box.is_free)
         if not len(free):
             return self.at(box.low)
@@ -202,7 +202,7 @@ class Family:
             if not isinstance(found, Doubt) or found.is_final:
                 return found
             has_corners = False
-        found = self._by_matrices(box) if self.matrices else self.by_rules(box)
+        found = self._by_matrices(box) if self.matrices else self.by_rules(box, searches)
         if isinstance(found, Doubt) and has_corners and len(free) <= _MOST_ENTRIES:
             return self._by_corners(box, free)
         return found
@@ -272,7 +272,7 @@ class Family:
             return (self.failure_near(p) if value < 0 else None) or Doubt(min(margin, value))
         return Doubt() if self._constants.bounds(box) is None else Proof.of(forms, _BY_MATRICES)
 
-    def by_rules(self, box: Box) -> Finding:
+    def by_rules(self, box: Box, searches: bool = True) -> Finding:
         if self._constants.bounds(box) is None:
             return Doubt()
         joint = Joint(self.dependence, box)
@@ -280,11 +280,11 @@ class Family:
         try:
             if (proof := joint.proof()) is not None:
                 return Proof([_BY_RULES], lambda: proof.sharpest.modulus())
-            witness = joint.witness()
+            witness = joint.witness(searches)
         except ModelError:  # the set is empty, or F is defined nowhere on it
             return Doubt()
         if witness is None:
-            self.spend(_UNDECIDED_COST)
+            self.spend(_UNDECIDED_COST if searches else _JOINT_COST)
             return Doubt()
         size, count = self.dependence.size, len(box.low)
         p, pair = witness.x[size : size + count], (witness.x[:size], witness.y[:size])

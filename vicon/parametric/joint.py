@@ -192,9 +192,10 @@ class Joint:
         assert decomposition is not None
         return prove(decomposition, self.moving)
 
-    def witness(self) -> Witness | None:
+    def witness(self, thorough: bool) -> Witness | None:
         """Two points (x, p) with the same p. They may lie outside a set that was relaxed."""
-        return search_of(self.instance, self.moving).result
+        search = search_of(self.instance, self.moving)
+        return search.result if thorough else search.quick_result
 
 
 def _anchor(feasible: ConvexSet, needed: list[Program]) -> Array:

@@ -18,7 +18,6 @@ from vicon.parametric.family import Doubt, Failure, Family, Proof
 from vicon.parametric.pencil import Span
 from vicon.parametric.stretches import Stretches
 from vicon.parametric.verdict import search
-from vicon.tolerances import ROUNDING
 
 # How near, in proportion, two values with different findings are brought.
 _AFFINE_RESOLUTION = 1e-12  # matrices are judged to rounding, and at little cost
@@ -74,8 +73,7 @@ class Narrowing:
         proved = merged(self.proved + ([] if is_cut_short else passed))
         refuted = [(mark.low, mark.high) for mark in self._marks() if mark.kind is _Kind.REFUTED]
         # Single values are of interest only where nothing longer is known.
-        refuted = [(low, high) for low, high in refuted if low < high] or refuted
-        return proved, [self._up_to(span, proved) for span in refuted]
+        return proved, [(low, high) for low, high in refuted if low < high] or refuted
 
     @property
     def is_always_faulty(self) -> bool:
@@ -89,14 +87,6 @@ class Narrowing:
                 where = self.box.describe_point(p, self.box.parameters[:1])
                 return f"at {where}, {self.family.report(p)}"
         return None
-
-    def _up_to(self, span: Span, proved: list[Span]) -> Span:
-        """A refuted range, whose ends meet the proved ones that only rounding parts them from."""
-        ends = [end for other in proved for end in other if np.isfinite(end)]
-        low, high = (
-            next((e for e in ends if abs(e - end) <= ROUNDING * abs(e)), end) for end in span
-        )
-        return low, high
 
     def _check(self, b: float) -> None:
         if b in self.values or any(low < b < high for low, high in self.refuted):

@@ -27,6 +27,7 @@ from vicon.symbolic.leaves import attribute_range, is_callback
 
 WORK = 300  # in checks of one value: some seconds for a small model
 _WORK_WITHOUT_VALUES = 20  # before a parameter that was given no range is asked for its value
+_SPLITS_BETWEEN_SEARCHES = 6  # a half is much like its whole, in which a search has just failed
 _MOST_SPLITS_IN_VAIN = 6  # once a proof is out of reach, and only a failure can still be found
 
 
@@ -119,7 +120,7 @@ def search(family: Family, whole: Box, covered: list[Box] | None = None) -> Find
         _, _, box, depth = heapq.heappop(queue)
         if box is not whole and (family.work < 0 or splits_left < 0):
             return Doubt()
-        found = family.over(box)
+        found = family.over(box, searches=depth.sum() % _SPLITS_BETWEEN_SEARCHES == 0)
         if isinstance(found, Doubt) and box is whole and box.is_free.any():
             found = _second_look(family, box, found)
         elif isinstance(found, Doubt) and not family.matrices:
