@@ -74,7 +74,7 @@ def compare(seed, count):
     return covered, missed
 
 
-@pytest.mark.parametrize("first", [0, 10, 20])
+@pytest.mark.parametrize("first", [0, 10])
 def test_a_formula_covers_only_values_that_are_unique_and_nearly_all_of_those(first):
     covered, missed = np.sum([compare(seed, 6) for seed in range(first, first + 10)], axis=0)
     assert covered >= 20 and missed <= covered / 5

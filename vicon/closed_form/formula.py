@@ -27,6 +27,7 @@ from vicon.symbolic.labels import entry_name
 _WORK = 3_000_000  # to solve the conditions, and again for each entry of the expression
 _OPTIONAL_WORK = 600_000  # for values at which the conditions are not one to one, or to simplify
 _MOST_ENTRIES = 200
+_FEW_BRANCHES = 24  # of which the last is worth writing as "otherwise"
 _LONGEST_TEXT = 200  # of a condition in a message
 
 
@@ -139,7 +140,7 @@ class _Solver:
                 pieces.append((found, writing.condition(self.system, own)))
                 kept.append((value, own))
         with suppress(OverBudget), budget(_OPTIONAL_WORK):
-            if kept and self._covers_all(kept):
+            if 0 < len(kept) <= _FEW_BRANCHES and self._covers_all(kept):
                 pieces[-1] = pieces[-1][0], sp.true
         return pieces
 

@@ -52,7 +52,7 @@ def times(a: Poly, b: Poly) -> Poly:
 class Polynomials:
     def __init__(self, parts: Sequence[sp.Expr]) -> None:
         self.parts = list(parts) or [sp.Dummy()]
-        self.ring = PolyRing([sp.Dummy() for _ in self.parts], sp.ZZ)
+        self.ring = PolyRing(sp.symbols(f"g:{len(self.parts)}"), sp.ZZ)
         self.generators = dict(zip(self.parts, self.ring.gens, strict=True))
         self._factored: dict[Poly, Factored] = {}
         self._irreducible: list[Poly] = []  # those found so far that are not linear

@@ -124,7 +124,7 @@ class Quantity:
     def _evaluated(self, solutions: Solutions) -> tuple[list[tuple[Poly, Poly]], list[Poly]]:
         """Each part as a fraction, and polynomials that all vanish where no part depends on t."""
         system, base, free = self.system, self.system.polynomials.ring, solutions.free
-        ring = PolyRing([sp.Dummy() for _ in free], base.to_domain()) if free else base
+        ring = PolyRing(sp.symbols(f"t:{len(free)}"), base.to_domain()) if free else base
         inputs = {RIGHT: ring.one} | dict(zip(free, ring.gens, strict=False))
         known = {}
         for j, symbol in enumerate(system.unknowns):

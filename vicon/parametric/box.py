@@ -20,7 +20,7 @@ from vicon.tolerances import ROUNDING
 
 _DECADE = 10.0  # ends that are further apart than this factor are split by orders of magnitude
 _MOST_NAMED = 4  # parameters in one sentence
-_STRUCTURES = ("symmetric", "PSD", "NSD", "diag", "sparsity", "integer", "boolean")
+_STRUCTURES = ("symmetric", "PSD", "NSD", "integer", "boolean")
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -22,8 +23,10 @@ from vicon.parametric.coefficients import Functions, constant_parts
 from vicon.parametric.dependence import Dependence
 from vicon.parametric.joint import Joint
 from vicon.parametric.matrices import MatrixFamily, matrix_family
+from vicon.proofs.bounds.decomposition import MOST_EFFORT, decomposition_of
 from vicon.proofs.bounds.definite import Form
 from vicon.proofs.bounds.region import region_of
+from vicon.proofs.budget import spent
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.monotonicity import refuted
 from vicon.proofs.proof import proof_of
@@ -35,9 +38,10 @@ PROVED = ("monotone", "strongly_monotone")
 
 # Work is counted in checks of one value that come to a verdict, so that no result depends on the
 # machine's speed. These are the rough costs of the other steps.
-_UNDECIDED_COST = 12.0  # a check that runs through all the rules and the whole search
+_UNDECIDED_COST = 10.0  # the whole search for a witness
 _JOINT_COST = 2.0
 _MATRIX_COST = 0.15
+_PRODUCTS_IN_A_CHECK, _EFFORT_IN_A_CHECK = 10_000, 5e5  # of terms, and of interval operations
 _SMALL_GRAPH = 20_000  # nodes and terms; a larger model's steps cost more in proportion
 
 _FEW_ENTRIES = 3  # whose corners are checked before anything else, for the exact modulus
@@ -111,6 +115,15 @@ class Family:
     def spend(self, work: float) -> None:
         self.work -= work * self._price
 
+    @contextmanager
+    def _charged(self, instance: Instance) -> Iterator[None]:
+        """Count what the costly rules do, which varies a hundredfold between models."""
+        before = spent()
+        yield
+        decomposition = decomposition_of.known(instance)
+        effort = 0.0 if decomposition is None else MOST_EFFORT - decomposition.effort
+        self.work -= (spent() - before) / _PRODUCTS_IN_A_CHECK + effort / _EFFORT_IN_A_CHECK
+
     @cached_property
     def matrices(self) -> MatrixFamily | None:
         return matrix_family(self.dependence)
@@ -174,7 +187,8 @@ class Family:
                     raise ModelError("a coefficient of F is infinite or undefined.")
                 instance = self.instance(p)
                 instance.require_feasible()
-                self._reports[key] = found = verdict_of(instance)
+                with self._charged(instance):
+                    self._reports[key] = found = verdict_of(instance)
                 self.spend(_UNDECIDED_COST * (found.verdict == "unknown"))
             except ModelError as error:
                 self._reports[key] = error
@@ -278,7 +292,9 @@ class Family:
         joint = Joint(self.dependence, box)
         self.spend(_JOINT_COST)
         try:
-            if (proof := joint.proof()) is not None:
+            with self._charged(joint.instance):
+                proof = joint.proof()
+            if proof is not None:
                 return Proof([_BY_RULES], lambda: proof.sharpest.modulus())
             witness = joint.witness(searches)
         except ModelError:  # the set is empty, or F is defined nowhere on it

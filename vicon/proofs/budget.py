@@ -14,6 +14,7 @@ from math import inf
 from vicon.interrupts import checkpoint
 
 _left: ContextVar[float] = ContextVar("work left", default=inf)
+_spent: ContextVar[float] = ContextVar("work done", default=0.0)
 
 
 class OverBudget(Exception):
@@ -29,9 +30,15 @@ def budget(work: float) -> Iterator[None]:
         _left.reset(token)
 
 
+def spent() -> float:
+    """All the work so far, of which only differences mean anything."""
+    return _spent.get()
+
+
 def spend(work: float) -> None:
     """Count some work, and heed the time limit of the solve."""
     checkpoint()
+    _spent.set(_spent.get() + work)
     _left.set(left := _left.get() - work)
     if left < 0:
         raise OverBudget
