@@ -13,6 +13,7 @@ redefined to take in what the rows in which it stands have in common.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,8 +22,10 @@ import scipy.sparse as sparse
 from vicon.arrays import EPS, Array, dense
 from vicon.certify.branching import Complementarity
 from vicon.certify.inexact import Inexact, identity, image
+from vicon.certify.linear import dual_bound
 from vicon.certify.polytope import forgiven
-from vicon.linear_program import LinearProgram
+from vicon.interrupts import checkpoint
+from vicon.linear_program import LinearProgram, Solution
 from vicon.numeric.jacobian import selection
 from vicon.numeric.kkt import System
 from vicon.tolerances import ROUNDING
@@ -80,6 +83,35 @@ def conditions(system: System) -> Conditions:
     program = replace(program, rounding=forgiven(slopes))
     problem = Complementarity(program, np.c_[first, second], is_upper, has_cost=False)
     return Conditions(problem, system, shifts)
+
+
+def without_spare_pairs(
+    problem: Complementarity, declared: int, solve: Callable[[LinearProgram], Solution]
+) -> Complementarity:
+    """The problem with equations for the rows whose slack only reflects too high a multiplier.
+
+    A player's own price on a shared constraint may stand in one row alone. If that row can have no
+    slack without such prices, then lowering them closes it, and changes none of the `declared`
+    entries. Left as pairs, n such rows would give 2^n faces inside one piece.
+    """
+    base, size = problem.program, problem.program.size
+    is_spare = (np.arange(size) >= declared) & (base.coefficients.column_counts == 1)
+    is_spare &= (base.lower == 0) & (base.upper == np.inf)
+    limits, is_kept = problem.limits.copy(), np.ones(len(problem.places), bool)
+    for pair in np.flatnonzero(problem.places[:, 1] >= size):
+        place, sign = problem.places[pair, 1], -1 if problem.is_upper[pair, 1] else 1
+        row = sign * dense(base.matrix[[place - size]])[0]
+        if not (opens := is_spare & (row > 0)).any():
+            continue
+        checkpoint()
+        tight = np.zeros(problem.places.shape, bool)
+        tight[pair, 0] = True
+        program = replace(problem.restricted(problem.implied(tight)), cost=-row * ~opens)
+        if -dual_bound(program, solve(program).duals) <= sign * problem.levels[pair, 1]:
+            limits[:, place], is_kept[pair] = problem.levels[pair, 1], False
+    program = replace(base, row_lower=limits[0, size:], row_upper=limits[1, size:])
+    places, is_upper = problem.places[is_kept], problem.is_upper[is_kept]
+    return replace(problem, program=program, places=places, is_upper=is_upper)
 
 
 def _without_levels(table: Inexact, free: Array) -> tuple[Inexact, dict[int, Array]]:

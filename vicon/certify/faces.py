@@ -6,15 +6,18 @@ of a monotone system in `certify/solution_set.py`.
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import replace
 
-from vicon.arrays import Array, Matrix, dense
+import numpy as np
+import scipy.sparse as sparse
+
+from vicon.arrays import Array, dense
 from vicon.certify.inexact import Inexact, Unproved
 from vicon.certify.linear import is_feasible
 from vicon.certify.polytope import NO_ENTRY, Polytope
 from vicon.certify.solution_set import Displacements, Reducer
 from vicon.linear_program import LinearProgram, equilibrate
-from vicon.tolerances import ROUNDING
+from vicon.tolerances import HUGE, ROUNDING
 
 _MOST_DENSE = 1e6  # entries in equations whose inverse is formed
 _MOST_ERROR = 1e-3  # the relative error of a face's data beyond which it is not described
@@ -32,12 +35,18 @@ def polytope_of(
     growth = program.rounding / ROUNDING  # of the data's errors, beyond those of plain numbers
     matrix = Inexact(matrix.value, growth * matrix.error)
     moves = moves.meeting(matrix[is_equation] @ moves.basis, reducer)
-    if not len(moves.coordinates):
-        return Polytope.point(z[:size], declared)
     values, terms = program.coefficients.times(z)
     is_solved = can_move & ~np.isin(np.arange(program.size), moves.coordinates)
-    sizes = np.abs(z)
-    sizes[is_solved] += _sensitivity(program.matrix[is_equation][:, is_solved], terms[is_equation])
+    gaps = np.minimum(values - program.row_lower, program.row_upper - values)
+    is_off = (program.lower < z) & (z < program.upper)
+    # The equations place the whole face, and all the tight rows place z on it.
+    sizes = np.abs(z) + np.maximum(
+        _sensitivity(program, terms, is_equation, is_solved),
+        _sensitivity(program, terms, gaps <= program.rounding * terms, is_off),
+    )
+    error = program.rounding * sizes[:declared]
+    if not len(moves.coordinates):
+        return replace(Polytope.point(z[:size], declared), error=error)
     values = np.r_[z, values]
     terms = growth * np.r_[sizes, program.coefficients.times(sizes)[1]]
     rows = Inexact.stack([moves.basis, matrix @ moves.basis])
@@ -49,18 +58,29 @@ def polytope_of(
         moves = moves.cut(signed, slack, terms[at] + slack, slack == 0, entries[at])
     moves = moves.tightened(reducer)
     face = moves.polytope(z, program.lower, program.upper, np.abs(z), size, declared, reducer)
-    spans = face.room + abs(face.rows.value) @ np.abs(face.interior)
-    is_blurred = dense(face.slack.error)[:, 0] > _MOST_ERROR * spans
-    if is_blurred.any() or face.rows.relative_error > _MOST_ERROR:
+    if face.dimension and _is_blurred(face):
         raise Unproved("rounding hides the shape of one of its pieces")
-    return face
+    return replace(face, error=error)
 
 
-def _sensitivity(equations: Matrix, terms: Array) -> Array:
-    """How far the unknowns that the equations fix can move for a relative change of their terms."""
-    if not 0 < equations.shape[0] * equations.shape[1] <= _MOST_DENSE:
-        return np.zeros(equations.shape[1])
-    rows, columns = equilibrate(LinearProgram.of(equations))
-    inverse = np.linalg.pinv(rows[:, None] * dense(equations) * columns)
-    inverse[np.abs(inverse) <= ROUNDING * np.abs(inverse).max(axis=1, keepdims=True)] = 0
-    return columns * (np.abs(inverse) @ (rows * terms)) * _ERROR_SHARE
+def _is_blurred(face: Polytope) -> bool:
+    """Whether the errors of the inequalities are large beside the face's extent along the axes."""
+    rows = sparse.coo_array(abs(face.rows.value))
+    rows.eliminate_zeros()
+    reach = np.zeros(face.size)
+    np.maximum.at(reach, rows.col, face.room[rows.row] / rows.data)
+    spans = face.room + rows @ np.where(reach > 0, reach, HUGE / np.maximum(rows.sum(), 1))
+    is_hidden = dense(face.slack.error)[:, 0] > _MOST_ERROR * spans
+    return bool(is_hidden.any()) or face.rows.relative_error > _MOST_ERROR
+
+
+def _sensitivity(program: LinearProgram, terms: Array, rows: Array, columns: Array) -> Array:
+    """How far these rows let these unknowns move, for a relative change of the rows' terms."""
+    found = np.zeros(program.size)
+    if 0 < rows.sum() * columns.sum() <= _MOST_DENSE:
+        matrix = program.matrix[rows][:, columns]
+        scales, units = equilibrate(LinearProgram.of(matrix))
+        inverse = np.abs(np.linalg.pinv(scales[:, None] * dense(matrix) * units))
+        inverse[inverse <= ROUNDING * inverse.max(axis=1, keepdims=True)] = 0
+        found[columns] = _ERROR_SHARE * units * (inverse @ (scales * terms[rows]))
+    return found

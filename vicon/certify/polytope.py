@@ -49,6 +49,7 @@ class Polytope:
     interior: Array  # a t that leaves every row
     declared: int  # the user's entries of x; the rest stand for kinks
     dimension: int  # in the user's entries
+    error: Array | float = 0.0  # of the user's entries of the origin, where it was estimated
 
     @staticmethod
     def point(x: Array, declared: int) -> Polytope:

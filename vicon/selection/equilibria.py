@@ -245,11 +245,13 @@ class Equilibria(Tabular):
         A bounded piece is the convex hull of its own. An unbounded one has rays too, and one that
         holds a whole line has no vertices.
         """
-        corners: list[Array] = []
+        corners, errors = list[Array](), list[Array | float]()
         try:
             with numerics(), progress.bar("vertices"):
                 for part in self._parts:
-                    corners += extreme_points(part) if part.dimension else [part.origin]
+                    own = extreme_points(part) if part.dimension else [part.origin]
+                    corners += [x[: self._layout.size] for x in own]
+                    errors += [part.error + np.zeros(self._layout.size)] * len(own)
         except TooMany:
             raise ModelError(
                 f"this set of dimension {part.dimension} is past the limit of {MOST_VERTICES} "
@@ -260,8 +262,10 @@ class Equilibria(Tabular):
         self._warn_of_leeway("These vertices are")
         if not corners:
             return []
-        found = np.array(corners)[:, : self._layout.size]
-        found = distinct(found) if len(self._parts) > 1 else found[in_order(found)]
+        found = np.array(corners)
+        found = (
+            distinct(found, np.array(errors)) if len(self._parts) > 1 else found[in_order(found)]
+        )
         return [self._layout.point(x) for x in found]
 
     @cached_property

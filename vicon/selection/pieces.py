@@ -13,8 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from vicon.arrays import Array
+from vicon.backends.highs import Simplex
 from vicon.certify.branching import Complementarity, Node, Tree
-from vicon.certify.conditions import Conditions, conditions, count_pairs
+from vicon.certify.conditions import Conditions, conditions, count_pairs, without_spare_pairs
 from vicon.certify.faces import polytope_of
 from vicon.certify.inexact import Unproved
 from vicon.certify.objective import Objective
@@ -58,7 +59,9 @@ def require_size(instance: Instance, most: int) -> None:
 
 @Derived
 def conditions_of(instance: Instance) -> Conditions:
-    return conditions(system_of(instance))
+    found, declared = conditions(system_of(instance)), len(instance.declared_entries)
+    solve = Simplex(found.problem.program).solve
+    return replace(found, problem=without_spare_pairs(found.problem, declared, solve))
 
 
 @Derived

@@ -19,11 +19,11 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, dense
 from vicon.backends.highs import Simplex
-from vicon.certify.inexact import Unproved
-from vicon.certify.linear import is_feasible, proves_empty
+from vicon.certify.inexact import Inexact, Unproved
+from vicon.certify.linear import dual_bound, is_feasible, proves_empty
 from vicon.certify.polytope import Polytope
 from vicon.interrupts import checkpoint
-from vicon.linear_program import LinearProgram
+from vicon.linear_program import LinearProgram, equilibrate
 from vicon.selection.vertices import corner, skeleton_of
 
 _SAME = 1e-12  # the relative difference up to which two computations of one number agree
@@ -51,17 +51,17 @@ def in_order(points: Array) -> Array:
     return np.lexsort(_ranks(points).T[::-1])
 
 
-def distinct(points: Array) -> Array:
-    """The rows in that order, without those that repeat another but for rounding."""
-    return points[np.unique(_ranks(points), axis=0, return_index=True)[1]]
+def distinct(points: Array, errors: Array | float = 0.0) -> Array:
+    """The rows in that order, without those that repeat another but for rounding or `errors`."""
+    return points[np.unique(_ranks(points, errors), axis=0, return_index=True)[1]]
 
 
-def _ranks(points: Array) -> Array:
+def _ranks(points: Array, errors: Array | float = 0.0) -> Array:
     order = np.argsort(points, axis=0)
-    rising = np.take_along_axis(points, order, axis=0)
-    is_new = np.diff(rising, axis=0) > _margin(rising[1:], rising[:-1], np.ptp(points, axis=0))
+    rising, errors = (np.take_along_axis(a, order, axis=0) for a in (points, errors + 0 * points))
+    margins = _margin(rising[1:], rising[:-1], np.ptp(points, axis=0)) + errors[1:] + errors[:-1]
     ranks = np.zeros(points.shape, int)
-    np.put_along_axis(ranks, order[1:], is_new.cumsum(axis=0), axis=0)
+    np.put_along_axis(ranks, order[1:], (np.diff(rising, axis=0) > margins).cumsum(axis=0), axis=0)
     return ranks
 
 
@@ -91,15 +91,45 @@ class Projection:
         )
 
     def covers(self, other: Projection, spread: Array) -> bool:
-        if other.face.dimension > self.face.dimension or not self._holds(other.inside, spread):
+        error = self.face.error + other.face.error
+        if other.face.dimension > self.face.dimension or not self._holds(
+            other.inside, spread, error
+        ):
             return False
-        if not other.face.dimension:
+        if not other.face.dimension or self._has_rows_of(other, spread):
             return True
         corners, rays = other.generators
         cone = self._program.recession()
-        return all(self._holds(x, spread) for x in corners) and all(
+        return all(self._holds(x, spread, error) for x in corners) and all(
             self._reaches(cone, ray, _NOISE * np.abs(ray)) for ray in rays
         )
+
+    def _has_rows_of(self, other: Projection, spread: Array) -> bool:
+        """A test without vertices, for a face whose coordinates follow from the user's entries.
+
+        The other face is mapped to those coordinates, where each inequality takes one program.
+        """
+        if self.face.size > self.face.dimension:
+            return False
+        own = dense(self.directions.value)
+        ways = np.c_[other.inside - self.inside, dense(other.directions.value)]
+        rows, columns = equilibrate(LinearProgram.of(own))
+        inverse = columns[:, None] * np.linalg.pinv(rows[:, None] * own * columns) * rows
+        margin = _margin(other.inside, self.inside, spread) + self.face.error + other.face.error
+        errors = np.c_[margin, _NOISE * np.abs(ways[:, 1:])]
+        mapped = Inexact.of(inverse @ ways, np.abs(inverse) @ errors)
+        if (Inexact(ways, errors) + -(self.directions @ mapped)).counts.any():
+            return False
+        rises = self.face.rows @ mapped
+        rates, terms = dense(rises.value), dense(rises.error)
+        left = self.face.room - self.face.rows.value @ self.face.interior - rates[:, 0]
+        allowed = dense(self.face.slack.error)[:, 0] + terms[:, 0] + _NOISE * np.abs(left)
+        face, simplex = other.face, Simplex(other.face.program)
+        for rate, most in zip(rates[:, 1:], left + allowed, strict=True):
+            program = replace(face.program, cost=-rate)
+            if -dual_bound(program, simplex.solve(program).duals) - rate @ face.interior > most:
+                return False
+        return True
 
     @cached_property
     def generators(self) -> tuple[Array, Array]:
@@ -109,8 +139,8 @@ class Projection:
         rays = dense((self.directions @ skeleton.rays).value).T
         return corners[:, : len(self.origin)], rays[rays.any(axis=1)]
 
-    def _holds(self, x: Array, spread: Array) -> bool:
-        margin = _margin(x, self.origin, spread)
+    def _holds(self, x: Array, spread: Array, error: Array | float) -> bool:
+        margin = _margin(x, self.origin, spread) + error
         if not self.face.dimension:
             return bool((np.abs(x - self.origin) <= margin).all())
         return self._reaches(self._program, x - self.origin, margin)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from vicon.arrays import Array
+from vicon.arrays import Array, largest
+from vicon.backends.conic import ProjectionFailed
 from vicon.interrupts import Clock, Stop, as_stop, limited
 from vicon.numeric import points
 from vicon.selection.projection import distinct
@@ -22,7 +24,8 @@ Select = Callable[[Options, Clock], Outcome]
 
 HURRIED = ("time_limit", "interrupted")
 GRACE_SECONDS = 1.0  # for checking the best point of a search that was cut off
-_STARTS = 12  # from which an equilibrium is sought
+_STARTS = 8  # of each kind, from which an equilibrium is sought
+_REACH = 4  # times the set's width, for a step that is to end on its boundary
 _MOST_STEPS = 2000  # from each of them, since another start is cheaper than a long struggle
 _IMPROVED = 3  # of the best equilibria, from which the selection goes on
 
@@ -37,7 +40,7 @@ def from_several_starts(
     runs = [select(options, clock)] if first.is_solved else []
     try:
         with limited(clock):
-            for x in points.scattered(inner.feasible, inner.anchor, _STARTS):
+            for x in _starts(task):
                 if runs and runs[-1].result.status in (*HURRIED, "unbounded"):
                     break
                 given = replace(quiet, start=inner.layout.point(x), max_iters=steps)
@@ -70,6 +73,24 @@ def from_several_starts(
     return best
 
 
+def _starts(task: Task) -> Iterator[Array]:
+    """Points inside the set, and on its boundary, where a game's pure equilibria lie.
+
+    Half of the latter are on the side towards which the cost falls.
+    """
+    assert task.goal is not None
+    feasible, anchor, rng = task.inner.feasible, task.inner.anchor, np.random.default_rng(0)
+    yield from points.scattered(feasible, anchor, _STARTS)
+    width = feasible.upper - feasible.lower
+    size = np.where(np.isfinite(width), width, np.maximum(np.abs(anchor), 1.0))
+    downhill = -np.nan_to_num(task.goal.operator(anchor) * size, posinf=0.0, neginf=0.0)
+    downhill /= largest(downhill) or 1.0
+    for number in range(_STARTS):
+        way = rng.standard_normal(len(anchor)) + _REACH * downhill * (number % 2)
+        with suppress(ProjectionFailed):
+            yield feasible.project(anchor + _REACH * size * way)
+
+
 def no_worse_than(x: Array, task: Task, outcome: Outcome, tol: float) -> Outcome:
     """The outcome, or else one at x, if x is an equilibrium and the outcome has none as good."""
     assert task.goal is not None
@@ -89,20 +110,17 @@ def no_worse_than(x: Array, task: Task, outcome: Outcome, tol: float) -> Outcome
                 return outcome
             # The same checks as the outcome's own point had to pass.
             same = outcome.task.size == len(x) and outcome.task.outer is not None
-            status = judge(outcome.task, x, tol, clock, bare=True).status if same else None
+            selected = judge(outcome.task, x, tol, clock, bare=True) if same else None
     except Stop:
         return outcome
-    message = "No better equilibrium was found than one from which the search started."
-    if (
-        status is None
-        and result.status == "stationary"
-        and np.allclose(task.cost(x), _cost(task, outcome), rtol=tol, atol=0)
-    ):
+    message = "No better equilibrium was found than this, from which the search started."
+    if selected is not None and selected.status is not None:
+        status, message = selected.status, f"{selected.message} {message}"
+    elif outcome.is_solved and np.isclose(task.cost(x), _cost(task, outcome), rtol=tol, atol=0):
         return outcome
-    if status is None:
-        status = (
-            result.status if result.status in (*HURRIED, "iteration_limit") else "numerical_error"
-        )
+    else:
+        is_cut_off = result.status in (*HURRIED, "iteration_limit")
+        status = result.status if is_cut_off else "numerical_error"
         message += " It is not shown to be even a local optimum."
     result = replace(
         result,
