@@ -24,6 +24,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import published_step
+from finite_games import FiniteGame
 from jobs import Cournot, CournotPopulation, MatrixGame, QuadraticGame, RandomNetwork, SparseLcp
 from leader_games import LeaderGame
 from markets import Batteries, Charging, ChargingLoop, Investment, Ramping, SpatialPrices
@@ -134,6 +135,18 @@ def matrix() -> Iterator[Row]:
         yield beside_peer(name, MatrixGame(1000, spread), "`linprog`", 1, 0.5, warm=False)
 
 
+def finite() -> Iterator[Row]:
+    FiniteGame(3).with_vicon()
+    FiniteGame(3).with_peer()
+    name = "all equilibria of a game, 10 by 10"
+    yield beside_peer(name, FiniteGame(10), "Nashpy's `vertex_enumeration`", 3, 1, warm=False)
+    for name, job in (
+        ("the same with payoffs of 0 or 1", FiniteGame(10, levels=2)),
+        ("15 by 15", FiniteGame(15)),
+    ):
+        yield Row(name, f"{figure(medians(3, ours(job), warm=False)[0])} s")
+
+
 def step() -> Iterator[Row]:
     own, peer, speed = published_step.timings()
     times = f"{figure(own)} µs", f"{figure(peer)} µs, a NumPy loop"
@@ -178,6 +191,7 @@ GROUPS = (
     cournot,
     leaders,
     matrix,
+    finite,
     growth,
     step,
     again,

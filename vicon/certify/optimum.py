@@ -13,7 +13,7 @@ The cost is read on the set: whatever all equilibria share counts as a constant.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -166,6 +166,14 @@ def of_bound(goal: Goal, polytope: Polytope, t: Array, bound: float, allowed: fl
     if not (polytope.holds(t) and bound <= cost + allowed):  # no true bound exceeds a point's cost
         return Minimum(x, cost)
     return Minimum(x, cost, min(bound, cost), bool(cost - bound <= allowed))
+
+
+def with_error(goal: Goal, polytope: Polytope, least: Minimum) -> Minimum:
+    """The minimum over a set, with a bound that allows for the error in the set's place."""
+    if least.x is None:
+        return least
+    changes = np.abs(goal.operator(least.x))[: polytope.declared] * polytope.error
+    return replace(least, bound=least.bound - changes[np.isfinite(changes)].sum())
 
 
 def of_pieces(minima: Sequence[Minimum]) -> Minimum | None:

@@ -99,7 +99,7 @@ def over_pieces(
             raise Unproved("the objective could not be minimised on one of the pieces")
         if found.minimum.cost == -np.inf:
             return found
-        each.append(found)
+        each.append(replace(found, minimum=optimum.with_error(goal, piece, found.minimum)))
     if (least := optimum.of_pieces([found.minimum for found in each])) is None:
         raise Unproved("the objective has no least value on one of the pieces")
     weakest = min(each, key=lambda found: found.minimum.is_proved)

@@ -19,6 +19,7 @@ from vicon.certify.branching import Complementarity, Node, Tree
 from vicon.certify.faces import polytope_of
 from vicon.certify.inexact import Unproved
 from vicon.certify.objective import Envelope, Objective
+from vicon.certify.optimum import with_error
 from vicon.certify.pairs import Optimum, Record
 from vicon.interrupts import Stop, as_stop
 from vicon.linear_program import Solution
@@ -119,12 +120,13 @@ class _Minimisation:
         with suppress(Unproved):
             face = polytope_of(self.problem.restricted(tight), z, self.size, self.size, reduction)
             ended = least_quadratic(self.objective, face, self.tol, self.record.value)
-            self.record.settle(ended.minimum)
+            least = with_error(self.objective, face, ended.minimum)
+            self.record.settle(least)
             if ended.ending is not None:
                 raise Stop(ended.ending, "The search of a face was cut off.")
-            if self.tangents is not None and ended.minimum.x is self.record.z is not None:
+            if self.tangents is not None and least.x is self.record.z is not None:
                 self.tangents.touch(self.record.z)
-            return ended.minimum.bound
+            return least.bound
         return -np.inf
 
 
