@@ -1,4 +1,4 @@
-"""All the extreme equilibria of a two-player game, beside Nashpy's enumeration of vertices."""
+"""All the extreme equilibria of a two-player game, beside Gambit's `enummixed`."""
 
 from __future__ import annotations
 
@@ -22,9 +22,14 @@ class FiniteGame:
         return [tuple(vertex.values()) for vertex in found.vertices()]
 
     def with_peer(self) -> list[tuple[np.ndarray, ...]]:
-        from nashpy import Game
+        """In exact fractions where there are ties, and otherwise in floating point."""
+        from pygambit import StrategicGame, nash
 
-        return list(Game(self.A, self.B).vertex_enumeration())
+        game, is_whole = StrategicGame.from_arrays(self.A, self.B), self.A.dtype.kind == "i"
+        return [
+            tuple(np.array([float(p[own][str(k + 1)]) for k in range(len(self.A))]) for own in "12")
+            for p in nash.enummixed_solve(game, rational=is_whole).equilibria
+        ]
 
     def check(self, equilibria: list[tuple[np.ndarray, ...]]) -> None:
         """Each is an equilibrium, and both contestants find equally many."""

@@ -138,13 +138,14 @@ def matrix() -> Iterator[Row]:
 def finite() -> Iterator[Row]:
     FiniteGame(3).with_vicon()
     FiniteGame(3).with_peer()
-    name = "all equilibria of a game, 10 by 10"
-    yield beside_peer(name, FiniteGame(10), "Nashpy's `vertex_enumeration`", 3, 1, warm=False)
     for name, job in (
-        ("the same with payoffs of 0 or 1", FiniteGame(10, levels=2)),
-        ("15 by 15", FiniteGame(15)),
+        ("all equilibria of a game, 10 by 10", FiniteGame(10)),
+        ("the same, 12 by 12", FiniteGame(12)),
+        ("the same, 8 by 8 with payoffs of 0 or 1", FiniteGame(8, levels=2)),
     ):
-        yield Row(name, f"{figure(medians(3, ours(job), warm=False)[0])} s")
+        yield compared(name, *medians(3, ours(job), theirs(job), warm=False), None, "Gambit")
+    own = medians(3, ours(FiniteGame(10, levels=2)), warm=False)[0]
+    yield Row("the same, 10 by 10 with payoffs of 0 or 1", f"{figure(own)} s")
 
 
 def step() -> Iterator[Row]:

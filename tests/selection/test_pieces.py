@@ -218,3 +218,20 @@ def test_a_solver_that_lies_gives_the_whole_list_or_none(lie, period, monkeypatc
         assert "no_equilibrium" not in str(error)  # noqa: PT017
     else:
         assert found == [[5, 9], [9, 6], [10, 5]]
+
+
+def test_many_firms_that_share_a_capacity_give_one_piece():
+    """At the full capacity of 60 the price is 40, and firm 1 is content with up to 39."""
+    q, costs = cp.Variable(20, nonneg=True), 1 + np.arange(20) / 2
+    firms = vc.Players(q, maximize=cp.multiply(q, 100 - cp.sum(q) - costs))
+    found = vc.Game([firms], [cp.sum(q) <= 60], variational=False).equilibria()
+    assert (len(found.pieces), found.dimension) == (1, 19)
+    assert found.range(q[0]) == pytest.approx((0, 39))
+
+
+def test_pure_equilibria_of_three_players_are_among_the_starts():
+    table = np.zeros((2, 2, 2))
+    table[0, 0, 0], table[1, 1, 1] = 1, 2
+    game = vc.Game.from_payoffs(table, table, table)
+    result = vc.Problem(cp.Maximize(game.players[0].variables[0][0]), game).solve()
+    assert (result.status, result.value) == ("stationary", pytest.approx(1))
