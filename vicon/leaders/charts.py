@@ -8,6 +8,7 @@ What it finds is only a proposal, to which the followers then respond.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ from vicon.leaders.responses import Responder, Response
 from vicon.leaders.starts import Region
 
 _PROBE = 1e-6  # a step, in units, over which a slope or its change shows above a solve's error
+_DIFFERENCE = 4 * np.sqrt(EPS)  # in units: it balances rounding against curvature
 _REACH = 30.0  # units, which one run may go at most; the next one starts with new units
 _ACCURACY = 1e-13  # of the scaled cost and rows
 _OUTSIDE = 1e6  # the scaled cost of a point that has no value, which turns the line search back
@@ -31,6 +33,7 @@ class Chart(Protocol):
     unit: Array  # a long step in each coordinate
     lower: Array
     upper: Array
+    resolution: float  # the least step, in units, that its slopes are good enough to direct
     is_unique: bool  # whether u is p, so that the chart can be followed beyond its own rows
 
     def values(self, u: Array) -> Array | None: ...
@@ -45,7 +48,7 @@ class Chart(Protocol):
 class Differences:
     """The `Chart` of a model that has no usable formula: solves, and one-sided differences."""
 
-    is_unique = False
+    is_unique, resolution = False, 4 * _DIFFERENCE
 
     def __init__(self, respond: Responder, region: Region, at: Response) -> None:
         self._respond, self._guess = respond, at.x
@@ -65,7 +68,7 @@ class Differences:
         if (here := self.values(u)) is None:
             return None
         found = np.zeros((len(here), len(u)))
-        for entry, step in enumerate(np.diag(np.sqrt(16 * EPS) * self.unit)):
+        for entry, step in enumerate(np.diag(_DIFFERENCE * self.unit)):
             for end in (u + step, u - step):
                 is_allowed = self.lower[entry] <= end[entry] <= self.upper[entry]
                 if is_allowed and (there := self.values(end)) is not None:
@@ -133,6 +136,10 @@ def _scales(chart: Chart, rows: Array, slopes: Array, gradient: Array) -> tuple[
     return np.fmin(reach, np.sqrt(gain / curvature)), gain
 
 
+class _Resolved(Exception):
+    """The steps have become too short for the chart's slopes."""
+
+
 class _Scaled:
     """Some rows of a chart times factors, as functions of v = (u - origin) / length."""
 
@@ -176,15 +183,28 @@ class _Scaled:
             }
 
         kinds = (("eq", 1 + np.flatnonzero(is_equal)), ("ineq", 1 + np.flatnonzero(~is_equal)))
-        last = minimize(
-            lambda v: min((self.values(v)[0] - level) / gain, _OUTSIDE),
-            np.zeros(self.size),
-            jac=lambda v: self.slopes(v)[0] / gain,
-            method="SLSQP",
-            bounds=self.bounds,
-            constraints=[constraint(kind, rows) for kind, rows in kinds if len(rows)],
-            options={"ftol": max(_ACCURACY, EPS * abs(level) / gain), "maxiter": _MOST_STEPS},
-        )
+        iterates = [np.zeros(self.size)]
+
+        def watch(v: Array) -> None:
+            iterates.append(v.copy())
+            step = np.abs(v - iterates[-2]) * self.length
+            if (step < self.chart.resolution * self.chart.unit).all():
+                raise _Resolved
+
+        has_converged = False
+        with suppress(_Resolved):
+            last = minimize(
+                lambda v: min((self.values(v)[0] - level) / gain, _OUTSIDE),
+                iterates[0],
+                jac=lambda v: self.slopes(v)[0] / gain,
+                method="SLSQP",
+                bounds=self.bounds,
+                constraints=[constraint(kind, rows) for kind, rows in kinds if len(rows)],
+                callback=watch,
+                options={"ftol": max(_ACCURACY, EPS * abs(level) / gain), "maxiter": _MOST_STEPS},
+            )
+            iterates.append(last.x)
+            has_converged = last.success
 
         def cost(v: Array) -> float:
             values = self.values(v)
@@ -192,8 +212,8 @@ class _Scaled:
             return values[0] if (excess <= _INSIDE).all() else np.inf
 
         # A run that ends badly may have passed a good point.
-        passed = [] if last.success else map(np.frombuffer, list(self._values))
-        best = min([last.x, *passed], key=cost)
+        passed = [] if has_converged else map(np.frombuffer, list(self._values))
+        best = min([iterates[-1], *passed], key=cost)
         return self.coordinates(best) if cost(best) < level else None
 
     def restore(self, is_soft: Array) -> Array:

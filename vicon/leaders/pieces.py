@@ -99,6 +99,8 @@ def pieces_at(joint: Joint, region: Region, at: Response, moves_x: bool) -> Iter
 class Piece:
     """A `Chart` of one piece. Its rows are the leader's, and then the piece's own ends."""
 
+    resolution = 0.0
+
     def __init__(
         self, joint: Joint, region: Region, w: Array, is_held: Array, unit: Array, moves_x: bool
     ) -> None:
