@@ -12,6 +12,7 @@ nav:
       - Monotonicity: monotonicity.md
       - Equilibria: equilibria.md
       - Sensitivity: sensitivity.md
+      - Leaders: leaders.md
       - Traffic: traffic.md
       - Jupyter: jupyter.md
       - Plots: plots.md
@@ -23,6 +24,7 @@ nav:
       - Traffic: examples/5_traffic.md
       - Choosing a method: examples/6_methods.md
       - Markets and dynamics: examples/7_markets_and_dynamics.md
+      - An emission tax: examples/8_emission_tax.md
   - The paper:
       - Published recursions: published.md
       - Experiments: experiments.md

@@ -7,6 +7,8 @@ import numpy as np
 
 import vicon as vc
 
+PEERS_SECONDS = 60.0  # after which NashOpt is stopped, so the ratio may be better than it shows
+
 
 class LeaderGame:
     """Five players with F = M x + N p + q over the box [0, 1] and shared rows A x <= b.
@@ -66,10 +68,10 @@ class LeaderGame:
             E_pwa=self.h[None],
             h_pwa=np.zeros(1),
             variational=True,
-        ).solve()
-        return float(self.g @ found.x + self.h @ found.p)
+        ).solve(solver_options={"time_limit": PEERS_SECONDS})
+        return np.inf if not found else float(self.g @ found.x + self.h @ found.p)
 
     def check(self, value: float) -> None:
-        """The two agree, to the gap at which the peer stops."""
+        """No answer beats the first, which is vicon's. A peer that is cut off may fall short."""
         self.value = value if self.value is None else self.value
-        np.testing.assert_allclose(value, self.value, rtol=1e-3)
+        assert value >= self.value - 1e-5 * abs(self.value)

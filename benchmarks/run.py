@@ -117,7 +117,7 @@ def leaders() -> Iterator[Row]:
     LeaderGame(20).with_vicon()
     LeaderGame(15).with_peer()
     rows = [
-        beside_peer("", LeaderGame(50, seed), "NashOpt's MILP", 1, 0.25, warm=False)
+        beside_peer("", LeaderGame(50, seed), "NashOpt, stopped at 60 s", 1, 0.25, warm=False)
         for seed in range(3)
     ]
     least = max(rows, key=lambda row: row.ratio)

@@ -64,8 +64,8 @@ def statuses(notebook):
     return [found for text in texts if (found := set(re.findall(words, text)))]
 
 
-def test_there_are_seven_lessons():
-    assert [path.name[0] for path in NOTEBOOKS] == list("1234567")
+def test_there_are_eight_lessons():
+    assert [path.name[0] for path in NOTEBOOKS] == list("12345678")
 
 
 @each_notebook
