@@ -113,3 +113,11 @@ def test_a_large_game_is_refused_and_a_time_limit_holds():
         vc.Game.from_payoffs(*tables).equilibria().vertices()
     with pytest.raises(vc.ModelError, match="time_limit"):
         vc.Game.from_payoffs(*tables[:, 1:, 1:]).equilibria(time_limit=0.2)
+
+
+def test_a_lone_chooser_among_payoffs_with_a_high_base_level():
+    game = vc.Game.from_payoffs(np.zeros((1, 5)), 1e6 + np.array([[0.3, 1.2, -0.4, 1.1, 0.9]]))
+    y = game.players[1].variables[0]
+    assert game.equilibria().range(y[1]) == pytest.approx((1, 1))
+    result = vc.Problem(cp.Minimize(y[1]), game).solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(1))

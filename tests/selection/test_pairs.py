@@ -98,13 +98,13 @@ def test_rays(slope, matrix, value):
 @pytest.mark.parametrize("kind", ["linear", "convex"])
 def test_a_search_that_is_cut_off_keeps_its_start_and_its_bound(kind, monkeypatch):
     rng = np.random.default_rng(1)
-    root, N = rng.normal(size=(20, 20)), rng.normal(size=(20, 3))
-    problem = followers(root @ root.T + np.eye(20), N, rng.uniform(0, 1, 20))
-    problem.program.upper[:20] = 10
-    objective = Objective(-np.ones(23), np.eye(23) * (kind == "convex"))
+    root, N = rng.normal(size=(10, 10)), rng.normal(size=(10, 3))
+    problem = followers(root @ root.T + np.eye(10), N, rng.uniform(0, 1, 10))
+    problem.program.upper[:10] = 10
+    objective = Objective(-np.ones(13), np.eye(13) * (kind == "convex"))
     whole = minimise(problem, objective, 1e-8)
     clocks = iter([Clock()] * 3)
     monkeypatch.setattr(branching, "checkpoint", lambda: next(clocks, Clock(0)).check_time())
-    found = minimise(problem, objective, 1e-8, starts=[np.full(23, 1e-7)])
+    found = minimise(problem, objective, 1e-8, starts=[np.full(13, 1e-7)])
     assert (found.ending, found.is_proved, whole.is_proved) == ("time_limit", False, True)
     assert -np.inf < found.bound < whole.value <= found.value <= 0

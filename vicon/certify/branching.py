@@ -153,7 +153,9 @@ class Tree:
             tight[pair, side] = True
             strict[pair, first] |= side != first
             children.append(Node(self.problem.implied(tight), strict))
-        self._leaves.update(dict.fromkeys(children, self._leaves.pop(leaf)))
+        # In this order, Ctrl-C between the two lines loses no point.
+        self._leaves.update(dict.fromkeys(children, self._leaves[leaf]))
+        del self._leaves[leaf]
         return children
 
     def tighten(self, leaf: Node, found: Solution) -> float:
@@ -191,11 +193,11 @@ class Tree:
             return leaf
         if problem.gaps(found.x)[weights > 0].any() or (weights < 0).any():
             return leaf
-        bound, narrowed = self._leaves.pop(leaf), replace(leaf, tight=leaf.tight | (weights > 0))
-        if (narrowed.tight & leaf.strict).any():
-            return None
-        self._leaves[narrowed] = bound
-        return narrowed
+        narrowed = replace(leaf, tight=leaf.tight | (weights > 0))
+        if has_points := not (narrowed.tight & leaf.strict).any():
+            self._leaves[narrowed] = self._leaves[leaf]
+        del self._leaves[leaf]
+        return narrowed if has_points else None
 
     def settle(self, leaf: Node, bound: float) -> None:
         """Raise a leaf's bound to one that `certify/optimum.py` has proved over its whole set."""

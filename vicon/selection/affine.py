@@ -98,7 +98,7 @@ def over_pieces(
         if found is None or np.isnan(found.minimum.cost):
             raise Unproved("the objective could not be minimised on one of the pieces")
         if found.minimum.cost == -np.inf:
-            return found
+            return replace(found, method=METHOD)
         each.append(replace(found, minimum=optimum.with_error(goal, piece, found.minimum)))
     if (least := optimum.of_pieces([found.minimum for found in each])) is None:
         raise Unproved("the objective has no least value on one of the pieces")

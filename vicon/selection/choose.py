@@ -67,13 +67,9 @@ class Selector:
     def solve(self, options: Options, clock: Clock, first: Outcome | None = None) -> Outcome:
         """`first` is a solved outcome of the model without the objective, if one is at hand."""
         outcome = self._select(options, clock, first)
-        if options.start is not None and options.accelerate:
-            given = self.instance.layout.vector(options.start, "start")
-            given = given[: len(self.instance.declared_entries)]
-            if not np.isnan(given).any():
-                outcome = no_worse_than(
-                    given, Task(self.instance, goal=self.goal), outcome, options.tol
-                )
+        if options.accelerate and (start := self._whole_start(options)) is not None:
+            task = Task(self.instance, goal=self.goal)
+            outcome = no_worse_than(start, task, outcome, options.tol)
         if outcome.x is None or outcome.result.bound is None:
             return outcome
         status, message = "stationary", f"The point is an equilibrium, but {HIDDEN}."
@@ -89,6 +85,20 @@ class Selector:
         if outcome.is_solved:
             result = replace(result, status=status, message=message)
         return replace(outcome, result=result)
+
+    def _whole_start(self, options: Options) -> Array | None:
+        """The user's entries of x, if the start gives them all. States may be left out."""
+        if options.start is None:
+            return None
+        instance, size = self.instance, len(self.instance.declared_entries)
+        x = instance.layout.vector(options.start, "start")[:size]
+        if not (is_missing := np.isnan(x)).any():
+            return x
+        if instance.coupling is None:
+            return None
+        return instance.coupling.with_states(
+            np.where(is_missing, instance.start[:size], x), is_missing
+        )
 
     def _select(self, options: Options, clock: Clock, first: Outcome | None) -> Outcome:
         if options.method != "auto" or not options.accelerate:
@@ -106,9 +116,17 @@ class Selector:
         if has_pieces and (outcome := self.among_pieces(task, options, clock)) is not None:
             return outcome
         first = attempt(task, options, clock) if first is None else replace(first, task=task)
-        if not is_monotone and first.result.status not in HURRIED:
+        if not (is_monotone or options.check) and first.result.status not in HURRIED:
             return from_several_starts(task, first, self._iterate, options, clock)
         if not first.is_solved:
+            # The complete search needs no first equilibrium.
+            can_search = is_monotone and first.result.status == "numerical_error"
+            if (
+                can_search
+                and is_affine(self.instance)
+                and (outcome := self.among_pieces(task, options, clock, first))
+            ):
+                return outcome
             return self._unselected(first, first.result.status, first.result.message)
         try:
             with limited(clock):

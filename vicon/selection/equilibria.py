@@ -25,6 +25,7 @@ from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric.jacobian import selection
 from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
+from vicon.selection import affine
 from vicon.selection.choose import Selector
 from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
 from vicon.selection.leeway import is_hidden
@@ -45,6 +46,10 @@ from vicon.symbolic.layout import Layout
 from vicon.symbolic.reader import Reader, UnsupportedAtom
 
 _MOST_COLUMNS = 8
+_NO_LIST = (
+    "the model is not proved monotone, and is not affine on a polyhedron, so no list of equilibria "
+    "can be proved complete"
+)
 
 
 class Equilibria(Tabular):
@@ -87,15 +92,14 @@ class Equilibria(Tabular):
         is_monotone = monotone_form(task, self._options.check).structure.monotone
         if not is_monotone and is_affine(task.inner):
             return self._all_pieces(clock)
-        if not is_monotone:
+        if not (is_monotone or self._options.check):
             task.require_feasible()
-            raise Unproved(
-                "the model is not proved monotone, and is not affine on a polyhedron, so no list "
-                "of equilibria can be proved complete"
-            )
+            raise Unproved(_NO_LIST)
         outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))
         if outcome.is_solved:
             self._first = outcome
+            if not is_monotone:
+                raise Unproved(_NO_LIST)
             return [Piece.of(equilibrium_set(outcome, clock))]
         result = outcome.result
         if result.status == "numerical_error" and is_affine(task.inner):
@@ -185,6 +189,11 @@ class Equilibria(Tabular):
                     self._options, Clock(self._options.time_limit), self._first
                 )
                 result = _uninterrupted(outcome).result
+                if self._is_piece and result.method != affine.METHOD:  # it may lie in another
+                    raise ModelError(
+                        f"the range of {trees.describe(expression)} on this piece was not found. "
+                        "Optimise over the piece's constraints instead."
+                    )
                 ends[side, entry] = np.nan if result.value is None else result.value
                 if not result._is_certified:
                     doubts.append(result.message)
