@@ -5,8 +5,9 @@ a constraint is tight, or its multiplier is zero. A node makes some limits tight
 program again. Splitting a node on a pair loses no point, and needs no bound on any variable. The
 least of the leaves' bounds therefore holds for the whole problem.
 
-A search may only split a leaf, or show evidence about one. It cannot drop a leaf or state a bound,
-so a search that stops early or goes wrong leaves a weak bound, and never a false one.
+A search may only split a leaf, or show evidence about one. It cannot drop a leaf, and the only
+bound that it can hand in is a checked minimum over the whole leaf. So a search that stops early or
+goes wrong leaves a weak bound, and never a false one.
 
 A point that reaches both limits of a pair counts for the first child only. So the second child
 answers only for points that stay off the first one's limit, and is dropped if it has none. That

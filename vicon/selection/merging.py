@@ -24,7 +24,7 @@ from vicon.certify.polytope import Polytope
 from vicon.interrupts import checkpoint
 from vicon.linear_program import LinearProgram
 from vicon.selection import reduction
-from vicon.selection.projection import Projection, distinct, in_order
+from vicon.selection.projection import Projection, distinct, maximal
 from vicon.tolerances import ROUNDING
 
 _ERROR = 1e-11  # of a computed vertex, relative to its distance from the others
@@ -60,7 +60,8 @@ def merged(faces: Sequence[Polytope]) -> list[Piece]:
             waiting.append(
                 Piece(_hull(piece.projection, other.projection), [*piece.faces, *other.faces])
             )
-    return [done[k] for k in in_order(np.array([piece.projection.inside for piece in done]))]
+    by_shape = {piece.shape: piece for piece in done}
+    return [by_shape[shape] for shape in maximal(list(by_shape))]
 
 
 def _can_join(first: Projection, second: Projection, inside: Array) -> bool:
