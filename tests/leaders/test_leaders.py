@@ -173,7 +173,11 @@ def test_a_choice_without_a_bound():
         assert "subsidy grows" in result.message
     with pytest.raises(vc.ModelError, match="subsidy grows without bound"):
         vc.Problem(cp.Maximize(x), vc.VI({x: x + x**3 - p}), choose=[p]).solve()
+    with pytest.raises(vc.ModelError, match="subsidy grows without bound"):
+        vc.Problem(cp.Minimize(1 + cp.exp(-x)), vc.VI({x: x - p}), choose=[p]).solve()
     assert p.value == 7
+    flat = vc.Problem(cp.Minimize(cp.exp(x)), vc.VI({x: x + p - 3}), choose=[p]).solve()
+    assert (flat.status, flat.value) == ("stationary", 1)
 
 
 def test_no_allowed_choice():
@@ -276,3 +280,21 @@ def test_faults_are_named():
     ):
         with pytest.raises(vc.ModelError, match=text):
             vc.Problem(goal, model, choose=[p]).solve(**options)
+
+
+def test_followers_with_a_market_a_state_or_generalised_equilibria():
+    q, price = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True)
+    tax = cp.Parameter(bounds=[0, 100])
+    seller = vc.Player(q[0], cp.Maximize((price - tax) * q[0] - q[0] ** 2 / 2))
+    buyer = vc.Player(q[1], cp.Maximize((10 - price) * q[1] - q[1] ** 2 / 2))
+    firms = vc.Players(q, maximize=(price - 10 - tax) * q)
+    rivals = vc.Players(q, minimize=(q - 1) ** 2)
+    for game, revenue, most in (
+        (vc.Game([seller, buyer], markets={price: q[0] - q[1]}), tax * q[0], 12.5),
+        (vc.Game(firms, states={price: [price == 100 - cp.sum(q)]}), tax * cp.sum(q), 1350),
+        (vc.Game(rivals, [cp.sum(q) <= tax], variational=False), q[0] - 0.4 * tax, 0.6),
+    ):
+        result = vc.Problem(cp.Maximize(revenue), game, choose=[tax]).solve()
+        assert (result.status, result.value) == ("optimal", pytest.approx(most))
+    worst = vc.Problem(cp.Maximize(revenue), game, choose=[tax], pessimistic=True).solve()
+    assert (worst.value, tax.value) == (pytest.approx(0.2), pytest.approx(2))

@@ -185,12 +185,14 @@ class Covering:
         table, doubt = half + half.T, doubt + doubt.T
         lower, between = table - doubt, np.outer(is_vertex, is_vertex) > 0
         if not between.all():
-            lower[~between & (np.abs(table) <= doubt)] = 0
+            is_level = ~between & (np.abs(table) <= doubt)
+            lower[is_level] = table[is_level] = 0
             _require_bounded(lower, is_vertex > 0)
         if (lower[~between] >= 0).all() and lower[between].min() >= self.value:
             return
         weights = _least(lower, is_vertex, self._curvature is not None)
         self._bound = min(self._bound, weights @ lower @ weights)
+        weights = _least(table, is_vertex, self._curvature is not None)
         if (value := weights @ table @ weights) < self.value:
             self.value, self.error = value, weights @ doubt @ weights
             self.point = d @ weights * np.r_[self.model.unit, np.ones(len(d) - size)]

@@ -31,9 +31,12 @@ _MOST_STEPS = 200  # of one search
 _SAME = 1e-6  # the distance, in long steps, within which two searches have met
 _BESIDE = 1e-6  # how far, in long steps, a search stays from a jump that it cannot cross
 _SHARES = (0.5, 0.1)  # of a step that failed, which are tried next
+_MOST_OF_THE_WAY = 0.99
 _RADII = (1e-2, 1e-4)  # in long steps, at which choices around a point are tried
 _FINE_RADII = (1e-2, 1e-4, 1e-6)  # the same, where kinks are not known
 _MOST_AXES = 8  # chosen numbers that are moved one at a time; of more, random directions are taken
+_HALVINGS = 6  # of a choice on a flat stretch, in search of its beginning
+_FADED = 1e-5  # a rise there below this share of the rise further back is the tail of a decay
 _RUNAWAY = 1e9  # times the size at the start, beyond which an unknown has no best value
 
 
@@ -64,6 +67,7 @@ class LocalSearch:
                 best = self._search(found, is_new=False)
             else:
                 raise _too_long()
+        self._require_attained(best)
         return best
 
     def _from_start(self) -> Iterator[Response]:
@@ -135,7 +139,8 @@ class LocalSearch:
 
     def _charts(self, at: Response) -> Iterator[Chart]:
         if self.has_pieces:
-            yield from pieces_at(self.joint, self.region, at, not self.leader.is_pessimistic)
+            is_imposed = self.leader.is_pessimistic and self.respond.selection is not None
+            yield from pieces_at(self.joint, self.region, at, moves_x=not is_imposed)
         elif self.leader.size:
             yield Differences(self.respond, self.region, at)
 
@@ -149,7 +154,7 @@ class LocalSearch:
             found = self.respond(*proposal)
             if found is not None and found.improves_on(at):
                 return self._beyond(chart, found, weights) or found
-            if (found := self._short_of(at, proposal[0])) is not None:
+            if (found := self._short_of(at, proposal[0], found is None)) is not None:
                 return found
         return None
 
@@ -166,15 +171,17 @@ class LocalSearch:
                 return found
         return None
 
-    def _short_of(self, at: Response, p: Array) -> Response | None:
-        """A better response on the way to a choice that promised more than it gave."""
+    def _short_of(self, at: Response, p: Array, has_failed: bool) -> Response | None:
+        """A better response on the way to a choice that gave none, or less than it promised."""
         steps = np.nan_to_num(np.abs(p - at.p) / self.region.length(p)).max(initial=0.0)
-        if steps <= 2 * _BESIDE:
-            return None
-        for share in (1 - _BESIDE / steps, *_SHARES):
+        if steps > 2 * _BESIDE:
+            shares = [1 - _BESIDE / steps, *_SHARES]
+        else:  # the response may be infinitely steep where the followers' set shrinks to a point
+            shares = [_MOST_OF_THE_WAY] if steps and has_failed else []
+        for share in shares:
             found = self.respond(at.p + share * (p - at.p), at.x)
             if found is not None and found.improves_on(at):
-                if share > _SHARES[0]:
+                if share > _SHARES[0] and not has_failed:
                     self.respond.beside_jumps.add(found)
                 return found
         return None
@@ -206,6 +213,29 @@ class LocalSearch:
                 is_free & (np.abs(at.x) > _RUNAWAY * start.sizes.max())
             ).tolist():
                 raise _runs_away(at.task.inner.layout.labelled([entry])[0], at.x[entry])
+
+    def _require_attained(self, at: Response) -> None:
+        """Raise a ModelError if the cost has only levelled off, as exp(-p) does to rounding.
+
+        On the way back from a flat stretch that begins somewhere, the cost soon rises in earnest.
+        """
+        (low, high), way = self.region.box, at.p - self.region.base
+        way = way * np.isinf(np.where(way > 0, high, low))
+
+        def rise(factor: float) -> float:
+            found = self.respond(self.region.nearest(at.p + (factor - 1) * way), at.x)
+            if found is None or found.violation:
+                return np.nan
+            return found.cost - at.cost if at.improves_on(found) else 0.0
+
+        if at.violation or not way.any() or rise(2.0) != 0:
+            return
+        for factor in 0.5 ** np.arange(1, _HALVINGS):
+            if (first := rise(factor)) != 0:
+                if first < _FADED * rise(factor / 8):
+                    entry = int(np.nanargmax(np.abs(way) / self.region.scale))
+                    raise _runs_away(self.leader.name_of(entry), at.p[entry])
+                return
 
 
 def _runs_away(name: str, value: float) -> ModelError:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -31,6 +32,8 @@ from vicon.symbolic.leaves import restoring
 from vicon.tolerances import ROUNDING
 
 NONE_MEETS = "No equilibrium meets the Problem's constraints."
+_MANY_PAIRS = 60  # from which a global search may be cut off, and should have a fair point by then
+_SAMPLES = 11  # choices that are tried for that
 _GRACE_SECONDS = 2.0  # for the response to the best choice of a search that was cut off
 
 
@@ -93,6 +96,10 @@ class LeaderSearch:
         """The finding, or else why the global search has not settled the problem."""
         self._require_monotone()
         first = self.respond(self.region.first(self.respond.first_choice))
+        if self.leader.size and self.affine.pairs > _MANY_PAIRS:
+            for p in islice(self.region.samples(), _SAMPLES):
+                self.respond(p)
+            first = self.respond.best
         is_unlimited = self.clock.time_limit is None
         with limited(Clock(SEARCH_SECONDS) if is_unlimited else self.clock):
             found = self.affine.optimum(first)
