@@ -10,6 +10,7 @@ nav:
       - Markets and states: markets.md
       - Methods: methods.md
       - Monotonicity: monotonicity.md
+      - Ranges and formulas: parameters.md
       - Equilibria: equilibria.md
       - Sensitivity: sensitivity.md
       - Leaders: leaders.md

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -68,6 +68,8 @@ def clash(conditions: Mapping[Poly, int]) -> bool:
     if not conditions:
         return False
     ring, most = next(iter(conditions)).ring, max(map(degree, conditions))
+    if any(not signs & _by_terms(poly, conditions) for poly, signs in conditions.items()):
+        return True
     facts = [
         (poly * side, signs & ZERO == 0)
         for poly, signs in conditions.items()
@@ -95,6 +97,23 @@ def clash(conditions: Mapping[Poly, int]) -> bool:
         ]
         products += [(poly, is_strict) for poly, is_strict, _, _ in level]
     return _add_up_to_zero(products)
+
+
+def _by_terms(poly: Poly, conditions: Mapping[Poly, int]) -> int:
+    """The signs that it can have, if those of the generators give all its terms the same one."""
+    spend(len(poly))
+    known, terms = [conditions.get(generator, ANY) for generator in poly.ring.gens], []
+    for monomial, coef in poly.items():
+        signs = sign_of(coef)
+        for own, power in zip(known, monomial, strict=True):
+            if power % 2 and own & NEGATIVE:
+                signs = ANY if own & POSITIVE else flipped(signs)
+            signs |= own & ZERO if power else 0
+        terms.append(signs)
+    found = reduce(int.__or__, terms)
+    if found & NONZERO == NONZERO:
+        return ANY
+    return found if all(signs & ZERO for signs in terms) else found & NONZERO
 
 
 def _add_up_to_zero(facts: Sequence[tuple[Poly, bool]]) -> bool:

@@ -33,13 +33,8 @@ _LONGEST_TEXT = 200  # of a condition in a message
 
 def formula(declaration: Declaration, asked: Any) -> Any:
     expression = _expression(declaration, asked)
-    names.keep_apart(
-        [
-            *declaration.smooth.layout.variables.values(),
-            *declaration.parameters,
-            *trees.leaves([expression]),
-        ]
-    )
+    variables = declaration.smooth.layout.variables.values()  # the hidden ones come last
+    names.keep_apart([*declaration.parameters, *variables, *trees.leaves([expression])])
     try:
         with budget(_WORK):
             solver = _Solver(System(declaration, expression))
@@ -99,7 +94,10 @@ class _Solver:
         return None
 
     def entry(self, quantity: Quantity, name: str) -> sp.Expr:
-        cells, (branches, ambiguous, undefined) = self.cells, quantity.outcome(self.main)
+        cells, (branches, ambiguous, undefined) = (
+            self.cells,
+            quantity.outcome(self.main, gives_up=True),
+        )
         if ambiguous and cells.is_open(ambiguous[0]):
             raise self._not_unique(name, ambiguous)
         branches = {

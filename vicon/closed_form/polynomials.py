@@ -8,6 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from functools import cache, lru_cache
+from math import gcd
+from random import Random
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -18,7 +21,8 @@ from vicon.proofs.budget import OverBudget, spend
 Poly = Any  # an element of a SymPy ring
 
 _MOST_FACTORED_TERMS = 400  # SymPy takes seconds for more
-_FACTORING_COST = 40  # for each term and generator, in products of two terms
+_FACTORING_COST = 20  # for each term and pair of generators, in products of two terms
+_SMALL = 10**9  # beside the entries of the far point, which have about 18 digits
 
 
 class Factored(NamedTuple):
@@ -55,7 +59,7 @@ class Polynomials:
         self.ring = PolyRing(sp.symbols(f"g:{len(self.parts)}"), sp.ZZ)
         self.generators = dict(zip(self.parts, self.ring.gens, strict=True))
         self._factored: dict[Poly, Factored] = {}
-        self._irreducible: list[Poly] = []  # those found so far that are not linear
+        self._irreducible: dict[Poly, None] = {}  # those found so far, in order
 
     def fraction(
         self, expression: sp.Expr, known: Any = None, ring: Any = None
@@ -98,11 +102,13 @@ class Polynomials:
                 self.ring.gens, poly.tail_degrees() if poly else (), strict=False
             ):
                 if power:
-                    rest, powers[generator] = rest.exquo(generator**power), power
+                    rest, powers[generator] = rest.quo_term((generator**power).LT), power
             for factor in self._irreducible if not _is_plainly_irreducible(rest) else ():
                 while _may_divide(factor, rest) and not (found := rest.div(factor))[1]:
-                    rest, powers[factor] = found[0], powers.get(factor, 0) + 1
-            number, factors = self._split(rest.copy())  # a quotient has a stale hash
+                    spend(len(rest) * len(factor))
+                    # A quotient keeps the hash of its first terms, unless it is copied.
+                    rest, powers[factor] = found[0].copy(), powers.get(factor, 0) + 1
+            number, factors = self._split(rest)
             self._factored[poly] = Factored(number, frozenset([*powers.items(), *factors]))
         return self._factored[poly]
 
@@ -111,17 +117,21 @@ class Polynomials:
             return Fraction(int(poly.LC)), []
         if _is_plainly_irreducible(poly):
             number = int(poly.content()) * (1 if poly.LC > 0 else -1)
-            return Fraction(number), [(poly.quo_ground(number), 1)]
+            factors = [(poly.quo_ground(number), 1)]
+        else:
+            number, factors = self._by_sympy(poly)
+        self._irreducible |= dict.fromkeys(factor for factor, _ in factors)
+        return Fraction(number), factors
+
+    def _by_sympy(self, poly: Poly) -> tuple[int, list[tuple[Poly, int]]]:
         if len(poly) > _MOST_FACTORED_TERMS:
             raise OverBudget
         degrees = poly.degrees()
-        spend(_FACTORING_COST * len(poly) * sum(map(bool, degrees)) * max(degrees))
+        spend(_FACTORING_COST * len(poly) * sum(map(bool, degrees)) ** 2 * max(degrees))
         # SymPy's dense method is slow in a ring with idle generators.
         used = [symbol for symbol, degree in zip(self.ring.symbols, degrees, strict=True) if degree]
         number, found = poly.set_ring(self.ring.clone(symbols=used)).factor_list()
-        factors = [(factor.set_ring(self.ring), power) for factor, power in found]
-        self._irreducible += [factor for factor, _ in factors if factor not in self._irreducible]
-        return Fraction(int(number)), factors
+        return int(number), [(factor.set_ring(self.ring), power) for factor, power in found]
 
     def quotient(self, top: Poly, bottom: Poly) -> Factored:
         """In lowest terms."""
@@ -149,22 +159,34 @@ def degree(poly: Poly) -> int:
 
 
 def _is_plainly_irreducible(poly: Poly) -> bool:
-    """Whether it is c v + r, for a number c and an r without v."""
-    alone = (monomial.index(1) for monomial in poly if sum(monomial) == 1)
-    return any(sum(monomial[k] > 0 for monomial in poly) == 1 for k in alone)
+    """Whether it is a v + b, where a and b lack the generator v and share no factor.
+
+    A shared factor would divide their values at a far point, where it is large.
+    """
+    if 1 not in (degrees := poly.degrees()):
+        return False
+    spend(2 * len(poly))
+    parts = (poly.coeff_wrt(degrees.index(1), power) for power in (0, 1))
+    return gcd(*map(_at_a_point, parts)) < _SMALL * poly.content()
 
 
 def _may_divide(factor: Poly, poly: Poly) -> bool:
     """A quick test at one point, which all divisors pass."""
-    spend(len(factor) + len(poly))
+    spend(2)
     value = _at_a_point(factor)
     return not poly.is_ground and (not value or _at_a_point(poly) % value == 0)
 
 
+@cache
+def _far_entry(k: int) -> int:
+    return Random(k).getrandbits(60)
+
+
+@lru_cache(maxsize=4096)
 def _at_a_point(poly: Poly) -> int:
     total = 0
     for monomial, coef in poly.items():
         for k, power in enumerate(monomial):
-            coef *= (1009 + 101 * k * k) ** power if power else 1
+            coef *= _far_entry(k) ** power if power else 1
         total += coef
     return total

@@ -25,7 +25,7 @@ from vicon.symbolic import trees
 from vicon.symbolic.constraints import Requirement
 from vicon.symbolic.expand import jacobian
 from vicon.symbolic.forms import Forms
-from vicon.symbolic.names import symbols_in
+from vicon.symbolic.names import keep_apart, symbols_in
 
 MOST_VARIABLES = 40
 MOST_INEQUALITIES = 60
@@ -123,6 +123,7 @@ class System(Setting):
         """Of each player's cost in their own variables, along the equations without parameters."""
         if not game.roles:
             return
+        keep_apart([*game.parameters, *game.layout.variables.values()])
         x = symbols_in(game.layout)
         whole = jacobian(self.exact.forms(game.reader, game.forms), x)
         equations = [

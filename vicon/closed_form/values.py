@@ -68,13 +68,16 @@ class Quantity:
             return self.parts.setdefault(node, sp.Dummy())
         return node.func(*map(self._split, node.args))
 
-    def outcome(self, equilibria: Equilibria) -> Outcome:
+    def outcome(self, equilibria: Equilibria, gives_up: bool = False) -> Outcome:
+        """With `gives_up`, it ends at the first open set on which the value is ambiguous."""
         cells = self.system.cells
         branches: Branches = defaultdict(list)
         ambiguous: list[Cell] = []
         for zeros, solutions in equilibria.solutions:
             for value, cell in self._pieces(equilibria, zeros, solutions, set()):
                 (ambiguous if value is None else branches[value]).append(cell)
+                if value is None and gives_up and cells.is_open(cell):
+                    return Outcome({}, [cell], [])
         undefined = branches.pop(_UNDEFINED, [])
         for a, b in () if equilibria.is_unique else combinations(branches, 2):
             pairs = product(branches[a], branches[b])

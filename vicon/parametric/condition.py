@@ -20,7 +20,7 @@ from vicon.parametric.pencil import Span
 from vicon.proofs.budget import OverBudget, budget
 from vicon.symbolic import trees
 from vicon.symbolic.expand import jacobian
-from vicon.symbolic.names import symbols_in
+from vicon.symbolic.names import keep_apart, symbols_in
 
 _MOST_VARIABLES = 12
 _MOST_DIRECTIONS = 6
@@ -35,6 +35,7 @@ def condition(family: Family) -> str:
     if not is_plain or dependence.size > _MOST_VARIABLES or dependence.moves_set.any():
         return ""
     with suppress(OverBudget, ModelError), budget(_WORK):
+        keep_apart([*model.parameters, *model.layout.variables.values()])
         exact, x = Exact(model.layout), symbols_in(model.layout)
         hull = family.equalities(family.relevant).toarray()
         rows = sp.Matrix(*hull.shape, [exact.number(entry) for entry in hull.ravel().tolist()])

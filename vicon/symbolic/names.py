@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from vicon.symbolic import identity, trees
 from vicon.symbolic.labels import entry_name
 from vicon.symbolic.layout import Layout
 
-# The ids of the leaves that share their name with another in some model.
+# The ids of the leaves whose name another has taken in some model. The first keeps a plain symbol.
 _NAMESAKES: set[int] = set()
 _FIRST_INDEX = 2**40  # far above the numbers that SymPy gives its own dummies
 
@@ -28,14 +27,13 @@ class _Namesake(sp.Dummy):
 
 
 def keep_apart(objects: Iterable[Any]) -> None:
-    """Note which of one model's variables and parameters share a name."""
-    names = {
-        leaf.id: leaf.name()
-        for leaf in objects
-        if trees.is_a(leaf, cp.Variable) or trees.is_a(leaf, cp.Parameter)
-    }
-    uses = Counter(names.values())
-    _NAMESAKES.update(key for key, name in names.items() if uses[name] > 1)
+    """Note which of one model's variables and parameters have the name of an earlier one."""
+    holders: dict[str, int] = {}
+    for leaf in objects:
+        is_leaf = trees.is_a(leaf, cp.Variable) or trees.is_a(leaf, cp.Parameter)
+        is_plain = is_leaf and leaf.id not in _NAMESAKES
+        if is_plain and holders.setdefault(leaf.name(), leaf.id) != leaf.id:
+            _NAMESAKES.add(leaf.id)
 
 
 def symbols_of(leaf: cp.Variable | cp.Parameter) -> list[sp.Symbol]:
