@@ -19,7 +19,7 @@ from vicon.closed_form.values import Branches, Equilibria, Quantity, Value
 from vicon.errors import ModelError
 from vicon.formulation.coupled.conditions import Conditions
 from vicon.formulation.declaration import Declaration
-from vicon.proofs.budget import OverBudget, budget
+from vicon.proofs.budget import OverBudget, budget, spent
 from vicon.symbolic import identity, names, trees
 from vicon.symbolic.labels import entry_name
 
@@ -129,7 +129,10 @@ class _Solver:
         pieces, kept = [], []
         with suppress(OverBudget), budget(_OPTIONAL_WORK):
             branches = self._without_borders(branches)
-        branches = {value: self._simplified(own) for value, own in branches.items()}
+        last = spent() + _WORK
+        branches = {
+            v: self._simplified(own) if spent() < last else own for v, own in branches.items()
+        }
         # The branch with the most cases comes last, where it may need no condition.
         for value, own in sorted(branches.items(), key=lambda branch: len(branch[1])):
             parts = (writing.fraction(self.system, part, own) for part in value)
