@@ -128,6 +128,6 @@ class Polytope:
         return Least(found.x, max(gap, 0.0) + rounding) if gap <= 2 * rounding else None
 
 
-def forgiven(matrix: Inexact) -> float:
+def forgiven(matrix: Inexact, most: float = _MOST_FORGIVEN) -> float:
     """The relative error with which a linear program is to read these entries."""
-    return float(np.clip(4 * matrix.relative_error, ROUNDING, _MOST_FORGIVEN))
+    return float(np.clip(4 * matrix.relative_error, ROUNDING, most))

@@ -22,6 +22,7 @@ from vicon.certify.polytope import Polytope, forgiven
 from vicon.interrupts import checkpoint
 from vicon.linear_program import LinearProgram, Solution
 from vicon.numeric.jacobian import selection
+from vicon.tolerances import DEFAULT_TOL
 
 MOST_VERTICES = 5000
 _MOST_WORK = 2e10  # operations in one test of adjacency
@@ -129,7 +130,8 @@ def hull_program(
     levels = np.r_[np.zeros(ways.shape[1]), 1.0]
     matrix = np.vstack([dense(ways.value).T, np.ones(ways.shape[0])])
     program = LinearProgram.of(matrix, row_lower=levels, row_upper=levels, lower=0.0)
-    return replace(program, rounding=forgiven(ways))
+    # A difference of vertices bears the rounding of their base level, which the rows do not.
+    return replace(program, rounding=forgiven(ways, DEFAULT_TOL))
 
 
 def is_extreme(hull: LinearProgram, found: Solution) -> bool:
