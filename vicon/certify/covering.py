@@ -26,7 +26,7 @@ import numpy as np
 from vicon.arrays import EPS, Array, largest
 from vicon.certify.inexact import Unproved
 from vicon.numeric.cells import Cell, orthants
-from vicon.tolerances import ROUNDING
+from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
 _WORST_CONDITION = 1e6  # of the scaled F; beyond it the elimination would keep too few digits
 _LEAST_ERROR = 16 * ROUNDING  # relative; it leaves room for the rounding of a run of pivots
@@ -161,6 +161,9 @@ class Covering:
             return False
         moves = model.X + model.Y @ prices
         error = model.x_noise + model.error * self._sizes[1] * np.abs(prices).sum(axis=0)
+        terms = model.x_noise / model.error + np.abs(moves).max(axis=0)
+        if ((error - DEFAULT_TOL * terms) @ np.abs(inside.generators) > 0).any():
+            return False  # its multipliers are so large that they cancel the digits of x
         by_x, by_choice, own = self._limits
         if len(by_x):
             inside = _clip(inside, by_x @ moves + by_choice, own + error)[0]
