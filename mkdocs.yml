@@ -4,33 +4,33 @@ site_dir: build/site
 use_directory_urls: false # so that the pages also open straight from the disk
 
 nav:
-  - Start: index.md
-  - Guide:
+  - Start:
+      - First steps: index.md
+      - Notebooks:
+          - A first game: examples/1_first_game.md
+          - Is my game monotone?: examples/2_monotonicity.md
+          - The price of anarchy: examples/3_price_of_anarchy.md
+          - An emission cap: examples/4_emission_cap.md
+          - Traffic: examples/5_traffic.md
+          - Choosing a method: examples/6_methods.md
+          - Markets and dynamics: examples/7_markets_and_dynamics.md
+          - An emission tax: examples/8_emission_tax.md
+  - Recipes: recipes.md
+  - Reference:
       - Modelling: modelling.md
       - Markets and states: markets.md
-      - Methods: methods.md
-      - Monotonicity: monotonicity.md
-      - Ranges and formulas: parameters.md
-      - Equilibria: equilibria.md
-      - Sensitivity: sensitivity.md
       - Leaders: leaders.md
       - Traffic: traffic.md
-      - Jupyter: jupyter.md
+      - Equilibria: equilibria.md
+      - Monotonicity: monotonicity.md
+      - Sensitivity: sensitivity.md
+      - Ranges and formulas: parameters.md
+      - Statuses and errors: statuses.md
+      - Tables and labels: jupyter.md
       - Plots: plots.md
-  - Notebooks:
-      - A first game: examples/1_first_game.md
-      - Is my game monotone?: examples/2_monotonicity.md
-      - The price of anarchy: examples/3_price_of_anarchy.md
-      - An emission cap: examples/4_emission_cap.md
-      - Traffic: examples/5_traffic.md
-      - Choosing a method: examples/6_methods.md
-      - Markets and dynamics: examples/7_markets_and_dynamics.md
-      - An emission tax: examples/8_emission_tax.md
-  - The paper:
+      - Methods: methods.md
       - Published recursions: published.md
       - Experiments: experiments.md
-  - Reference:
-      - Statuses and errors: statuses.md
       - Limits: limits.md
       - Benchmarks: benchmarks.md
       - API: api.md
@@ -39,7 +39,7 @@ nav:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.expand]
 
 hooks: [docs/support/hooks.py]
 extra_css: [support/site.css]

@@ -2,6 +2,7 @@
 
 A page's ```python blocks run in order, in one namespace. A ```py block is a fragment, and does not
 run. In `print(...)  # text`, the comment must be the output, which `: a remark` may follow.
+Each recipe runs with only the imports before it.
 """
 
 import ast
@@ -14,14 +15,21 @@ from pathlib import Path
 
 import pytest
 
+import vicon
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RECIPES = ROOT / "docs" / "recipes.md"
 BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
-def run_snippets(page):
+def blocks(page):
+    return list(BLOCK.finditer(page.read_text(encoding="utf-8")))
+
+
+def run_snippets(page, chosen=None):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
+    for block in chosen or blocks(page):
         # Padded, so that a traceback gives the line in the page.
         source = "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
         lines = source.encode().split(b"\n")
@@ -52,11 +60,26 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    [page for page in PAGES if blocks(page) and page != RECIPES],
     ids=lambda page: page.name,
 )
 def test_snippets_run_and_print_what_they_show(page, elsewhere):
     run_snippets(page)
+
+
+@pytest.mark.parametrize("number", range(1, len(blocks(RECIPES))))
+def test_a_recipe_runs_on_its_own(number, elsewhere):
+    found = blocks(RECIPES)
+    run_snippets(RECIPES, [found[0], found[number]])
+
+
+def test_the_manual_is_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 18_000
+
+
+def test_the_api_page_has_every_public_name():
+    listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").split()
+    assert [name for name in vicon.__all__ if f"vicon.{name}" not in listed] == []
 
 
 def test_a_wrong_output_is_caught_at_its_line(elsewhere):
