@@ -188,3 +188,12 @@ def test_a_crowd_that_is_not_monotone_has_its_costs_proved_convex_at_once(width)
     costs = cp.sum(x**2, axis=1) - x @ pull + (cp.exp(x[:, 0]) if width == 1 else 0)
     instance = zoo.instance(vc.Game([vc.Players(x, minimize=costs)]))
     assert not quick_structure(instance).monotone and unproved_costs(instance) == []
+
+
+def test_a_variance_is_proved_with_a_large_covariance_matrix():
+    w, S = cp.Variable(60, nonneg=True), cp.Variable((60, 60), PSD=True)
+    investor = vc.Player(w, cp.Minimize(w @ (S @ w)), [cp.sum(w) == 1])
+    nature = vc.Player(S, cp.Maximize(w @ (S @ w)), [cp.norm(S - np.eye(60), "fro") <= 0.5])
+    assert vc.Game([investor, nature]).check_monotonicity().verdict == "monotone"
+    with pytest.raises(vc.ModelError, match="empty"):
+        vc.VI({S: S}, [cp.trace(S) <= -1]).check_monotonicity()

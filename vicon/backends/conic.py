@@ -18,6 +18,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
+import scs
 
 from vicon.arrays import Array, Matrix, boundaries
 from vicon.errors import ModelError
@@ -27,6 +28,11 @@ from vicon.interrupts import checkpoint, deferred, remaining
 # asked for all that floating point allows. If that breaks it down, it runs with about its defaults.
 _ACCURACIES = ((1e-14, 1e-7), (1e-9, 5e-5))
 _SCS_OPTIONS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}  # the last resort
+# Clarabel's time grows with the sixth power of a semidefinite cone's order, and that of a step of
+# SCS with the third. Past the first order SCS is tried first, and past the second alone.
+LARGE_SEMIDEFINITE, _HUGE_SEMIDEFINITE = 35, 100
+_SCS_SETTINGS = {"eps_abs": 1e-12, "eps_rel": 1e-12, "max_iters": 2000}
+_SCS_STATUS = {1: "optimal", -1: "unbounded", -2: "infeasible"}
 _SCS_INTERRUPTED = -5  # SCS takes Ctrl-C for itself, and returns this status
 _STATUS = {"Solved": "optimal", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 
@@ -138,17 +144,35 @@ def solve_standard(
     matrix: Matrix, rhs: Array, dims: Dims, cost: Array, curvature: Array | None = None
 ) -> Answer:
     """Minimise cost @ x + curvature @ x**2 / 2, with rhs - matrix @ x in the cones."""
+    squares = sparse.diags_array(0 * cost if curvature is None else curvature, format="csc")
+    if max(dims.semidefinite, default=0) > LARGE_SEMIDEFINITE:
+        answer = _scs(squares, cost, sparse.csc_array(matrix), rhs, dims)
+        if answer.status != "unknown" or max(dims.semidefinite) > _HUGE_SEMIDEFINITE:
+            return answer
     order, start = np.arange(len(rhs)), dims.starts[3]
     for size in dims.semidefinite:  # Clarabel reads the lower triangle by rows
         columns, rows = np.triu_indices(size)
         order[start : start + len(rows)] = start + np.lexsort([columns, rows])
         start += len(rows)
     matrix = sparse.csc_array(matrix[order] if dims.semidefinite else matrix)
-    squares = sparse.diags_array(0 * cost if curvature is None else curvature, format="csc")
     found = _clarabel(squares, cost, matrix, rhs[order], _cones(dims))
     if found is None:
         return Answer("unknown", np.full(len(cost), np.nan), np.full(len(rhs), np.nan))
     return Answer(_status(found), np.array(found.x), np.array(found.z)[order.argsort()])
+
+
+def _scs(squares: Matrix, cost: Array, matrix: Matrix, rhs: Array, dims: Dims) -> Answer:
+    checkpoint()
+    data = {"P": sparse.csc_matrix(squares), "A": sparse.csc_matrix(matrix), "b": rhs, "c": cost}
+    cones = {"z": dims.zeros, "l": dims.orthant, "q": list(dims.second_order)}
+    cones |= {"s": list(dims.semidefinite), "ep": dims.exponentials, "p": list(dims.powers)}
+    seconds = remaining()
+    limit = {"time_limit_secs": max(seconds, 0.01)} if seconds < np.inf else {}
+    found = scs.solve(data, cones, verbose=False, **_SCS_SETTINGS, **limit)
+    if (code := found["info"]["status_val"]) == _SCS_INTERRUPTED:
+        raise KeyboardInterrupt
+    checkpoint()
+    return Answer(_SCS_STATUS.get(code, "unknown"), found["x"], found["y"])
 
 
 def solve(problem: cp.Problem, ignore_dpp: bool = False) -> str:

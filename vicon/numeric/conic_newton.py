@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix, largest
-from vicon.backends.conic import Answer
+from vicon.backends.conic import LARGE_SEMIDEFINITE, Answer
 from vicon.interrupts import checkpoint
 from vicon.numeric.cones import Domain
 from vicon.numeric.conic_form import ConicForm
@@ -32,6 +32,8 @@ def finished(form: ConicForm, cost: Array, curvature: Array, answer: Answer) -> 
     """The answer after the steps that lower its residual. The form has no bounds."""
     if not form.cones or form.exponentials or form.powers:
         return answer
+    if max(form.dims.semidefinite, default=0) > LARGE_SEMIDEFINITE:
+        return answer  # a step would cost as much as one of an interior-point method
     size, count = len(cost), len(cost) + len(form.rhs)
     lower = np.full(count, -np.inf)
     lower[size + form.zeros : size + form.linear_count] = 0
