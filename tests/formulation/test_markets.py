@@ -124,3 +124,14 @@ def test_faults_in_markets_are_named():
     ]:
         with pytest.raises(vc.ModelError, match=cause):
             vc.Game(firm, markets=markets)
+
+
+@pytest.mark.parametrize("variational", [True, False])
+def test_a_shared_row_on_a_price_alone_limits_that_price(variational):
+    q, p = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True)
+    limits = cp.hstack([p, cp.sum(q)]) <= [3, 4]
+    firms = vc.Players(q, maximize=p * q - q**2 / 2)
+    game = vc.Game(firms, [limits], markets={p: cp.sum(q) - 20 + p}, variational=variational)
+    result = game.solve(start={q: 2, p: 3})
+    np.testing.assert_allclose([*q.value, p.value], [2, 2, 3])
+    np.testing.assert_allclose(result[limits], [13, 1] if variational else [[13, 1]] * 2)

@@ -162,3 +162,9 @@ def test_equations_that_do_not_fix_the_state_are_refused():
             vc.Game(player, states={s: equations}).solve()
     with pytest.raises(vc.ModelError, match="only a part of s"):
         vc.Game(player, states={s[0]: s[0] == u})
+
+
+def test_a_root_of_a_state_rules_out_the_choices_that_leave_no_state():
+    u, s = cp.Variable(), cp.Variable()
+    game = vc.Game([vc.Player(u, cp.Minimize((u + 1) ** 2 + s))], states={s: cp.sqrt(s) == u})
+    assert game.verify({u: 0, s: 0}).regrets[0] == pytest.approx(0, abs=1e-9)

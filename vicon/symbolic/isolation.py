@@ -48,6 +48,7 @@ def _undone(node: Any, place: int, value: cp.Expression) -> Any:
         return cp.log(value)
     if isinstance(node, cp.Power) and isinstance(node.p, cp.Constant) and node.p.value:
         exponent = float(node.p.value)
+        # A value that may be negative would be a constraint, which the formula cannot keep.
         is_one_to_one = node.args[0].is_nonneg() or exponent != round(exponent)
-        return cp.power(value, 1 / exponent) if is_one_to_one else None
+        return cp.power(value, 1 / exponent) if is_one_to_one and value.is_nonneg() else None
     return None

@@ -36,6 +36,7 @@ from vicon.formulation.restated import Restated
 from vicon.numeric import points
 from vicon.numeric.coupling import PricedRows
 from vicon.numeric.instance import Coupling, Eliminated, Instance
+from vicon.numeric.jacobian import selection
 from vicon.numeric.sets import ConvexSet, centre
 from vicon.symbolic import trees
 from vicon.symbolic.derive import gradient
@@ -217,7 +218,21 @@ class Conditions(Restated):
     @cached_property
     def duals(self) -> list[tuple[cp.Variable, cp.Expression]]:
         """Dual variables of the user's constraints, each in terms of what the VI holds."""
-        return [pair for dual in self.pricing.duals for pair in self._dual_values(dual)]
+        found: dict[cp.Variable, cp.Expression] = {}
+        for dual in self.pricing.duals:
+            found.update(self._joined(dual, found) if dual.parts else self._dual_values(dual))
+        return list(found.items())
+
+    def _joined(
+        self, dual: Dual, known: Mapping[cp.Variable, cp.Expression]
+    ) -> list[tuple[cp.Variable, cp.Expression]]:
+        """From the rows on prices alone, whose value all players share, and the other rows."""
+        whole, players = dual.constraint, (len(self.statement.roles),) * dual.by_player
+        total = 0
+        for part, rows in dual.parts:
+            (own,) = part.dual_variables
+            total += known.get(own, own) @ selection(rows, whole.size) + np.zeros((*players, 1))
+        return [(whole.dual_variables[0], cp.reshape(total, (*players, *whole.shape), "F"))]
 
     def _dual_values(self, dual: Dual) -> list[tuple[cp.Variable, cp.Expression]]:
         own, count = dual.constraint.dual_variables, len(self.statement.roles)

@@ -62,7 +62,7 @@ class Priced:
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """Where a constraint's dual values come from: a `Priced`'s multipliers, or its copies' duals.
+    """Where a constraint's dual values come from: a `Priced`, its copies or its parts.
 
     With `by_player`, there is a leading axis of players, and `copies` has one for each of them.
     """
@@ -71,6 +71,7 @@ class Dual:
     by_player: bool = False
     priced: int | None = None
     copies: Sequence[cp.Constraint | None] = ()
+    parts: Sequence[tuple[cp.Constraint, Array]] = ()  # into which it was split, with their rows
 
 
 class Pricing:
@@ -208,6 +209,13 @@ class Pricing:
             self.held.append((seen, SHARED if owner == SHARED or is_apart else owner, 1.0))
             self._note_copy(constraint, seen)
             return
+        if (form := trees.standard_form(constraint)) and (alone := self._on_prices(forms)).any():
+            split = [(np.flatnonzero(rows), cp.vec(form[0], "F")) for rows in (alone, ~alone)]
+            parts = [(g[at] == 0 if form[1] else g[at] <= 0, at) for at, g in split]
+            for part, _ in parts:
+                self._add_shared(part, owner)
+            self.duals.append(Dual(constraint, not statement.variational, parts=parts))
+            return
         self.moves_sets |= bool(np.isin(places, statement.prices).any())
         everyone = [statement.roles.places]
         each = everyone if statement.variational else [g.index for g in statement.groups]
@@ -222,6 +230,12 @@ class Pricing:
             found = {k: self._copy(constraint, owner, k) for k in np.unique(players).tolist()}
             copies = [found.get(player) for player in range(self._no_one)]
             self.duals.append(Dual(constraint, by_player=True, copies=copies))
+
+    def _on_prices(self, forms: Forms) -> Array:
+        """The rows that hold prices and nothing else. They bind the prices, and no player."""
+        graph, inputs = self._outline.graph, self._outline.inputs
+        is_price = np.isin(np.arange(len(inputs)), self.statement.prices)
+        return row_owners(graph, forms, inputs, 1 * is_price).low == 1
 
     def _note_copy(self, constraint: cp.Constraint, seen: cp.Constraint) -> None:
         if seen is not constraint:
