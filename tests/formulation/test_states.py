@@ -168,3 +168,12 @@ def test_a_root_of_a_state_rules_out_the_choices_that_leave_no_state():
     u, s = cp.Variable(), cp.Variable()
     game = vc.Game([vc.Player(u, cp.Minimize((u + 1) ** 2 + s))], states={s: cp.sqrt(s) == u})
     assert game.verify({u: 0, s: 0}).regrets[0] == pytest.approx(0, abs=1e-9)
+
+
+def test_the_great_fish_war_starts_inside_its_domain():
+    stock, catch = cp.Variable(6), cp.Variable((2, 5), nonneg=True)
+    fishers = vc.Players(catch, maximize=cp.sum(cp.log(catch), axis=1) + cp.log(stock[-1]))
+    growth = [stock[0] == 0.5, stock[1:] == (stock[:-1] - cp.sum(catch, axis=0)) ** 0.5]
+    assert vc.Game(fishers, states={stock: growth}).solve().status == "optimal"
+    # In the last year each equates 1 / catch with 0.5 / (the stock that is left).
+    np.testing.assert_allclose(catch.value[:, -1], 0.4 * stock.value[-2])

@@ -103,8 +103,8 @@ class Coupling(Protocol):
         """By how much the declared entries miss the states' equations."""
         ...
 
-    def start(self) -> Array:
-        """A whole x within the bounds, with states that fit it where that is safe."""
+    def start(self, needed: Sequence[Operator]) -> Array:
+        """A whole x within the bounds, if possible one at which these are finite."""
         ...
 
 
@@ -190,10 +190,14 @@ class Instance:
         Nothing is solved for it, unless F is undefined at the centre of the bounds.
         """
         feasible = self.feasible
-        x = self.coupling.start() if self.coupling else centre(feasible.lower, feasible.upper)
         needed = [self.operator, *self.guards]
         needed += [feasible.smooth_rows] if len(feasible.smooth) else []
         with np.errstate(all="ignore"):
+            x = (
+                self.coupling.start(needed)
+                if self.coupling
+                else centre(feasible.lower, feasible.upper)
+            )
             return x if is_defined(needed, x) else self.anchor
 
 

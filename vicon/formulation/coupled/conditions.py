@@ -16,7 +16,7 @@ hidden variables, and the engines and the checker see an ordinary VI.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -37,6 +37,7 @@ from vicon.numeric import points
 from vicon.numeric.coupling import PricedRows
 from vicon.numeric.instance import Coupling, Eliminated, Instance
 from vicon.numeric.jacobian import selection
+from vicon.numeric.operators import Operator
 from vicon.numeric.sets import ConvexSet, centre
 from vicon.symbolic import trees
 from vicon.symbolic.derive import gradient
@@ -46,6 +47,9 @@ from vicon.symbolic.reader import Reader, Space
 from vicon.symbolic.requirements import Held
 
 Part = tuple[cp.Expression, Array, str]  # of F, with its places in x and its name in messages
+
+# Multiples of the choices at the start. A stock that is left alone stays in its domain.
+_EFFORTS = (1.0, 1e-1, 1e-2, 1e-4, 1e-6, 1e2)
 
 
 class Conditions(Restated):
@@ -191,7 +195,7 @@ class Conditions(Restated):
         @cache
         def anchor() -> Array:
             needed = [instance.operator, *instance.guards]
-            found = points.defined_point(feasible, needed, coupling.start())
+            found = points.defined_point(feasible, needed, coupling.start(needed))
             return instance.find_anchor() if found is None else found
 
         return replace(instance, coupling=coupling, find_anchor=anchor)
@@ -325,13 +329,27 @@ class _Bound(Coupling):
             )
         return self._eliminated[players_only]
 
-    def start(self) -> Array:
-        x, size = centre(self._feasible.lower, self._feasible.upper), self.layout.size
-        if (equations := self._model.equations) is not None:
-            box = self.players.feasible
-            x[equations.places] = centre(box.lower, box.upper)[equations.places]
-            # Affine dynamics may be unstable, and a Newton step solves them from anywhere.
-            if not (equations.is_affine and self._model.states.implicit):
-                x[equations.places] += x[equations.places] == 0
-                x[:size] = self.with_states(x[:size], np.ones(size, bool))
-        return x
+    def start(self, needed: Sequence[Operator]) -> Array:
+        feasible, equations = self._feasible, self._model.equations
+        middle, size = centre(feasible.lower, feasible.upper), self.layout.size
+        if equations is None:
+            return middle
+        box = self.players.feasible
+        middle[equations.places] = centre(box.lower, box.upper)[equations.places]
+        # Affine dynamics may be unstable, and a Newton step solves them from anywhere.
+        if equations.is_affine and self._model.states.implicit:
+            return middle
+        middle[equations.places] += middle[equations.places] == 0
+        count, usable = len(self.roles.places), []
+        rest = np.clip(0, feasible.lower, feasible.upper)[:count]
+        for factor in _EFFORTS:
+            x = middle.copy()
+            x[:count] = np.clip(
+                rest + factor * (x[:count] - rest), box.lower[:count], box.upper[:count]
+            )
+            if points.is_defined([equations.bound(self._values)], x[:size]):
+                followed = np.r_[self.with_states(x[:size], np.ones(size, bool)), x[size:]]
+                if (followed != x).any() and points.is_defined(needed, followed):
+                    return followed
+            usable += [x] if points.is_defined(needed, x) else []
+        return usable[0] if usable else middle

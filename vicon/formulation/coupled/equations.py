@@ -92,7 +92,10 @@ class Equations:
         chosen = selection(self.places, self.layout.size)
         for _ in range(1 if self.is_affine else _TRIALS):
             x = near + rng.uniform(0, 1, len(near)) * np.where(near == 0, 1.0, 0.1 * near)
-            matrix = sparse.csr_array(program.jacobian(x).between(chosen, chosen.T).whole())
+            with np.errstate(all="ignore"):
+                if not np.isfinite(program(x)).all():
+                    return
+                matrix = sparse.csr_array(program.jacobian(x).between(chosen, chosen.T).whole())
             if not np.isfinite(matrix.data).all() or (loose := _undetermined(matrix)) is None:
                 return
         assert loose is not None
