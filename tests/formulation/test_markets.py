@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import vicon as vc
+from vicon.certify import point
 
 mul = cp.multiply
 
@@ -135,3 +136,14 @@ def test_a_shared_row_on_a_price_alone_limits_that_price(variational):
     result = game.solve(start={q: 2, p: 3})
     np.testing.assert_allclose([*q.value, p.value], [2, 2, 3])
     np.testing.assert_allclose(result[limits], [13, 1] if variational else [[13, 1]] * 2)
+
+
+def test_a_multiplier_that_runs_away_hides_no_broken_constraint():
+    q, p = cp.Variable(nonneg=True), cp.Variable()
+    # The market clears only at p = -2, which the firm's constraint rules out.
+    firm = vc.Player(q, cp.Maximize(p * q - q**2 / 2), [p >= 0])
+    game = vc.Game([firm], markets={p: 2 + q + p})
+    assert game.solve().status == "no_equilibrium"
+    conditions = game._declaration.instance()
+    z = np.array([0, -2, 1e30])
+    assert point.residual(conditions, z, point.Evidence(z)) > 0.1

@@ -177,3 +177,12 @@ def test_the_great_fish_war_starts_inside_its_domain():
     assert vc.Game(fishers, states={stock: growth}).solve().status == "optimal"
     # In the last year each equates 1 / catch with 0.5 / (the stock that is left).
     np.testing.assert_allclose(catch.value[:, -1], 0.4 * stock.value[-2])
+
+
+def test_a_demand_curve_with_a_root_is_solved_for_its_price():
+    q, p = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True)
+    demand = cp.sum(q) == 10 - 2 * cp.sqrt(p)
+    game = vc.Game(vc.Players(q, maximize=p * q), states={p: demand})
+    # A firm earns q (7.5 - q)² / 4 against the other's 2.5, and no price exists beyond q = 7.5.
+    report = game.verify({q: 2.5})
+    assert report.is_equilibrium and max(report.regrets) < 1e-9

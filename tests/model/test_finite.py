@@ -61,3 +61,11 @@ def test_a_table_may_hold_parameters():
 def test_bad_tables_are_refused(tables, cause):
     with pytest.raises(vc.ModelError, match=cause):
         vc.Game.from_payoffs(*tables)
+
+
+def test_a_large_base_level_changes_only_the_payoffs():
+    table = np.array([[3, 0], [0, 1]])
+    game = vc.Game.from_payoffs(table + 1e9, 1e9 - table)
+    np.testing.assert_allclose(game.solve().objectives - 1e9, [0.75, -0.75], atol=1e-6)
+    np.testing.assert_allclose(strategies(game), [[0.25, 0.75]] * 2, atol=1e-12)
+    assert len(game.equilibria().vertices()) == 1

@@ -24,21 +24,26 @@ _LAST_DIGITS = 1e-12  # a relative change of x that stands for its rounding in a
 _AUDITS: WeakKeyDictionary[Family, dict[tuple[int, ...], _Audit]] = WeakKeyDictionary()
 
 
-def disagreement(instance: Instance, x: Array, tol: float) -> str | None:
-    """Where the two contradict each other, or a constraint fails by more than `tol`."""
+def disagreement(instance: Instance, x: Array, tol: float, size: float | None = None) -> str | None:
+    """Where the two contradict each other, or a constraint fails by more than `tol` times `size`.
+
+    That is by default the largest entry of x, leaving out a coupled game's multipliers.
+    """
     held = [r.constraint for r in instance.feasible.requirements if not r.implied]
     audits = _AUDITS.setdefault(instance.family, {})
     if (key := tuple(map(id, held))) not in audits:
         audits[key] = _Audit(instance, held)
     audit, values = audits[key], instance.layout.values(x) | dict(instance.values)
-    found, fault = evaluated(audit.declared, values, tol * largest(x))
+    if size is None:
+        size = largest(x if instance.coupling is None else x[: instance.coupling.layout.size])
+    found, fault = evaluated(audit.declared, values, tol * size)
     if not fault and (coupling := instance.coupling) is not None:
         players = coupling.players
-        fault = disagreement(players, coupling.to_players(x)[: players.layout.size], tol)
+        fault = disagreement(players, coupling.to_players(x)[: players.layout.size], tol, size)
     return (
         fault
         or _misread(instance, x, found, audit.declared)
-        or audit.broken(values, largest(x), max(tol, VERIFY_TOL))
+        or audit.broken(values, size, max(tol, VERIFY_TOL))
     )
 
 

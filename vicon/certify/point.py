@@ -71,7 +71,7 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
         return np.inf
     if not all((guard(evidence.z[: len(x)]) < np.inf).all() for guard in instance.guards):
         return np.inf  # log(s) has a derivative where s < 0, but no value
-    misses = _misses(system, z, value, terms, len(evidence.z))
+    misses = _misses(system, z, value, terms, _scales(instance, z, len(evidence.z)))
     error, rounding = largest(misses), _ROW_ROUNDING + EPS * np.sqrt(len(z))
     if system.is_black_box:
         # Its terms are hidden and its values may be noisy, so it gets a share of `tol` itself.
@@ -90,14 +90,22 @@ def residual(instance: Instance, x: Array, evidence: Evidence) -> float:
     return max(error if error > rounding else min(error, EPS), hidden, distance)
 
 
-def _misses(system: System, z: Array, value: Array, terms: Array, count: int) -> Array:
-    """By what share of its terms each row misses. The entries from `count` on are slacks."""
+def _scales(instance: Instance, z: Array, count: int) -> Array:
+    """For the first `count` entries, the largest of their kind: variables, prices, multipliers."""
+    kinds = np.where(np.arange(count) < instance.layout.size, 0, 2)
+    if instance.coupling is not None:
+        kinds[instance.coupling.prices], kinds[instance.coupling.multipliers] = 1, 2
+    return np.array([largest(z[:count][kinds == kind]) for kind in range(3)])[kinds]
+
+
+def _misses(system: System, z: Array, value: Array, terms: Array, scales: Array) -> Array:
+    """By what share of its terms each row misses. The entries that `scales` lacks are slacks."""
     misses = _row_misses(system.domain, z, value, terms)
     # A row in which everything is zero has no terms to measure by. So an entry that is below the
     # rounding of the largest of its kind may be read as zero, if that leaves nothing in the row;
     # and so may a constraint's constant that is as small, such as 0.3 - 0.1 - 0.2.
     operator, size, places = system.operator, system.size, np.arange(len(z))
-    scale = np.where(places < size, largest(z[:size]), largest(z[size:count])) * (places < count)
+    count, scale = len(scales), np.r_[scales, np.zeros(len(z) - len(scales))]
     if (
         largest(misses) > 4 * EPS
         and ((system.domain.lower <= z) & (z <= system.domain.upper)).all()

@@ -18,6 +18,8 @@ from vicon.model.player import Player
 from vicon.model.players import name_list
 from vicon.symbolic.labels import aligned, axes_of
 
+_BASE_LEVEL = 100  # times the spread of the payoffs, from which their common part is set aside
+
 
 def mixed_players(tables: Sequence[Any], names: Iterable[Any] | None) -> list[Player]:
     if not tables:
@@ -77,7 +79,13 @@ def _table(given: Any, number: int, count: int) -> Array | cp.Expression:
 
 
 def _expected(table: Array | cp.Expression, strategies: list[cp.Variable]) -> cp.Expression:
-    """The table, averaged over one axis after another."""
+    """The table, averaged over one axis after another.
+
+    A large part that all payoffs share is added afterwards, so that it does not drown their
+    differences in the gradients.
+    """
+    if isinstance(table, np.ndarray) and np.abs(table).min() > _BASE_LEVEL * np.ptp(table) > 0:
+        return _expected(table - table.min(), strategies) + table.min()
     if len(strategies) == 2:
         return strategies[0] @ table @ strategies[1]
     for x in strategies[:-1]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,8 +10,15 @@ import numpy as np
 from vicon.symbolic import trees
 
 
-def isolated(variable: cp.Variable, left: cp.Expression, right: cp.Expression) -> Any:
-    """The expression that the variable equals where left == right, or None if none is found."""
+class Formula(NamedTuple):
+    """An equation holds exactly where its variable is `value` and these conditions are met."""
+
+    value: cp.Expression
+    conditions: list[cp.Constraint]  # that keep an expression within the range of a power
+
+
+def isolated(variable: cp.Variable, left: cp.Expression, right: cp.Expression) -> Formula | None:
+    """The equation left == right, solved for the variable; None if that is not found."""
 
     def holds(node: cp.Expression) -> bool:
         return any(leaf is variable for leaf in trees.variables([node]))
@@ -21,14 +28,18 @@ def isolated(variable: cp.Variable, left: cp.Expression, right: cp.Expression) -
     side, other = (left, right) if holds(left) else (right, left)
     if np.broadcast_shapes(other.shape, variable.shape) != variable.shape:
         return None
+    conditions = []
     while side is not variable:
         places = [k for k, arg in enumerate(side.args) if holds(arg)]
         if len(places) != 1 or side.shape != variable.shape:
             return None
+        if isinstance(side, cp.Power) and not (other.is_nonneg() and trees.keeps_meaning(other)):
+            conditions.append(other >= 0)
         if (other := _undone(side, places[0], other)) is None:
             return None
         side = side.args[places[0]]
-    return other if other.shape == variable.shape else other + np.zeros(variable.shape)
+    is_shaped = other.shape == variable.shape
+    return Formula(other if is_shaped else other + np.zeros(variable.shape), conditions)
 
 
 def _undone(node: Any, place: int, value: cp.Expression) -> Any:
@@ -48,7 +59,6 @@ def _undone(node: Any, place: int, value: cp.Expression) -> Any:
         return cp.log(value)
     if isinstance(node, cp.Power) and isinstance(node.p, cp.Constant) and node.p.value:
         exponent = float(node.p.value)
-        # A value that may be negative would be a constraint, which the formula cannot keep.
         is_one_to_one = node.args[0].is_nonneg() or exponent != round(exponent)
-        return cp.power(value, 1 / exponent) if is_one_to_one and value.is_nonneg() else None
+        return cp.power(value, 1 / exponent) if is_one_to_one else None
     return None

@@ -108,10 +108,10 @@ class Equations:
     def solved(self, values: Mapping[int, Any], x: Array, moves: Array) -> Array:
         """x, with those of its states that `moves` marks set by their equations, if that works."""
         program, moves = self.bound(values), moves & (np.arange(len(x)) >= self.places[0])
-        if (np.abs(program(x)) <= VERIFY_TOL * program.magnitude(x))[moves].all():
+        if (np.abs(program(x)) <= ROUNDING * program.magnitude(x))[moves].all():
             return x
         domain = Domain(np.where(moves, -np.inf, x), np.where(moves, np.inf, x))
-        found, error = Solver(Clock()).solve(System(program, domain, len(x)), x)
+        found, error = Solver(Clock(), ROUNDING).solve(System(program, domain, len(x)), x)
         return found if error <= VERIFY_TOL else x
 
 

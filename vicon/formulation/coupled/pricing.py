@@ -130,9 +130,9 @@ class Pricing:
             return bool(gap.is_nonpos() and trees.keeps_meaning(gap))
 
         return [
-            (constraint, f"the attributes of {state.name()}")
+            (constraint, f"the range of the state {state.name()}")
             for state, _ in self.statement.states
-            for constraint in implied_by(state)
+            for constraint in [*implied_by(state), *self.states.conditions.get(state.id, ())]
             if not (state.id in self.states.formulas and is_met(constraint))
         ]
 

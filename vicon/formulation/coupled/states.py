@@ -47,6 +47,7 @@ class States:
 
     Attributes:
         formulas: By the id of each explicit state, its value in terms of all else.
+        conditions: By the same ids, the constraints without which there is no such state.
         places: The entries of x that are implicit states.
         equations: Their equations as one vector, whose entry k is matched to `places[k]`.
         moved, movers: Shift j is that of entry `moved[j]` of `places` by player `movers[j]`.
@@ -54,7 +55,7 @@ class States:
 
     def __init__(self, statement: Statement) -> None:
         self._layout = layout = statement.layout
-        self.formulas = _formulas(statement)
+        self.formulas, self.conditions = _formulas(statement)
         self.explicit = [(s, own[0]) for s, own in statement.states if s.id in self.formulas]
         implicit = [(s, own) for s, own in statement.states if s.id not in self.formulas]
         self.implicit = [state for state, _ in implicit]
@@ -100,19 +101,22 @@ class States:
         return swapped(roots, self._images)
 
 
-def _formulas(statement: Statement) -> dict[int, cp.Expression]:
-    waiting = {
+def _formulas(
+    statement: Statement,
+) -> tuple[dict[int, cp.Expression], dict[int, list[cp.Constraint]]]:
+    solved = {
         state.id: formula
         for state, own in statement.states
         if len(own) == 1 and len(own[0].args) == 2
         if (formula := isolated(state, *own[0].args)) is not None
     }
+    waiting = {key: formula.value for key, formula in solved.items()}
     needs = {key: {v.id for v in trees.variables([f])} for key, f in waiting.items()}
     found: dict[int, cp.Expression] = {}
     for _ in range(_LONGEST_CHAIN):
         ready = [key for key in waiting if not any(other in waiting for other in needs[key])]
         found |= zip(ready, swapped([waiting.pop(key) for key in ready], found), strict=True)
-    return found
+    return found, {key: solved[key].conditions for key in found}
 
 
 def _reach(by_state: Matrix, by_player: Matrix) -> tuple[Array, Array]:
