@@ -31,7 +31,13 @@ def test_a_parameter_that_only_shifts_the_operator_needs_no_value():
     assert game.check_monotonicity().verdict == "not_monotone"
 
 
-def test_nor_does_a_capacity_or_an_entry_of_a_zero_sum_game():
+def test_a_range_of_one_value_is_not_taken_for_an_idle_parameter():
+    b, x = cp.Parameter(), cp.Variable()
+    report = vc.VI({x: b * x}).check_monotonicity(over={b: (1, 1)})
+    assert report.verdict == "strongly_monotone" and "cannot depend" not in report.reason
+
+
+def test_a_capacity_and_an_entry_of_a_zero_sum_game_need_no_value():
     t, x, y = cp.Parameter(name="t"), cp.Variable(nonneg=True), cp.Variable(nonneg=True)
     assert verdict(vc.VI({x: 2 * x - 1}, [x <= t]), None) == "strongly_monotone"
     game = vc.Game([vc.Player(x, cp.Minimize(t * x * y)), vc.Player(y, cp.Maximize(t * x * y))])

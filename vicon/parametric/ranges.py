@@ -109,7 +109,7 @@ def _unaffected(family: Family, whole: Span) -> tuple[list[Span], list[Span], st
     if isinstance(report := family.report(family.relevant.low), ModelError):
         raise report
     is_proved, name = report.modulus is not None, family.box.parameters[0].name()
-    reason = f'the verdict is "{report.verdict}", and cannot depend on {name}.'
+    reason = f'the verdict is "{report.verdict}" for every value that {name} may have.'
     return [whole] * is_proved, [whole] * (report.witness is not None), reason
 
 
@@ -129,4 +129,6 @@ def _found(family: Family, whole: Span, scale: float) -> tuple[list[Span], list[
             if not proved and not refuted and narrowing.is_always_faulty:
                 raise ModelError(fault)
             reason += f" Values without a sound model are in neither list: {fault.splitlines()[0]}"
-    return proved, refuted, f"{reason} {condition(family)}".strip()
+    # A curved set may be flat unseen, and the condition is then more than is needed.
+    is_sharp = refuted or all(r.kind == "linear" for r in family.declaration.requirements)
+    return proved, refuted, f"{reason} {condition(family) if is_sharp else ''}".strip()

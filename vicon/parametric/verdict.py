@@ -171,14 +171,21 @@ def _halves(family: Family, box: Box, depth: Array) -> list[tuple[Box, Array]]:
 
 def _proved(family: Family, proof: Proof) -> Monotonicity:
     box = family.box
-    idle = [p.name() for p in box.parameters if not family.matters[box.places[p.id]].any()]
     sentences = [f"this holds for all {box.describe(box.parameters)}.", *proof.arguments]
-    sentences += [f"The verdict cannot depend on {listed(idle)}."] * bool(idle)
+    sentences += _idle(family)
     modulus = 0.0 if family.declaration.has_kinks else proof.modulus()
     modulus = modulus if modulus < np.inf else 0.0
     return Monotonicity(
         "strongly_monotone" if modulus > 0 else "monotone", " ".join(sentences), modulus
     )
+
+
+def _idle(family: Family) -> list[str]:
+    """A sentence on the parameters that do not matter. One with a single value still may."""
+    box = family.box
+    idle = box.is_free & ~family.matters
+    names = [p.name() for p in box.parameters if idle[box.places[p.id]].all()]
+    return [f"The verdict cannot depend on {listed(names)}."] * bool(names)
 
 
 def _unaffected(family: Family, p: Array) -> Monotonicity:
@@ -192,7 +199,7 @@ def _unaffected(family: Family, p: Array) -> Monotonicity:
             "is positive semidefinite along X."
         )
         return Monotonicity(report.verdict, reason, report.modulus)
-    reason = f"{argument(report)} The verdict cannot depend on {names}."
+    reason = " ".join([argument(report), *_idle(family)])
     return Monotonicity(report.verdict, reason, report.modulus, _lipschitz(family, report))
 
 
