@@ -15,7 +15,8 @@ nav:
           - Choosing a method: examples/6_methods.md
           - Markets and dynamics: examples/7_markets_and_dynamics.md
           - An emission tax: examples/8_emission_tax.md
-  - Recipes: recipes.md
+  - Recipes:
+      - Lines to copy: recipes.md
   - Reference:
       - Modelling: modelling.md
       - Markets and states: markets.md
