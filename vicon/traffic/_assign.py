@@ -40,28 +40,22 @@ def assign(
 ) -> Assignment:
     """Assign a network's trips to routes.
 
-    Parameters
-    ----------
-    objective
-        ``"user"`` for the equilibrium, in which no trip has a cheaper route, or ``"system"``
-        for the flows of least total cost.
-    tol
-        The relative gap to reach: (total cost - shortest-route cost) / total cost. For the
-        system optimum it is taken in marginal costs.
-    toll_weight, distance_weight
-        A link costs its time plus these multiples of its toll and length. By default the
-        network's own, which are 0 unless it was given others.
-    max_iters, time_limit
-        Stop after this many iterations or seconds, compilation aside. Every trip is given a
-        route first.
-    verbose
-        True prints a log and False nothing. By default a bar appears after two seconds.
+    Args:
+        objective: ``"user"`` for the equilibrium, in which no trip has a cheaper route, or
+            ``"system"`` for the flows of least total cost.
+        tol: The relative gap to reach: (total cost - shortest-route cost) / total cost. For the
+            system optimum it is taken in marginal costs.
+        toll_weight: A link costs its time plus this multiple of its toll. By default the network's
+            own, which is 0 unless it was given another.
+        distance_weight: The same for its length.
+        max_iters: Stop after this many iterations.
+        time_limit: Stop after this many seconds, compilation aside. Every trip is given a route
+            first.
+        verbose: True prints a log and False nothing. By default a bar appears after two seconds.
 
-    Warns
-    -----
-    ConvergenceWarning
-        If a limit, Ctrl-C or rounding stops the run short of `tol`. The flows with the least
-        gap so far are returned.
+    Warns:
+        ConvergenceWarning: If a limit, Ctrl-C or rounding stops the run short of `tol`. The flows
+            with the least gap so far are returned.
     """
     if not isinstance(network, Network):
         raise ModelError(f"assign takes a traffic.Network, not a {type(network).__name__}.")

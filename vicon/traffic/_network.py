@@ -29,31 +29,30 @@ class Network:
 
     A link's time is ``free_flow_time * (1 + b * (flow / capacity) ** power)``.
 
-    Parameters
-    ----------
-    links
-        A (tail, head) pair of node numbers for each link. Links may be parallel.
-    demand
-        ``{(origin, destination): trips}``, or a square matrix for the zones 1, 2, ..., n. A
-        DataFrame (origins by destinations) or a Series indexed by pairs is read by its labels,
-        and NaN in it is no trips.
-    free_flow_time, capacity, b, power, length, toll
-        One number for each link, or one for all. NaN stands for an unknown length or toll.
-    first_thru_node
-        A node with a lower number may start or end a route, but never lie inside one.
-    toll_weight, distance_weight
-        The time that a unit of toll or of length is worth, unless `assign` is given another.
-    drop_unroutable
-        Whether to leave out the trips that no route serves, with a warning. By default they are
-        refused.
+    Args:
+        links: A (tail, head) pair of node numbers for each link. Links may be parallel.
+        demand: ``{(origin, destination): trips}``, or a square matrix for the zones 1, 2, ..., n. A
+            DataFrame (origins by destinations) or a Series indexed by pairs is read by its labels,
+            and NaN in it is no trips.
+        free_flow_time: The time on an empty link. This and the next five are one number for each
+            link, or one for all.
+        capacity: The flow at which the delay is `b` times the free-flow time.
+        b: The size of the delay.
+        power: How steeply the delay rises.
+        length: NaN stands for an unknown length.
+        toll: NaN stands for an unknown toll.
+        first_thru_node: A node with a lower number may start or end a route, but never lie inside
+            one.
+        toll_weight: The time that a unit of toll is worth, unless `assign` is given another.
+        distance_weight: The same for a unit of length.
+        drop_unroutable: Whether to leave out the trips that no route serves, with a warning. By
+            default they are refused.
 
-    Attributes
-    ----------
-    pairs, trips
-        The (origin, destination) pairs that have trips, sorted, and their trips.
-    closed
-        Which links can carry nothing: those of infinite free-flow time, and those of zero
-        capacity with positive `b` and `power`.
+    Attributes:
+        pairs: The (origin, destination) pairs that have trips, sorted.
+        trips: Their trips.
+        closed: Which links can carry nothing: those of infinite free-flow time, and those of zero
+            capacity with positive `b` and `power`.
 
     The other parameters, apart from `demand` and `drop_unroutable`, are attributes too. All are
     read-only.

@@ -23,21 +23,19 @@ from vicon.traffic._routes import Route, Routes
 class Assignment:
     """Flows on a network, as made by `assign`.
 
-    Attributes
-    ----------
-    network, objective
-        As given to `assign`.
-    status
-        ``"optimal"`` if the gap is within the tolerance. Otherwise ``"iteration_limit"``,
-        ``"time_limit"``, ``"interrupted"`` or ``"numerical_error"``.
-    iterations, relative_gap
-        The rounds of route generation, and the gap of these flows.
-    link_flows, link_times
-        In the order of the network's links. A closed link's time is infinite.
-    total_time, total_cost
-        The sum over all trips, without and with weighted tolls and lengths.
-    beckmann
-        The sum of each link's cost integrated up to its flow, which is least at equilibrium.
+    Attributes:
+        network: As given to `assign`.
+        objective: Likewise.
+        status: ``"optimal"`` if the gap is within the tolerance. Otherwise ``"iteration_limit"``,
+            ``"time_limit"``, ``"interrupted"`` or ``"numerical_error"``.
+        iterations: The rounds of route generation.
+        relative_gap: The gap of these flows.
+        link_flows: In the order of the network's links.
+        link_times: In the same order. A closed link's time is infinite.
+        total_time: The sum of the times of all trips.
+        total_cost: The same with weighted tolls and lengths.
+        beckmann: The sum of each link's cost integrated up to its flow, which is least at
+            equilibrium.
     """
 
     network: Network

@@ -47,13 +47,10 @@ _TRACE = 1e-11
 class RouteSet:
     """Every route that some equilibrium uses, sorted by origin, destination and links.
 
-    Attributes
-    ----------
-    routes
-        The routes. Their flows, some of them zero, are one equilibrium.
-    link_incidence, pair_incidence
-        Sparse matrices that turn route flows into the flows on `Network.links`, and into the
-        trips of `Network.pairs`.
+    Attributes:
+        routes: The routes. Their flows, some of them zero, are one equilibrium.
+        link_incidence: A sparse matrix that turns route flows into the flows on `Network.links`.
+        pair_incidence: One that turns them into the trips of `Network.pairs`.
     """
 
     routes: tuple[Route, ...]

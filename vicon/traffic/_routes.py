@@ -12,7 +12,10 @@ from vicon.traffic._network import Network
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    """A route's node numbers, its links as positions in `Network.links`, and its flow."""
+    """A route's node numbers, its links as positions in `Network.links`, and its flow.
+
+    Its first and last nodes are `origin` and `destination`.
+    """
 
     nodes: tuple[int, ...]
     links: tuple[int, ...]

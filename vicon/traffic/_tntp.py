@@ -22,16 +22,13 @@ def read_tntp(
 
     With `drop_unroutable`, trips that no route serves are left out, as in `Network`.
 
-    Raises
-    ------
-    ModelError
-        If a file is broken or ambiguous, or some trips have no route. The message gives the
-        file, the line and the cause.
+    Raises:
+        ModelError: If a file is broken or ambiguous, or some trips have no route. The message gives
+            the file, the line and the cause.
 
-    Warns
-    -----
-    UserWarning
-        If the trips end early and fall short of their total by so little that it may be rounding.
+    Warns:
+        UserWarning: If the trips end early and fall short of their total by so little that it may
+            be rounding.
     """
     net, trips = TntpFile(network_file), TntpFile(trips_file)
     if net.holds_trips():
