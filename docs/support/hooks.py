@@ -17,6 +17,7 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).resolve().parents[2]
 LINK = re.compile(r"(?<!!)\[([^\]\n]+)\]\((?!\w+:)([^)#\s]+)(#[^)\s]*)?\)")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+PRIME = re.compile(r"<(m[io])(?=>(&#x0203[234];|[′″]))")
 PAIRED = {
     r"\lVert": r"\left\|",
     r"\rVert": r"\right\|",
@@ -82,7 +83,6 @@ def on_page_content(content, page, config, files):
         converted = convert(latex, display="block" if formula[1] == "div" else "inline")
         if unknown := re.search(r"\\[a-zA-Z]+", converted):
             log.warning(f"{page.file.src_uri}: cannot show {unknown[0]} in {latex}")
-        converted = re.sub(r"<(m[io])(?=>&#x0203[234];)", r'<\1 class="prime"', converted)
         return f'<{formula[1]} class="formula">{converted}</{formula[1]}>'
 
-    return FORMULA.sub(mathml, content)
+    return PRIME.sub(r'<\1 class="prime"', FORMULA.sub(mathml, content))
