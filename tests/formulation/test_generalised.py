@@ -103,3 +103,23 @@ def test_such_a_game_cannot_be_an_outer_level():
     game, x, _ = harker(variational=False)
     with pytest.raises(vc.ModelError, match="outer level cannot"):
         vc.Problem(game, vc.VI({x: 0}))
+
+
+@pytest.mark.parametrize(
+    ("objective", "best"),
+    [(lambda x, y: (x - 0.8) ** 2, [0.8, 0.6]), (lambda x, y: -2 * x - y, [0.8**0.5, 0.2**0.5])],
+)
+def test_a_selection_follows_an_arc_of_equilibria(objective, best):
+    x, y = cp.Variable(), cp.Variable()
+    players = [vc.Player(v, cp.Minimize((v - 2) ** 2)) for v in (x, y)]
+    game = vc.Game(players, [x**2 + y**2 <= 1], variational=False)
+    assert vc.Problem(cp.Minimize(objective(x, y)), game).solve().status == "stationary"
+    np.testing.assert_allclose([x.value, y.value], best, atol=1e-7)
+
+
+def test_a_named_method_stops_only_at_a_local_optimum_of_the_set():
+    x = cp.Variable(2)
+    players = vc.Players(x, minimize=(x - [1, 0.5]) ** 2)
+    game = vc.Game(players, [cp.sum(x) <= 1], variational=False)
+    vc.Problem(cp.Minimize((x[0] - 0.9) ** 2), game).solve("ipr-eg")
+    np.testing.assert_allclose(x.value, [0.9, 0.1], atol=1e-7)

@@ -88,3 +88,11 @@ def test_the_conical_delay_function(unit, tilt, is_monotone):
 def test_a_smoothed_kink_on_the_whole_line(slope, verdict):
     y = cp.Variable(20)
     assert vc.VI({y: slope * y + cp.sqrt(y**2 + 1e-4)}).check_monotonicity().verdict == verdict
+
+
+def test_a_point_outside_a_cone_by_rounding_refutes_nothing():
+    w, S = cp.Variable(2), cp.Variable((2, 2), PSD=True)
+    risk = (w + 1) @ S @ (w + 1)
+    investor = vc.Player(w, cp.Minimize(risk), [cp.abs(w) <= 1])
+    game = vc.Game([investor, vc.Player(S, cp.Maximize(risk), [cp.trace(S) <= 1])])
+    assert game.check_monotonicity().verdict != "not_monotone"

@@ -108,6 +108,8 @@ def _terms_of_slopes(relaxation: Relaxation, w: Array) -> Array:
     if inner.operator.is_affine or inner.is_black_box:
         return terms
     above, below = jacobians_beside(inner, relaxation.anchor)
+    if relaxation.is_tangential:
+        above, below = above.T, below.T
     return terms + np.abs(above @ d - below @ d) / CLEAR
 
 

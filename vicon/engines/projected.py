@@ -32,6 +32,7 @@ _MOST_OUTER_STEPS = 300
 _FIRST_LENGTH = 0.1  # in scaled units
 _MOST_PRESSURE = 1e6  # times the length, by which a held entry's target may lie beyond its bound
 _ESCAPE_STEPS = 4  # from beside a stationary point; each damps the directions that lead uphill
+_MOST_SECANTS, _MOST_GROWTH = 40, 100  # steps by secants, and the factor between two lengths
 _FINISHING_STEPS = 4  # proximal ones, where the cost no longer tells points apart
 
 
@@ -68,7 +69,9 @@ class _ProjectedGradient:
                 return self.point.z
             self.metric = Metric(self.problem, self.point.z)
             after = None if is_done else self._line_search()
-            if after is None and not is_done:
+            if after is None and not is_done and self.point.relaxation.is_tangential:
+                self._by_secants()
+            elif after is None and not is_done:
                 any(map(self._finishes, islice(proximal_points(job, self.point), _FINISHING_STEPS)))
             if after is None and not job.convex:
                 after = self._off_saddle()
@@ -109,6 +112,20 @@ class _ProjectedGradient:
         if is_selected or (is_near and self.cost(found.z) <= level):
             self.point = found
         return is_selected
+
+    def _by_secants(self) -> None:
+        """Steps of Barzilai and Borwein's lengths, where the cost no longer tells points apart."""
+        point, size, unit = self.point, self.problem.inner.size, self.metric.unit
+        length, before = NEARBY, None
+        for _ in range(_MOST_SECANTS):
+            if (trial := self._step(point, point.z, length)) is None or self._finishes(trial):
+                return
+            move = ((trial.z - point.z) / unit)[:size]
+            if before is not None and (bending := before[0] @ (before[1] - move / length)) > 0:
+                after = min(before[0] @ before[0] / bending, _MOST_GROWTH * length)
+            else:
+                after = length
+            point, before, length = trial, (move, move / length), after
 
     def _line_search(self) -> Candidate | None:
         while self.length > DEFAULT_TOL:

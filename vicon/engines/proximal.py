@@ -104,8 +104,9 @@ def proximal_points(job: Job, last: Candidate) -> Iterator[Candidate]:
     for strength in _PULLS:
         metric = Metric(problem, last.z)
         pulled = blend(len(last.z), (1.0, problem.outer), (1.0, metric.pull(last.z, strength)))
+        is_curved = problem.may_curve and not last.relaxation.is_tangential
         # Only the stages follow solutions that lie on a curve.
-        found = staged_step(last, pulled, solver) if problem.may_curve else None
+        found = staged_step(last, pulled, solver) if is_curved else None
         if (found := found or step(last, pulled, solver)) is None:
             continue
         recession.watch(last.z, found.z)

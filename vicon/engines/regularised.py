@@ -136,7 +136,10 @@ def limit_step(
         return None
     sizes = np.maximum(np.abs(proposed), relaxation.sizes)[: inner.size]
     is_same = np.abs(z - proposed)[: inner.size] <= VERIFY_TOL * np.fmax(sizes, largest(sizes))
-    return Candidate(z, relaxation, w) if is_same.all() else None
+    if is_same.all():
+        return Candidate(z, relaxation, w)
+    # A step along the tangent of a curve of solutions, and then back onto the curve.
+    return Candidate.at(last.problem, z) if relaxation.is_tangential else None
 
 
 def staged_step(last: Candidate, outer: Operator, solver: Solver) -> Candidate | None:
@@ -174,4 +177,6 @@ def staged_step(last: Candidate, outer: Operator, solver: Solver) -> Candidate |
 
 def step(last: Candidate, outer: Operator, solver: Solver) -> Candidate | None:
     """The solution of the VI with a strongly monotone map, over the solutions of G."""
+    if last.relaxation.is_tangential:  # the stages would tend to another point
+        return limit_step(Candidate.at(last.problem, last.z), outer, solver)
     return limit_step(last, outer, solver) or staged_step(last, outer, solver)

@@ -82,9 +82,11 @@ def _expected(table: Array | cp.Expression, strategies: list[cp.Variable]) -> cp
     """The table, averaged over one axis after another.
 
     A large part that all payoffs share is added afterwards, so that it does not drown their
-    differences in the gradients.
+    differences in the gradients. Only whole numbers allow that: the differences of others carry the
+    rounding of the large part, and would pass for exact without it.
     """
-    if isinstance(table, np.ndarray) and np.abs(table).min() > _BASE_LEVEL * np.ptp(table) > 0:
+    is_whole = isinstance(table, np.ndarray) and bool((table == table.round()).all())
+    if is_whole and np.abs(table).min() > _BASE_LEVEL * np.ptp(table) > 0:
         return _expected(table - table.min(), strategies) + table.min()
     if len(strategies) == 2:
         return strategies[0] @ table @ strategies[1]

@@ -14,6 +14,11 @@ invariants are fixed. With multipliers d in T, u and v >= 0, the VI over the rel
 
 in the rows of z, d, u and v. It is monotone if H is. It is also the limit of Tikhonov's
 regularisation: for an affine G, the solutions of G + eta H are z + eta d to first order.
+
+Minty's lemma needs J to be positive semidefinite. Where G is not proved monotone and J is not seen
+to be, the plain linearisation G(a) + J (z - a) takes the place of G(a) - J'(z - a). It holds the
+solutions near a to first order, and the two differ: a curve of solutions runs along the null space
+of J, which is then not that of J'.
 """
 
 from __future__ import annotations
@@ -32,6 +37,8 @@ from vicon.numeric.lifted import Lifted
 from vicon.numeric.operators import Affine, Operator, Sum
 from vicon.tolerances import DEFAULT_TOL, ROUNDING
 
+_MOST_TESTED = 1000  # rows of a Jacobian whose eigenvalues are computed
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
@@ -43,6 +50,7 @@ class Selection:
     invariants: Matrix | None = None
     # Whether F is neither affine nor proved monotone, so that its solutions may lie on a curve.
     may_curve: bool = False
+    is_monotone: bool = True  # whether G is proved to be
 
 
 class Relaxation:
@@ -51,6 +59,7 @@ class Relaxation:
     Attributes:
         anchor: The given solution, exactly on the bounds that it touches.
         error: The anchor's backward error. The relaxation is valid if that is rounding alone.
+        is_tangential: Whether it is the plain linearisation. `jacobian` is then -J'.
         start: The w of the anchor, with multipliers of zero.
     """
 
@@ -61,6 +70,9 @@ class Relaxation:
         # The error of the anchor must not pass for a force.
         contact = Contact(inner, anchor, max(CLEAR, 16 * min(self.error, DEFAULT_TOL)))
         self.sizes, self.jacobian = contact.sizes, _without_noise(inner, anchor)
+        self.is_tangential = not (problem.is_monotone or _is_semidefinite(self.jacobian))
+        if self.is_tangential:
+            self.jacobian = self.jacobian.T.scaled(-np.ones(size), np.ones(size))
         self.face, self.tangent = contact.face(), contact.tangent_cone()
         self._moves = self.face.domain.lower < self.face.domain.upper
         origin = self.face.domain.project(self.face.coordinates(anchor))
@@ -159,6 +171,15 @@ class Restricted(Sum):
 
     def jacobian(self, z: Array) -> Jacobian:
         return _masked(self._operator.jacobian(self._whole(z)), self._moves, self._moves)
+
+
+def _is_semidefinite(matrix: Jacobian) -> bool:
+    """Whether a matrix that can be written out has v'Jv >= 0, up to the error of a solution."""
+    if matrix.shape[0] > _MOST_TESTED or not np.isfinite(whole := matrix.dense()).all():
+        return False
+    sizes = np.sqrt((np.abs(whole) + np.abs(whole.T)).sum(axis=1))
+    sizes[sizes == 0] = 1.0
+    return bool(np.linalg.eigvalsh((whole + whole.T) / np.outer(sizes, sizes))[0] >= -CLEAR)
 
 
 def _masked(matrix: Jacobian, rows: Array, columns: Array) -> Jacobian:

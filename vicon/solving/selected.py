@@ -54,6 +54,8 @@ def _with_outer_level(task: Task, job: Job) -> Job:
         return job
     has_kinks = not task.has_objective
     convex = not unproved_costs(task.outer) if has_kinks else curvature(task.outer) in CONVEX
+    # On a set that may be curved, even a convex objective has local minima and saddles.
+    convex &= not (task.selection is not None and task.selection.may_curve)
     hidden, endless = task.goal.layout.size if has_kinks else None, partial(is_endless, task)
     return replace(job, cost=task.cost, convex=convex, hidden=hidden, is_endless=endless)
 

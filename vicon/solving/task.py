@@ -95,7 +95,9 @@ class Task:
         outer = Sum([(1.0, operator, self.outer_index)], len(self.system.domain.lower))
         proved = structure(self.inner)
         may_curve = not (proved.monotone or self.inner.operator.is_affine)
-        return Selection(self.system, outer, kkt_of(self.inner), proved.invariants, may_curve)
+        return Selection(
+            self.system, outer, kkt_of(self.inner), proved.invariants, may_curve, proved.monotone
+        )
 
     @cached_property
     def proposals(self) -> list[Candidate]:

@@ -23,6 +23,7 @@ from vicon.numeric.jacobian import Jacobian
 from vicon.numeric.program import Program
 from vicon.proofs.bounds.definite import MOST_DENSE, row_basis
 from vicon.proofs.bounds.region import region_of
+from vicon.symbolic import trees
 from vicon.tolerances import ROUNDING, TINY
 
 _MOST_CONIC_TESTS = 3000
@@ -56,6 +57,9 @@ class Sampler:
         self.region = region.explicit if region.explicit.has_room else region
         self.feasible, self.size = self.region.feasible, instance.feasible.size
         conic = [r.constraint for r in self.feasible.of_kind("conic")]
+        self._in_cones = np.zeros(self.size, bool)
+        for variable in trees.variables(conic):
+            self._in_cones[instance.layout.index[variable.id]] = True
         self._x = cp.Parameter(self.size)
         self._conic = self.feasible.copies(conic, self._x)
         self._conic += [d for c in self._conic for arg in c.args for d in arg.domain]
@@ -93,6 +97,10 @@ class Sampler:
         if not conic or not self._conic:
             return True
         return all((gap <= _CONE_ERROR * np.abs(x).max()).all() for gap in self.conic_residuals(x))
+
+    def leeway(self, x: Array, y: Array) -> Array:
+        """How far each entry of two points that `contains` passes may be from truly feasible."""
+        return self._in_cones * 2 * _CONE_ERROR * max(np.abs(x).max(), np.abs(y).max())
 
     def conic_residuals(self, x: Array) -> list[Array]:
         """By how much each conic constraint, and each domain that it implies, fails."""

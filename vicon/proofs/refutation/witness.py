@@ -314,6 +314,9 @@ class Search:
         noise = unit * float(sizes[x != y] @ np.abs(x - y)[x != y])
         if len(self.sampler.region.rhs):  # the points miss the equalities by their own rounding
             noise += ROUNDING * float(np.abs(fx - fy) @ ((np.abs(x) + np.abs(y)) * (x != y)))
+        if (leeway := self.sampler.leeway(x, y)).any():  # and the cones by that of their largest
+            slopes = sum(self.operator.jacobian(point).absolute @ leeway for point in (x, y))
+            noise += float(np.abs(fx - fy) @ leeway + np.abs(x - y) @ slopes)
         return (gap, noise) if -np.inf < gap < -noise - TINY else None
 
     def confirm(self, x: Array, y: Array) -> Witness | None:
