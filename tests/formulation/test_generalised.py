@@ -123,3 +123,17 @@ def test_a_named_method_stops_only_at_a_local_optimum_of_the_set():
     game = vc.Game(players, [cp.sum(x) <= 1], variational=False)
     vc.Problem(cp.Minimize((x[0] - 0.9) ** 2), game).solve("ipr-eg")
     np.testing.assert_allclose(x.value, [0.9, 0.1], atol=1e-7)
+
+
+def test_a_cone_may_hold_a_variable_with_no_effect():
+    x, y = cp.Variable(2), cp.Variable(2)
+    players = [vc.Player(v, cp.Minimize(cp.sum_squares(v - 1))) for v in (x, y)]
+    vc.Game(players, [cp.norm(x + np.zeros((2, 2)) @ y) <= 1], variational=False).solve()
+    np.testing.assert_allclose([*x.value, *y.value], [0.5**0.5] * 2 + [1, 1])
+
+
+def test_a_huge_variable_hides_no_broken_constraint_on_small_ones():
+    x, y, z = cp.Variable(), cp.Variable(), cp.Variable()
+    aims = {x: 2e-6, y: 1e-6, z: 1e9}
+    players = [vc.Player(v, cp.Minimize((v - aim) ** 2)) for v, aim in aims.items()]
+    assert not vc.Game(players, [x <= y], variational=False).verify(aims).is_equilibrium

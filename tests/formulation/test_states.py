@@ -186,3 +186,11 @@ def test_a_demand_curve_with_a_root_is_solved_for_its_price():
     # A firm earns q (7.5 - q)² / 4 against the other's 2.5, and no price exists beyond q = 7.5.
     report = game.verify({q: 2.5})
     assert report.is_equilibrium and max(report.regrets) < 1e-9
+
+
+@pytest.mark.parametrize("equation", [lambda s, p: s == p - 2, lambda s, p: s + s == 2 * p - 4])
+def test_a_limit_on_a_state_does_not_keep_a_market_from_clearing(equation):
+    q, p, s = (cp.Variable(nonneg=True) for _ in range(3))
+    firm = [vc.Player(q, cp.Maximize(s * q - q**2 / 2))]
+    game = vc.Game(firm, markets={p: q - 1 + p}, states={s: equation(s, p)})
+    assert game.solve().status == "no_equilibrium"

@@ -108,7 +108,7 @@ def _require_monotone(instance: Instance, name: str) -> None:
         "guarantees do not apply.",
         "To go on, pass check=False, as in solve(check=False). The answer is still checked.",
     ]
-    if _rosen_weights(instance) is not None:
+    if instance.roles and _rosen_weights(instance) is not None:
         lines.append(
             "Other weights on the players' costs make it monotone, but with shared constraints "
             "they select another equilibrium. To accept that, declare it with "

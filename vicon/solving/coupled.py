@@ -61,13 +61,14 @@ def _scaled(coupling: Coupling, x: Array, factor: float) -> Array:
 def has_free_level(instance: Instance) -> bool:
     """Whether the prices seem to count only up to a factor. It is a hint, and never a claim."""
     coupling, feasible, operator = instance.coupling, instance.feasible, instance.operator
-    if coupling is None or not len(prices := coupling.prices) or not instance.start[prices].any():
+    if coupling is None or not len(prices := coupling.prices):
         return False
     bounds = np.r_[feasible.lower[prices], feasible.upper[prices]]
     if bounds[np.isfinite(bounds)].any():
         return False
     # Without the multipliers' terms, each row must keep its value or follow the prices.
     x = instance.start * (np.arange(instance.layout.size) < coupling.layout.size)
+    x[prices] += x[prices] == 0
     x, doubled = _scaled(coupling, x, 1.0), _scaled(coupling, x, _FACTOR)
     rows = feasible.linear.rows
     pairs = [(operator(x), operator(doubled), operator.magnitude(x))]
@@ -109,7 +110,7 @@ def at_fixed_level(instance: Instance, start: Array, solver: Solver) -> Iterator
 def normalised(instance: Instance, z: Array, total: float, clock: Clock) -> Array | None:
     """The same equilibrium with prices that add up to `total`, if their level is free."""
     coupling = instance.coupling
-    if coupling is None or not (total and has_free_level(instance) and z[coupling.prices].any()):
+    if coupling is None or not (has_free_level(instance) and z[coupling.prices].any()):
         return None
     x = _scaled(coupling, z, total / np.abs(z[coupling.prices]).sum())
     checked = check_bare(instance, x[: coupling.layout.size], clock)

@@ -223,7 +223,7 @@ class _Solve:
         if task.inner.coupling is None or task.outer is not None:
             return z
         given = task.inner.layout.vector(start or {}, "start")[task.inner.coupling.prices]
-        total = 1.0 if np.isnan(given).any() else float(np.abs(given).sum())
+        total = 1.0 if np.isnan(given).any() else float(np.abs(given).sum()) or 1.0
         before, found = self._accepted, coupled.normalised(task.inner, z, total, self.clock)
         if found is None or not self._accepts(found):
             self._accepted = before

@@ -15,8 +15,9 @@ from vicon.arrays import Array, largest
 from vicon.certify import deviation
 from vicon.interrupts import Clock
 from vicon.numeric.deviations import deviation_costs
-from vicon.numeric.instance import Instance
+from vicon.numeric.instance import Coupling, Instance
 from vicon.numeric.kkt import kkt_of
+from vicon.numeric.program import Program
 from vicon.proofs.at_point import is_convex_at
 from vicon.proofs.convexity import unproved_players
 from vicon.solving.dual_gap import dual_gap, nearest_feasible
@@ -34,6 +35,7 @@ def verify_coupled(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Ver
     with np.errstate(all="ignore"):
         checked = check_bare(instance, x, Clock())
         passes, witness = checked.residual <= tol, checked.z[: instance.layout.size]
+        passes = passes and _meets_rows(coupling, x, tol)
         is_convex = not unproved_players(instance) or (passes and is_convex_at(coupling, witness))
         alone = coupling.each_alone
         game, whole = alone.players, alone.to_players(x)
@@ -66,3 +68,17 @@ def verify_coupled(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Ver
         return Verification(
             bool(passes), float(checked.residual), missed, gap, side, regrets, responses
         )
+
+
+def _meets_rows(coupling: Coupling, x: Array, tol: float) -> bool:
+    """Whether x meets the priced rows, each to within the sizes of the variables that it holds.
+
+    The check of a point reads an entry as zero if it is rounding beside the largest of all. A
+    projection keeps the constraints of a feasible set from being lost so, but not these rows.
+    """
+    rows, y = coupling.rows, coupling.to_players(x)
+    sizes, program = np.abs(y), Program(rows.space, rows.forms)
+    for index in coupling.layout.index.values():
+        sizes[index] = largest(x[index])
+    terms = program.magnitude(y) + program.jacobian(y).absolute @ sizes
+    return not (np.abs(rows.excess(y)) > tol * terms).any()

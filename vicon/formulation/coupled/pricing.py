@@ -205,11 +205,12 @@ class Pricing:
         forms, places = self._rows(seen, owner)
         is_apart = not np.isin(places, self._given).any()
         is_plain = statement.variational and is_apart and (seen is constraint or seen.is_dcp())
-        if is_plain or np.isin(places, statement.prices).all():
-            self.held.append((seen, SHARED if owner == SHARED or is_apart else owner, 1.0))
+        alone = self._on_prices(forms if seen is constraint else self._rows(constraint, owner)[0])
+        if is_plain or alone.all() or not len(places):
+            self.held.append((seen, SHARED, 1.0))
             self._note_copy(constraint, seen)
             return
-        if (form := trees.standard_form(constraint)) and (alone := self._on_prices(forms)).any():
+        if (form := trees.standard_form(constraint)) and alone.any():
             split = [(np.flatnonzero(rows), cp.vec(form[0], "F")) for rows in (alone, ~alone)]
             parts = [(g[at] == 0 if form[1] else g[at] <= 0, at) for at, g in split]
             for part, _ in parts:
@@ -232,7 +233,10 @@ class Pricing:
             self.duals.append(Dual(constraint, by_player=True, copies=copies))
 
     def _on_prices(self, forms: Forms) -> Array:
-        """The rows that hold prices and nothing else. They bind the prices, and no player."""
+        """The rows that hold prices and nothing else. They bind the prices, and no player.
+
+        A row on a state is none of them, even if only prices move that state.
+        """
         graph, inputs = self._outline.graph, self._outline.inputs
         is_price = np.isin(np.arange(len(inputs)), self.statement.prices)
         return row_owners(graph, forms, inputs, 1 * is_price).low == 1
@@ -324,6 +328,9 @@ class Pricing:
         copy, images, originals, first = cp.Variable(len(places), name="copy"), {}, [], 0
         for variable in variables:
             used = np.flatnonzero(np.isin(layout.index[variable.id], places))
+            if not len(used):  # its coefficients are all zero
+                images[variable.id] = cp.Constant(np.zeros(variable.shape))
+                continue
             chosen = selection(used, variable.size)
             entries = copy[first : (first := first + len(used))]
             images[variable.id] = trees.stand_in(variable, chosen.T @ entries)
