@@ -17,7 +17,7 @@ from vicon.arrays import Array, flat
 from vicon.display import statement
 from vicon.display.summary import Summary
 from vicon.errors import ModelError
-from vicon.formulation.coupled.conditions import Conditions
+from vicon.formulation.coupled.game import CoupledGame
 from vicon.formulation.coupled.statement import Statement
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.ownership import partition
@@ -169,7 +169,7 @@ class Game(VI):
         if self._is_coupled:
             places = (layout.index[variable.id][at] for variable, at in prices)
             markets = [(z, index) for (_, z), index in zip(self._markets, places, strict=True)]
-            return Conditions(
+            return CoupledGame(
                 Statement(layout, groups, self.shared, markets, self._states, self._variational)
             )
         shared = [(constraint, SHARED, 1.0) for constraint in self.shared]

@@ -16,29 +16,25 @@ hidden variables, and the engines and the checker see an ordinary VI.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 
-from vicon.arrays import Array, boundaries, largest
+from vicon.arrays import Array, boundaries
 from vicon.formulation.coupled import eliminated, planning
+from vicon.formulation.coupled.duals import dual_values
 from vicon.formulation.coupled.equations import Equations, residual_of
-from vicon.formulation.coupled.pricing import Dual, Pricing, generalised
+from vicon.formulation.coupled.pricing import Pricing
 from vicon.formulation.coupled.statement import Statement, with_entries
 from vicon.formulation.coupled.states import States
 from vicon.formulation.declaration import Declaration
 from vicon.formulation.restated import Restated
-from vicon.numeric import points
 from vicon.numeric.coupling import PricedRows
-from vicon.numeric.instance import Coupling, Eliminated, Instance
-from vicon.numeric.jacobian import selection
-from vicon.numeric.operators import Operator
-from vicon.numeric.sets import ConvexSet, centre
+from vicon.numeric.sets import ConvexSet
 from vicon.symbolic import trees
 from vicon.symbolic.derive import gradient
 from vicon.symbolic.forms import Forms
@@ -47,9 +43,6 @@ from vicon.symbolic.reader import Reader, Space
 from vicon.symbolic.requirements import Held
 
 Part = tuple[cp.Expression, Array, str]  # of F, with its places in x and its name in messages
-
-# Multiples of the choices at the start. A stock that is left alone stays in its domain.
-_EFFORTS = (1.0, 1e-1, 1e-2, 1e-4, 1e-6, 1e2)
 
 
 class Conditions(Restated):
@@ -61,14 +54,11 @@ class Conditions(Restated):
         self.states = states = States(statement)
         self.pricing = pricing = Pricing(statement, states)
         self._firsts = boundaries(np.array([len(p.priced_rows) for p in pricing.priced], int))
-        floors = np.repeat(
-            [-np.inf if p.is_equality else 0.0 for p in pricing.priced], self._counts
-        )
-        self.multipliers = (
-            [cp.Variable(len(floors), name="multiplier", bounds=[floors, None])]
-            if len(floors)
-            else []
-        )
+        floors = [-np.inf if p.is_equality else 0.0 for p in pricing.priced]
+        self.multipliers: list[cp.Variable] = []  # one vector, if any row is priced
+        if count := self._firsts[-1]:
+            bounds = [np.repeat(floors, np.diff(self._firsts)), None]
+            self.multipliers.append(cp.Variable(count, name="multiplier", bounds=bounds))
         self.players = self._players()
         smooth, shifts = self.players.smooth, {shift.id for shift in states.shifts}
         hidden = (v for key, v in smooth.layout.variables.items() if key not in shifts)
@@ -92,10 +82,6 @@ class Conditions(Restated):
         if self.equations and not trees.parameters(e for e, _ in self.equations.sources):
             self.equations.require_regular({}, np.ones(statement.layout.size))
 
-    @property
-    def _counts(self) -> Array:
-        return np.diff(self._firsts)
-
     def _players(self) -> Declaration:
         statement, states, pricing = self.statement, self.states, self.pricing
         copies = [copy for copy, _ in pricing.copies]
@@ -103,9 +89,8 @@ class Conditions(Restated):
         owners = np.full(layout.size, len(statement.roles))
         owners[: len(statement.owners)] = statement.owners
         for variable, holders in [
-            *((shift, states.movers) for shift in states.shifts),
-            *pricing.copies,
-        ]:
+            (shift, states.movers) for shift in states.shifts
+        ] + pricing.copies:
             owners[layout.index[variable.id]] = holders
         costs = states.seen(statement.roles.expressions)
         groups = [
@@ -189,17 +174,6 @@ class Conditions(Restated):
         is_convex = np.array([p.is_convex for p in priced], bool).repeat(sizes)
         return PricedRows(space, forms, is_equality, is_convex, *self._pairs)
 
-    def place(self, feasible: ConvexSet, values: Mapping[int, Any]) -> Instance:
-        instance, coupling = super().place(feasible, values), _Bound(self, values, feasible)
-
-        @cache
-        def anchor() -> Array:
-            needed = [instance.operator, *instance.guards]
-            found = points.defined_point(feasible, needed, coupling.start(needed))
-            return instance.find_anchor() if found is None else found
-
-        return replace(instance, coupling=coupling, find_anchor=anchor)
-
     def _require_points(self, feasible: ConvexSet) -> None:
         self._joint.instance(feasible.values).require_points()
 
@@ -215,141 +189,6 @@ class Conditions(Restated):
         return eliminated.written(self.statement, self.states, self.pricing)
 
     @cached_property
-    def each_alone(self) -> Conditions:
-        """The same players, with constraints that each can deviate within on their own."""
-        return Conditions(generalised(self.statement)) if self.pricing.couples_copies else self
-
-    @cached_property
     def duals(self) -> list[tuple[cp.Variable, cp.Expression]]:
         """Dual variables of the user's constraints, each in terms of what the VI holds."""
-        found: dict[cp.Variable, cp.Expression] = {}
-        for dual in self.pricing.duals:
-            found.update(self._joined(dual, found) if dual.parts else self._dual_values(dual))
-        return list(found.items())
-
-    def _joined(
-        self, dual: Dual, known: Mapping[cp.Variable, cp.Expression]
-    ) -> list[tuple[cp.Variable, cp.Expression]]:
-        """From the rows on prices alone, whose value all players share, and the other rows."""
-        whole, players = dual.constraint, (len(self.statement.roles),) * dual.by_player
-        total = 0
-        for part, rows in dual.parts:
-            (own,) = part.dual_variables
-            total += known.get(own, own) @ selection(rows, whole.size) + np.zeros((*players, 1))
-        return [(whole.dual_variables[0], cp.reshape(total, (*players, *whole.shape), "F"))]
-
-    def _dual_values(self, dual: Dual) -> list[tuple[cp.Variable, cp.Expression]]:
-        own, count = dual.constraint.dual_variables, len(self.statement.roles)
-        if dual.priced is None:
-            found = []
-            for k, variable in enumerate(own):
-                zeros = cp.Constant(np.zeros(variable.shape))
-                each = [zeros if c is None else c.dual_variables[k] for c in dual.copies]
-                found.append((variable, cp.stack(each) if dual.by_player else each[0]))
-            return found
-        priced, shape = self.pricing.priced[dual.priced], dual.constraint.shape
-        rows, factors = priced.priced_rows, np.ones(len(priced.priced_rows))
-        if not priced.is_common:
-            factors = np.r_[1 / self.statement.roles.weights, 0.0][priced.players]
-        if dual.by_player:
-            rows, shape = rows * count + priced.players % count, (count, *shape)
-        columns = self._firsts[dual.priced] + np.arange(len(rows))
-        size = int(np.prod(shape))
-        matrix = sparse.csr_array((factors, (rows, columns)), (size, self._firsts[-1]))
-        return [(own[0], cp.reshape(matrix @ self.multipliers[0], shape, order="F"))]
-
-
-class _Bound(Coupling):
-    """The conditions at one setting of the parameters."""
-
-    def __init__(self, model: Conditions, values: Mapping[int, Any], feasible: ConvexSet) -> None:
-        self._model, self._values, self._feasible = model, values, feasible
-        self.layout, self.roles = model.statement.layout, model.statement.roles
-        self.duals, self.prices = model.duals, model.statement.prices
-        own = model.layout.within(feasible.layout)
-        self.parts = [(expression, own[index]) for expression, index in model.parts]
-        places = [feasible.layout.index[variable.id] for variable in model.multipliers]
-        self.multipliers = np.concatenate([np.zeros(0, int), *places])
-        self._own, self._there = own, model.layout.within(model.game.layout)
-        is_longer = model.layout.size > self.layout.size
-        self.is_direct = not (model.statement.states or is_longer or model.has_kinks)
-        self.is_variational = model.statement.variational and not model.pricing.moves_sets
-        self.has_plain_form = not (model.states.implicit or model.pricing.moves_sets)
-        self._eliminated: dict[bool, Eliminated | None] = {}
-        if model.equations and model.equations.reader.slots:
-            model.equations.require_regular(values, np.ones(self.layout.size))
-
-    @cached_property
-    def players(self) -> Instance:
-        return self._model.players.instance(self._values)
-
-    @cached_property
-    def rows(self) -> PricedRows:
-        return self._model.priced_rows(self._values)
-
-    @cached_property
-    def each_alone(self) -> Coupling:
-        other = self._model.each_alone
-        coupling = self if other is self._model else other.instance(self._values).coupling
-        assert coupling is not None
-        return coupling
-
-    def to_players(self, x: Array) -> Array:
-        model, y = self._model, np.zeros(self._model.game.layout.size)
-        if len(x) > self.layout.size:
-            y[self._there] = x[self._own]
-            return y
-        y[: len(x)] = x
-        values = model.game.layout.values(y) | dict(self._values)
-        # A copy's row is the copy minus its original, and the copies are still zero.
-        copies = {copy.id for copy, _ in model.pricing.copies}
-        for priced in model.pricing.priced if copies else ():
-            for copy in (v for v in trees.variables([priced.written]) if v.id in copies):
-                y[model.game.layout.index[copy.id]] = -trees.evaluate([priced.written], values)[0]
-        return y
-
-    def from_players(self, y: Array) -> Array:
-        x = centre(self._feasible.lower, self._feasible.upper)
-        x[self._own] = y[self._there]
-        return x
-
-    def with_states(self, x: Array, moves: Array) -> Array:
-        equations = self._model.equations
-        return x if equations is None else equations.solved(self._values, x, moves)
-
-    def state_error(self, x: Array) -> float:
-        equations = self._model.equations
-        return 0.0 if equations is None else largest(equations.bound(self._values)(x))
-
-    def eliminated(self, players_only: bool = False) -> Eliminated | None:
-        model = self._model
-        if players_only not in self._eliminated:
-            self._eliminated[players_only] = eliminated.bound(
-                model.statement, model.states, model.pricing, self._values, players_only
-            )
-        return self._eliminated[players_only]
-
-    def start(self, needed: Sequence[Operator]) -> Array:
-        feasible, equations = self._feasible, self._model.equations
-        middle, size = centre(feasible.lower, feasible.upper), self.layout.size
-        if equations is None:
-            return middle
-        box = self.players.feasible
-        middle[equations.places] = centre(box.lower, box.upper)[equations.places]
-        # Affine dynamics may be unstable, and a Newton step solves them from anywhere.
-        if equations.is_affine and self._model.states.implicit:
-            return middle
-        middle[equations.places] += middle[equations.places] == 0
-        count, usable = len(self.roles.places), []
-        rest = np.clip(0, feasible.lower, feasible.upper)[:count]
-        for factor in _EFFORTS:
-            x = middle.copy()
-            x[:count] = np.clip(
-                rest + factor * (x[:count] - rest), box.lower[:count], box.upper[:count]
-            )
-            if points.is_defined([equations.bound(self._values)], x[:size]):
-                followed = np.r_[self.with_states(x[:size], np.ones(size, bool)), x[size:]]
-                if (followed != x).any() and points.is_defined(needed, followed):
-                    return followed
-            usable += [x] if points.is_defined(needed, x) else []
-        return usable[0] if usable else middle
+        return dual_values(self.pricing, self.multipliers, self._firsts)

@@ -22,15 +22,15 @@ import scipy.sparse as sparse
 
 from vicon.arrays import Array, Matrix
 from vicon.errors import ModelError
+from vicon.formulation.coupled.convexity import OwnConvexity
 from vicon.formulation.coupled.statement import Statement
 from vicon.formulation.coupled.states import States, swapped
 from vicon.formulation.ownership import COUPLING_REMEDY, outlined
 from vicon.numeric.jacobian import selection
 from vicon.symbolic import trees
-from vicon.symbolic.constraints import SHARED, classify, implied_by, not_convex
+from vicon.symbolic.constraints import SHARED, classify, implied_by
 from vicon.symbolic.dependence import incidence, row_owners
 from vicon.symbolic.forms import Forms
-from vicon.symbolic.layout import slice_of
 from vicon.symbolic.reader import Reader, UnsupportedAtom
 from vicon.symbolic.requirements import Held
 
@@ -96,6 +96,7 @@ class Pricing:
         self.moves_sets = False  # whether prices or rivals move a player's own set
         layout = statement.layout.extended(states.shifts)
         self._reader, self._outline = Reader(layout), Reader(layout, outline=True)
+        self._convexity = OwnConvexity(statement, layout)
         self._chosen = np.r_[: len(statement.owners), statement.layout.size : layout.size]
         self._choosers = np.r_[statement.owners, states.movers]
         self._given = np.r_[statement.prices, states.places]
@@ -167,7 +168,7 @@ class Pricing:
         self._private |= {id(constraint)} if is_coupled.any() else set()
         self.moves_sets |= bool(is_coupled.any() or np.isin(places, statement.prices).any())
         players = self._payers(constraint, forms, number)
-        is_convex = self._require_convex(constraint, seen, group.title, [group.index])
+        is_convex = self._convexity.require(constraint, seen, group.title, [group.index])
         if self._is_smooth(constraint, seen, group.title):
             self._price(constraint, group.title, np.arange(len(players)), players, False, is_convex)
         elif len(group) == 1:
@@ -220,7 +221,7 @@ class Pricing:
         self.moves_sets |= bool(np.isin(places, statement.prices).any())
         everyone = [statement.roles.places]
         each = everyone if statement.variational else [g.index for g in statement.groups]
-        is_convex = self._require_convex(constraint, seen, owner, everyone, each)
+        is_convex = self._convexity.require(constraint, seen, owner, everyone, each)
         rows, players = self._pairs(forms)
         if self._is_smooth(constraint, seen, owner):
             self._price(constraint, owner, rows, players, True, is_convex)
@@ -268,39 +269,6 @@ class Pricing:
         written, where = cp.vec(form[0], "F"), f"a constraint of {owner}"
         is_common = is_shared and variational
         self.priced.append(Priced(written, where, form[1], rows, players, is_common, is_convex))
-
-    def _require_convex(
-        self, constraint: cp.Constraint, seen: cp.Constraint, owner: str, *views: list[Array]
-    ) -> bool:
-        """Raise unless it is DCP for all who choose, in some view. True if it stays so as seen."""
-
-        def fault(candidate: cp.Constraint) -> cp.Constraint | None:
-            for view in views:
-                frozen = (self._frozen(candidate, own) for own in view)
-                if (found := next((c for c in frozen if not c.is_dcp()), None)) is None:
-                    break
-            return found
-
-        if isinstance(constraint, cp.FiniteSet) or fault(constraint) is not None:
-            raise not_convex(constraint, owner, "in a player's own variables ")
-        is_read_alike = seen.is_dcp() or all(map(trees.keeps_meaning, seen.args))
-        return is_read_alike and (seen is constraint or fault(seen) is None)
-
-    def _frozen(self, constraint: cp.Constraint, own: Array) -> cp.Constraint:
-        """The constraint with parameters for the prices, and for the entries of other players."""
-        layout = self._reader.layout
-        is_frozen = np.arange(layout.size) < len(self.statement.owners) + len(self.statement.prices)
-        is_frozen[own] = False
-
-        def image(node: Any) -> cp.Expression | None:
-            if isinstance(node, cp.Constraint) or (found := slice_of(node)) is None:
-                return None
-            if not is_frozen[layout.index[found[0].id][found[1]]].all():
-                return None
-            signs = {"nonneg": node.is_nonneg(), "nonpos": node.is_nonpos()}
-            return cp.Parameter(node.shape, **signs)
-
-        return constraint if constraint.is_dcp() else trees.substitute([constraint], image)[0]
 
     def _is_smooth(self, constraint: cp.Constraint, seen: cp.Constraint, owner: str) -> bool:
         """Whether its rows can be priced. If not, it is DCP and can be stated for copies."""
