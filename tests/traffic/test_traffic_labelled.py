@@ -121,3 +121,20 @@ def test_other_separators_read_like_tabs(separator, quoted, end, tmp_path):
 def test_an_unknown_separator_is_named(tmp_path):
     with pytest.raises(ModelError, match="holds '/'"):
         read(tmp_path, re.sub(r"(?<=\d)\t(?=\d)", "/", NET))
+
+
+def test_a_column_whose_labels_fit_only_in_part_is_refused():
+    def times(links, keys):
+        column = pd.Series([3.0, 2, 1], pd.Index(keys))
+        return traffic.Network(links, {(1, 2): 1}, free_flow_time=column, capacity=1).free_flow_time
+
+    ring, parallel = RING["links"], [(1, 2), (1, 2), (2, 3)]
+    assert times(ring, [("3", "1"), ("2", "3"), ("1", "2")]).tolist() == [1, 2, 3]
+    assert times(parallel, parallel).tolist() == [3, 2, 1]
+    assert times(pd.DataFrame(ring), [1, 2, 3]).tolist() == [3, 2, 1]
+    with pytest.raises(ModelError, match=r"lacks the link \(3, 1\)"):
+        times(ring, [(1, 3), (2, 3), (1, 2)])
+    with pytest.raises(ModelError, match="lacks the link 'b'"):
+        times(pd.DataFrame(ring, list("abc")), list("cBa"))
+    with pytest.raises(ModelError, match="cannot tell all links apart"):
+        times(parallel, parallel[::-1])

@@ -42,18 +42,41 @@ def in_order_of(links: Any, ends: np.ndarray, name: str, column: Any) -> Any:
     """A Series in the links' order, if it has their rows' labels or is indexed by their ends."""
     if not is_pandas(column, "Series"):
         return column
-    index = column.index
-    if is_pandas(links, "DataFrame") and index.equals(links.index):
-        return _numbers(name, column)
-    candidates = [links.index] if is_pandas(links, "DataFrame") else []
+    index, values = column.index, _numbers(name, column)
+    rows = links.index if is_pandas(links, "DataFrame") else None
+    if rows is not None and index.equals(rows):
+        return values
+    readings = [] if rows is None else [(list(index), list(rows))]
     if index.nlevels == 2:
         pairs = ends[:, ::-1] if _is_reversed(*index.names) else ends
-        candidates.append(list(map(tuple, pairs.tolist())))
-    for wanted in candidates if index.is_unique else ():
-        places = index.get_indexer(wanted)
-        if places.min() >= 0 and len(np.unique(places)) == len(places):
-            return _numbers(name, column)[places]
-    return _numbers(name, column)
+        keys = [tuple(map(_node, key)) for key in index]
+        readings.append((keys, list(map(tuple, pairs.tolist()))))
+    fault = None
+    for keys, wanted in readings:
+        if keys == wanted:
+            return values
+        places = {key: place for place, key in enumerate(keys)}
+        missing = [key for key in wanted if key not in places]
+        if not missing and len(places) == len(keys) and len(set(wanted)) == len(wanted):
+            return values[[places[key] for key in wanted]]
+        # Labels that have nothing in common with the links', or only count them, say nothing.
+        if len(missing) < len(wanted) and not _only_counts(keys) and not _only_counts(wanted):
+            fault = f"lacks the link {missing[0]!r}" if missing else "cannot tell all links apart"
+    if fault:
+        raise ModelError(
+            f"the index of {name} {fault}. To take it in the links' order, pass its .to_numpy()."
+        )
+    return values
+
+
+def _only_counts(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))
+
+
+def _node(label: Any) -> int | None:
+    """A label as a node number. A CSV file's header gives them as text."""
+    match = re.fullmatch(r"\s*(\d{1,18})(\.0*)?\s*", str(label), re.ASCII)
+    return int(match[1]) if match else None
 
 
 def read_demand(demand: Any, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,18 +131,17 @@ def _is_default(index: Any) -> bool:
 
 
 def _zones(labels: Any, axis: str) -> np.ndarray:
-    """Labels as node numbers. A CSV file's header gives them as text."""
     codes, distinct = labels.factorize(use_na_sentinel=False)
     numbers = []
     for label in distinct:
-        if not (match := re.fullmatch(r"\s*(\d{1,18})(\.0*)?\s*", str(label), re.ASCII)):
+        if (number := _node(label)) is None:
             raise ModelError(
                 f"demand has the label {str(label)!r} in its {axis}, which is not a node number."
                 "\n  A DataFrame of demand has the origins as its index and the destinations as "
                 "its columns (read_csv takes index_col=0)."
                 f"\n  For a table with a row for each pair, pass {_FROM_ROWS}."
             )
-        numbers.append(int(match[1]))
+        numbers.append(number)
     return np.array(numbers, np.int64)[codes]
 
 
