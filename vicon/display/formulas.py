@@ -56,8 +56,12 @@ def _row(tokens: deque[str], closer: str | None = None) -> str:
     """The tokens up to the closing bracket, which is used up."""
     items: list[str] = []
     while tokens and (token := tokens.popleft()) != closer:
-        if items and token in ("'", "ᵀ"):
+        if items and token == "'":  # fonts raise this sign already
+            items[-1] = f'<mrow>{items[-1]}<mo lspace="0" rspace="0">{_SIGNS[token]}</mo></mrow>'
+        elif items and token == "ᵀ":
             items[-1] = f"<msup>{items[-1]}<mo>{_SIGNS[token]}</mo></msup>"
+        elif token == "-" and items and items[-1].startswith("<mo>"):  # a sign, as in a = -1
+            items.append(f'<mo form="prefix">{_SIGNS[token]}</mo>')
         elif items and tokens and token in ("^", "**", "_"):
             tag, first = "msub" if token == "_" else "msup", tokens.popleft()
             script = _row(tokens, ")") if first == "(" else _item(first, tokens)
