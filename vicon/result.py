@@ -97,8 +97,8 @@ class Result(Tabular):
         Returns:
             `status`, `message`, `value` and `bound`; `players` and `objectives`, two lists that are
                 None but for a game; and `variables`, `parameters` and `prices` (of the shared
-                constraints), each by name. An axis with labels is a dict keyed by their text,
-                and any other is a list. A number that is not finite is None.
+                constraints), each by name. An axis with distinct labels is a dict keyed by their
+                text, and any other is a list. A number that is not finite is None.
         """
         summary = self._summary
         return {

@@ -246,3 +246,36 @@ def test_a_sweep_of_a_leaders_problem_lists_the_choice():
     problem = vc.Problem(cp.Maximize(tax * cp.sum(q)), game, [tax >= 0, tax <= 99], choose=[tax])
     table = vc.to_pandas(vc.sweep(problem, {a: [60, 90]}))
     np.testing.assert_allclose(table[["a", "tax", "q[8]"]], [[60, 30, 10], [90, 45, 15]])
+
+
+def test_a_dict_keeps_every_price_where_labels_repeat():
+    q = cp.Variable(2, name="q")
+    limit = q[[0, 0, 1]] <= np.array([1.0, 5, 9])
+    game = vc.Game(vc.Players(q, minimize=(q - 2) ** 2), [limit], labels={q: ["a", "b"]})
+    (prices,) = game.solve().to_dict()["prices"].values()
+    assert prices == pytest.approx([2, 0, 0], abs=1e-7)
+
+
+def test_default_labels_are_matched_to_the_same_numbers_in_another_order():
+    m = market(index=[2, 0, 1])
+    assert m.game.verify({m.q: pd.Series(OUTPUT[[1, 2, 0]])}).is_equilibrium
+
+
+def test_a_sweep_reads_a_table_by_rows_and_labels():
+    x, c = cp.Variable(2, name="x"), cp.Parameter(2, name="c")
+    t = cp.Parameter(name="t")
+    model = vc.VI({x: x - c - t}, labels={x: ["a", "b"], c: ["a", "b"]})
+    values = {c: pd.DataFrame({"b": [1, 2, 3], "a": [4, 5, 6]}), t: pd.DataFrame([10, 20, 30])}
+    table = vc.to_pandas(vc.sweep(model, values))
+    np.testing.assert_allclose(table[["x[a]", "x[b]"]], [[14, 11], [25, 22], [36, 33]])
+    with pytest.raises(vc.ModelError, match="lacks the label 'a'"):
+        vc.sweep(model, {c: [pd.Series({"A": 1, "b": 2})]})
+
+
+def test_the_ends_of_a_range_are_matched_to_the_labels():
+    x, slope = cp.Variable(2, name="x"), cp.Parameter(2, name="slope")
+    model = vc.VI({x: cp.multiply(slope - np.array([0, 5]), x)}, labels={slope: ["a", "b"]})
+    low = pd.Series({"b": 1, "a": 6})
+    assert model.check_monotonicity(over={slope: (low, 10)}).verdict == "not_monotone"
+    with pytest.raises(vc.ModelError, match="lacks the label 'b'"):
+        model.check_monotonicity(over={slope: (low.rename({"b": "c"}), 10)})

@@ -126,3 +126,10 @@ def test_faulty_requests_are_explained():
     for asked, words in [(c, "scalar"), (c[0], "whole"), (x, "whole"), (b, "c has no value")]:
         with pytest.raises(vc.ModelError, match=words):
             model.monotone_range(asked)
+
+
+def test_a_narrow_range_far_from_zero_is_written_with_enough_digits():
+    x, b = cp.Variable(2, name="x"), cp.Parameter(name="b")
+    report = vc.VI({x: x + (b - 1e9) * x[::-1]}).monotone_range(b)
+    assert "exactly for 999999999 <= b <= 1000000001." in report.reason
+    assert "J + J'" in report.reason and "<math>" in report._repr_html_()

@@ -24,15 +24,22 @@ def pandas() -> Any:
 
 
 def plain(value: Any, axes: Axes = ()) -> Any:
-    """A dict along each axis with labels, and a list along any other. JSON has no NaN: None."""
+    """A dict along each axis with labels, and a list along any other. JSON has no NaN: None.
+
+    Labels that repeat, as those of x[[0, 0, 1]] do, cannot be keys, so their axis is a list.
+    """
     if value is None:
         return None
-    array = np.asarray(value, float)
+    keyed = tuple(axis if axis and axis.repeated is None else None for axis in axes)
+    return _nested(np.asarray(value, float), keyed)
+
+
+def _nested(array: Array, axes: Axes) -> Any:
     if not any(axes):
         numbers = np.asarray(array + 0.0).astype(object)
         numbers[~np.isfinite(array)] = None
         return numbers.tolist()
-    rows, axis = [plain(row, axes[1:]) for row in array], axes[0]
+    rows, axis = [_nested(row, axes[1:]) for row in array], axes[0]
     return rows if axis is None else {axis.text(k): row for k, row in enumerate(rows)}
 
 

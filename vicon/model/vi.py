@@ -213,7 +213,7 @@ class VI(Solvable):
                 its value, and needs none if the verdict cannot depend on it.
         """
         with numerics():
-            return check_over(self._declaration, over)
+            return check_over(self._declaration, over, Labels(self._labelled()))
 
     def monotone_range(self, parameter: cp.Parameter) -> MonotoneRange:
         """The values of a scalar parameter, within its attributes, for which F is monotone.

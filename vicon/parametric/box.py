@@ -14,12 +14,14 @@ import numpy as np
 from vicon.arrays import Array, boundaries, dense, flat
 from vicon.errors import ModelError
 from vicon.symbolic import identity, trees
-from vicon.symbolic.layout import entry_name
+from vicon.symbolic.labels import Axes, Labels, aligned, entry_name
 from vicon.symbolic.leaves import attribute_range, is_callback
 from vicon.tolerances import ROUNDING
 
 _DECADE = 10.0  # ends that are further apart than this factor are split by orders of magnitude
 _MOST_NAMED = 4  # parameters in one sentence
+# An end is written with so many digits, of which at least the last few show the range's width.
+_DIGITS, _MOST_DIGITS, _WIDTH_DIGITS = 9, 15, 3
 _STRUCTURES = ("symmetric", "PSD", "NSD", "integer", "boolean")
 
 
@@ -104,7 +106,15 @@ def listed(items: Sequence[str]) -> str:
 
 def span(low: float, high: float) -> str:
     left, right = "(" if np.isinf(low) else "[", ")" if np.isinf(high) else "]"
-    return f"{left}{low + 0:.9g}, {high + 0:.9g}{right}"
+    return f"{left}{', '.join(written(low, high))}{right}"
+
+
+def written(low: float, high: float) -> tuple[str, str]:
+    """A range's ends. One that is narrow beside their size, as 1e9 ± 1 is, needs more digits."""
+    size, digits = max(abs(low), abs(high)), _DIGITS
+    while digits < _MOST_DIGITS and 0 < high - low < size * 10.0 ** (_WIDTH_DIGITS - digits):
+        digits += 1
+    return f"{low + 0:.{digits}g}", f"{high + 0:.{digits}g}"
 
 
 def between(low: float, high: float, scale: float = 1.0) -> float:
@@ -160,23 +170,27 @@ def own_parameter(given: Any, known: Sequence[cp.Parameter], what: str) -> cp.Pa
 
 
 def given_ranges(
-    over: Any, known: Sequence[cp.Parameter]
+    over: Any, known: Sequence[cp.Parameter], labels: Labels
 ) -> dict[cp.Parameter, tuple[Array, Array]]:
     """A user's {parameter: (low, high)}, checked."""
     if not isinstance(over, Mapping):
         raise ModelError("over must be a dict {parameter: (low, high)}.")
     found = {own_parameter(given, known, "over"): ends for given, ends in over.items()}
-    return {parameter: _range(parameter, ends) for parameter, ends in found.items()}
+    return {p: _range(p, ends, labels.of(p)) for p, ends in found.items()}
 
 
-def _range(parameter: cp.Parameter, ends: Any) -> tuple[Array, Array]:
+def _range(parameter: cp.Parameter, ends: Any, axes: Axes) -> tuple[Array, Array]:
     name, (least, most) = parameter.name(), attribute_range(parameter)
     try:
-        low, high = ends
+        if hasattr(ends, "columns"):  # a table would give its columns' names
+            raise TypeError
+        low, high = (aligned(end, axes, f"the range of {name}") for end in ends)
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         if any(np.iscomplexobj(end) or isinstance(end, cp.Expression) for end in (low, high)):
             raise TypeError
         low, high = (flat(np.broadcast_to(dense(end), parameter.shape)) for end in (low, high))
+    except ModelError:
+        raise
     except (TypeError, ValueError):
         kind = f"numbers or arrays of shape {parameter.shape}" if parameter.shape else "numbers"
         raise ModelError(f"the range of {name} must be a pair (low, high) of {kind}.") from None
@@ -188,7 +202,8 @@ def _range(parameter: cp.Parameter, ends: Any) -> tuple[Array, Array]:
     if (is_outside := (low < least) | (high > most) | (low > high)).any():
         k = int(is_outside.argmax())
         raise ModelError(
-            f"the range of {entry_name(name, parameter.shape, k)} leaves {span(least[k], most[k])}"
-            ", to which its attributes keep it. Narrow the range, or drop the attribute."
+            f"the range of {entry_name(name, parameter.shape, k, axes)} leaves "
+            f"{span(least[k], most[k])}, to which its attributes keep it. Narrow the range, or "
+            "drop the attribute."
         )
     return low, high

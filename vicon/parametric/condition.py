@@ -13,8 +13,10 @@ import sympy as sp
 
 from vicon.closed_form import writing
 from vicon.closed_form.setting import Setting
+from vicon.display.formulas import math
 from vicon.errors import ModelError
 from vicon.formulation.exact import Exact
+from vicon.parametric.box import written
 from vicon.parametric.family import Family
 from vicon.parametric.pencil import Span
 from vicon.proofs.budget import OverBudget, budget
@@ -51,7 +53,9 @@ def condition(family: Family) -> str:
         if cells and all(cells) and len(text) <= _LONGEST:
             held = trees.parameters(r.constraint for r in model.requirements if r.is_equality)
             scope = "With X as it is now, the" if held else "The"
-            return f"{scope} principal minors of J + J' along X give the condition {text}."
+            return (
+                f"{scope} principal minors of {math('J + Jᵀ')} along X give the condition {text}."
+            )
     return ""
 
 
@@ -59,10 +63,11 @@ def inequalities(name: str, spans: Sequence[Span]) -> str:
     """Such as "-0.5 <= b <= 2"."""
 
     def text(low: float, high: float) -> str:
+        first, last = written(low, high)
         if low == high:
-            return f"{name} = {low + 0:.9g}"
+            return f"{name} = {first}"
         if np.isinf(high):
-            return f"any {name}" if np.isinf(low) else f"{name} >= {low + 0:.9g}"
-        return f"{low + 0:.9g} <= " * bool(np.isfinite(low)) + f"{name} <= {high + 0:.9g}"
+            return f"any {name}" if np.isinf(low) else f"{name} >= {first}"
+        return f"{first} <= " * bool(np.isfinite(low)) + f"{name} <= {last}"
 
     return " or ".join(text(*span) for span in spans)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from vicon.arrays import Array, Matrix
+from vicon.display.formulas import marked
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
 from vicon.numeric.instance import Instance
@@ -49,18 +50,18 @@ _MOST_ENTRIES = 8  # whose corners are checked when nothing else has worked
 _GUESSES = 6  # random starts of the search for a matrix's worst corner
 _FEW_BOUNDS = 8  # on a matrix, where cutting the box is likely to do more
 
-_BY_CORNERS = (
-    "F is affine in each of these numbers, so (F(x) - F(y))'(x - y) is least at a corner of their "
-    "ranges, and F is proved monotone at each corner."
+_BY_CORNERS = marked(
+    "F is affine in each of these numbers, so $(F(x) - F(y))ᵀ(x - y)$ is least at a corner of "
+    "their ranges, and F is proved monotone at each corner."
 )
 _BY_SLOPE = "Towards an infinite end, what the parameter adds to F is monotone by itself."
 _BY_MATRICES = (
     "F is affine in the variables. Intervals bound the coefficients of its symmetric Jacobian, "
     "and every matrix within those bounds is semidefinite along X."
 )
-_BY_RULES = (
-    "With the parameters as further unknowns that do not move, the rules bound v'J(x)v from below "
-    "by zero for all their values at once."
+_BY_RULES = marked(
+    "With the parameters as further unknowns that do not move, the rules bound $vᵀJ(x)v$ from "
+    "below by zero for all their values at once."
 )
 
 

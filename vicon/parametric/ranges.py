@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vicon.arrays import flat
+from vicon.display.formulas import plain
 from vicon.display.table import Table, Tabular
 from vicon.errors import ModelError
 from vicon.formulation.declaration import Declaration
@@ -47,6 +48,7 @@ class MonotoneRange(Tabular):
     reason: str
     _name: str = field(default="")
     _whole: Span = field(default=(-np.inf, np.inf))
+    _marked: str = field(default="")  # the reason, with its formulas marked
 
     @property
     def _unknown(self) -> list[Span]:
@@ -71,7 +73,7 @@ class MonotoneRange(Tabular):
             "refuted": text(self.refuted, "()") or "none",
         }
         facts |= {"unknown": text(self._unknown, "()")} if self._unknown else {}
-        return Table(f"monotone range of {self._name}", self.reason, facts)
+        return Table(f"monotone range of {self._name}", self._marked or self.reason, facts)
 
 
 def monotone_range(declaration: Declaration, given: Any) -> MonotoneRange:
@@ -102,7 +104,7 @@ def monotone_range(declaration: Declaration, given: Any) -> MonotoneRange:
     if parameter.attributes["integer"] is True or parameter.attributes["boolean"] is True:
         reason += f" {name} counts as a real number here."
     proved, refuted = ([(float(a), float(b)) for a, b in spans] for spans in (proved, refuted))
-    return MonotoneRange(proved, refuted, reason, name, whole)
+    return MonotoneRange(proved, refuted, plain(reason), name, whole, reason)
 
 
 def _unaffected(family: Family, whole: Span) -> tuple[list[Span], list[Span], str]:

@@ -23,6 +23,7 @@ from vicon.parametric.family import Doubt, Failure, Family, Finding, Proof
 from vicon.parametric.subject import subject_of, unset
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import Monotonicity, argument, later
+from vicon.symbolic.labels import NO_LABELS, Labels
 from vicon.symbolic.leaves import attribute_range, is_callback
 
 WORK = 300  # in checks of one value: some seconds for a small model
@@ -31,19 +32,21 @@ _SPLITS_BETWEEN_SEARCHES = 6  # a half is much like its whole, in which a search
 _MOST_SPLITS_IN_VAIN = 6  # once a proof is out of reach, and only a failure can still be found
 
 
-def check_over(declaration: Declaration, over: Any = None, work: float = WORK) -> Monotonicity:
+def check_over(
+    declaration: Declaration, over: Any = None, labels: Labels = NO_LABELS
+) -> Monotonicity:
     """The verdict for `over`, a user's {parameter: (low, high)}.
 
     Any other parameter counts at its value. One that has none ranges over all that its attributes
     allow, and is asked for its value unless that makes no difference to the verdict.
     """
-    asked = given_ranges({} if over is None else over, declaration.parameters)
+    asked = given_ranges({} if over is None else over, declaration.parameters, labels)
     if not asked and (declaration.functions is not None or not unset(declaration, asked)):
         instance = declaration.smooth.instance()
         instance.require_feasible()
         return verdict_of(instance)
     subject = subject_of(declaration, asked)
-    family = family_of(declaration, subject.model, asked, work if asked else _WORK_WITHOUT_VALUES)
+    family = family_of(declaration, subject.model, asked, WORK if asked else _WORK_WITHOUT_VALUES)
     box = family.relevant
     found = search(family, box)
     if not isinstance(found, Proof):
@@ -194,9 +197,10 @@ def _unaffected(family: Family, p: Array) -> Monotonicity:
     assert isinstance(report, Monotonicity)
     if family.dependence.moves_jacobian.any() and report.verdict != "unknown":
         # The usual argument may speak of the whole Jacobian, which is not the same for all.
+        kind = "definite" if report.verdict == "strongly_monotone" else "semidefinite"
         reason = (
             f"F is affine, and the symmetric part of its Jacobian does not depend on {names}. It "
-            "is positive semidefinite along X."
+            f"is positive {kind} along X."
         )
         return Monotonicity(report.verdict, reason, report.modulus)
     reason = " ".join([argument(report), *_idle(family)])

@@ -23,7 +23,7 @@ from vicon.solving.options import Options
 from vicon.sweeping.point import Answer, Point, failure, solve_at, unsolved
 from vicon.sweeping.transport import Shipment, work
 from vicon.symbolic import identity, trees
-from vicon.symbolic.labels import Labels
+from vicon.symbolic.labels import Labels, aligned
 from vicon.symbolic.leaves import is_callback, restoring
 
 
@@ -43,7 +43,7 @@ def sweep(
     Args:
         model: A `VI`, `Game` or `Problem`, or anything else with a `solve` method.
         values: `{parameter: its values}`. Several parameters move together, so their lists must
-            be equally long.
+            be equally long. A DataFrame has a row for each point.
         executor: A `concurrent.futures` executor, or Dask's `client.get_executor()`. Without one,
             the points are solved in order, each from the last solution.
         **options: Passed to each `solve`.
@@ -56,7 +56,8 @@ def sweep(
         raise ModelError(f"sweep takes a model with a solve method, not {trees.describe(model)}.")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise ModelError(f"executor must be a concurrent.futures executor, not {executor!r}.")
-    points = _points(values)
+    labels = Labels(model._labelled() if isinstance(model, Solvable) else ())
+    points = _points(values, labels)
     identity.mark([*values, *identity.objects(_roots(model))])
     _require_fit(model, list(values), options)
     answers: dict[int, Answer] = {}
@@ -76,13 +77,14 @@ def sweep(
     left = Answer(unsolved("interrupted", message), (message,))
     ordered = [answers.get(number, left) for number in range(len(points))]
     _warn_once(ordered)
-    return _with_settings([answer.result for answer in ordered], points, model)
+    return _with_settings([answer.result for answer in ordered], points, model, labels)
 
 
-def _with_settings(results: Sequence[Any], points: Sequence[Point], model: Any) -> list[Any]:
+def _with_settings(
+    results: Sequence[Any], points: Sequence[Point], model: Any, labels: Labels
+) -> list[Any]:
     """Each result with the values that were set for it, and with the model's labels."""
     source = model if isinstance(model, Solvable) else None
-    labels = Labels(source._labelled() if source else ())
     # Among all the model's parameters, two of one name are told apart as in any other result.
     held = trees.parameters([*_roots(model), *(points[0] if points else ())])
     blanks = distinct(Quantity(p.name(), np.zeros(p.shape), labels.of(p)) for p in held)
@@ -104,19 +106,28 @@ def _setting(blank: Quantity, value: Any) -> Quantity:
         return replace(blank, value=blank.value + np.nan)
 
 
-def _points(values: Any) -> list[Point]:
+def _listed(parameter: cp.Parameter, given: Any, labels: Labels) -> list[Any]:
+    """A DataFrame has a row for each point. Values from pandas are matched to the labels."""
+    if hasattr(given, "iterrows"):  # its own iteration would give the names of its columns
+        given = [row if parameter.shape else row.squeeze() for _, row in given.iterrows()]
+    axes, what = labels.of(parameter), f"a value of {parameter.name()}"
+    try:
+        found = list(given)
+    except TypeError:
+        raise ModelError(
+            f"the values of {parameter.name()} must be a list, not {given!r}."
+        ) from None
+    return [aligned(v, axes, what).to_numpy() if hasattr(v, "iloc") else v for v in found]
+
+
+def _points(values: Any, labels: Labels) -> list[Point]:
     if not isinstance(values, Mapping) or not values:
         raise ModelError("sweep takes a dict {parameter: its values} with at least one entry.")
     columns = []
     for parameter, given in values.items():
         if not isinstance(parameter, cp.Parameter):
             raise ModelError(f"sweep varies a cp.Parameter, not {trees.describe(parameter)}.")
-        try:
-            columns.append(list(given))
-        except TypeError:
-            raise ModelError(
-                f"the values of {parameter.name()} must be a list, not {given!r}."
-            ) from None
+        columns.append(_listed(parameter, given, labels))
     if len({len(column) for column in columns}) > 1:
         counts = ", ".join(f"{p.name()} has {len(c)}" for p, c in zip(values, columns, strict=True))
         raise ModelError(

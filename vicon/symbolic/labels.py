@@ -131,6 +131,9 @@ def aligned(table: Any, axes: Axes, what: str) -> Any:
     if not any(axes) or len(found := axes_of(table)) != len(axes):
         return table
     for k, (own, wanted) in enumerate(zip(found, axes, strict=True)):
+        # pandas' default labels count where these are the same numbers, as after sort_values.
+        if own is None and wanted is not None and _are_same(wanted.labels, table.axes[k]):
+            own = Axis(tuple(table.axes[k]))
         if own is not None and wanted is not None and len(own.labels) == len(wanted.labels):
             places = {label_text(label): place for place, label in enumerate(own.labels)}
             order = [places.get(label_text(label), -1) for label in wanted.labels]
@@ -141,6 +144,10 @@ def aligned(table: Any, axes: Axes, what: str) -> Any:
                 )
             table = table.take(order, axis=k)
     return table
+
+
+def _are_same(labels: Iterable[Any], others: Iterable[Any]) -> bool:
+    return set(map(label_text, labels)) == set(map(label_text, others))
 
 
 def _holder(item: cp.Expression | cp.Constraint) -> cp.Expression:
