@@ -173,3 +173,9 @@ def test_refusals_give_their_reason():
     ]:
         with pytest.raises(vc.ModelError, match=words):
             model.formula(asked)
+
+
+def test_a_coefficient_of_zero_in_a_constraint_is_no_pole():
+    x, use = cp.Variable(name="x"), cp.Parameter(name="use", nonneg=True)
+    formula = vc.VI({x: x - 1}, [use * x <= 1]).formula(x)
+    assert [at(formula, {use: value}) for value in (0, 1, 4)] == [1, 1, sp.Rational(1, 4)]

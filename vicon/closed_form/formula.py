@@ -26,6 +26,7 @@ from vicon.symbolic.labels import entry_name
 # In products of two terms. Each is some seconds of work.
 _WORK = 3_000_000  # to solve the conditions, and again for each entry of the expression
 _OPTIONAL_WORK = 600_000  # for values at which the conditions are not one to one, or to simplify
+_BORDER_WORK = 30_000  # for such values that fill no open set
 _MOST_ENTRIES = 200
 _FEW_BRANCHES = 24  # of which the last is worth writing as "otherwise"
 _LONGEST_TEXT = 200  # of a condition in a message
@@ -75,6 +76,11 @@ def _expression(declaration: Declaration, asked: Any) -> cp.Expression:
     return dual
 
 
+def _length(pieces: Sequence[tuple[sp.Expr, sp.Basic]]) -> int:
+    """The number of comparisons in the conditions."""
+    return sum(condition.count(sp.Rel) for _, condition in pieces)
+
+
 class _Solver:
     """Where some values make the conditions one to one, the others are only an addition."""
 
@@ -87,11 +93,30 @@ class _Solver:
 
     @cached_property
     def others(self) -> Equilibria | None:
-        with suppress(OverBudget), budget(_OPTIONAL_WORK):
+        return self._elsewhere(_OPTIONAL_WORK, is_open=True)
+
+    @cached_property
+    def borders(self) -> Equilibria | None:
+        """Those at values that fill no open set, such as where a constraint's coefficient is 0."""
+        return self._elsewhere(_BORDER_WORK, is_open=False)
+
+    def _elsewhere(self, work: int, is_open: bool) -> Equilibria | None:
+        with suppress(OverBudget), budget(work):
             rest = self.cells.without(self.system.sound, self._regular) if self._regular else []
-            if rest := [cell for cell in rest if self.cells.is_open(cell)]:
+            if rest := [cell for cell in rest if self.cells.is_open(cell) == is_open]:
                 return Equilibria(self.system, self.patterns, rest, False)
         return None
+
+    def _unique(self, quantity: Quantity, equilibria: Equilibria | None, work: int) -> Branches:
+        """The branches of further equilibria, or none if they take too much work."""
+        with suppress(OverBudget), budget(work):
+            if equilibria is not None:
+                found, doubtful, undefined = quantity.outcome(equilibria)
+                found = {
+                    v: self.cells.without(own, doubtful + undefined) for v, own in found.items()
+                }
+                return {value: own for value, own in found.items() if own}
+        return {}
 
     def entry(self, quantity: Quantity, name: str) -> sp.Expr:
         cells, (branches, ambiguous, undefined) = (
@@ -103,14 +128,19 @@ class _Solver:
         branches = {
             value: cells.without(own, ambiguous + undefined) for value, own in branches.items()
         }
-        if self.others is not None:
-            with suppress(OverBudget), budget(_OPTIONAL_WORK):
-                more, doubtful, undefined = quantity.outcome(self.others)
-                more = {
-                    value: cells.without(own, doubtful + undefined) for value, own in more.items()
-                }
-                branches = {v: branches.get(v, []) + more.get(v, []) for v in branches | more}
-        pieces = self._pieces(quantity, {value: own for value, own in branches.items() if own})
+        more = self._unique(quantity, self.others, _OPTIONAL_WORK)
+        branches = {
+            v: own for v in branches | more if (own := branches.get(v, []) + more.get(v, []))
+        }
+        pieces = self._pieces(quantity, branches)
+        more = self._unique(quantity, self.borders, _BORDER_WORK)
+        if pieces and more.keys() & branches.keys():
+            # A border joins a branch of its value, if that is no longer or replaces a pole.
+            wider = self._pieces(
+                quantity, {v: own + more.get(v, []) for v, own in branches.items()}
+            )
+            if pieces[-1][1] is sp.true or _length(wider) <= _length(pieces):
+                pieces = wider
         if not pieces and ambiguous:
             raise self._not_unique(name, ambiguous)
         if not pieces:
