@@ -183,3 +183,15 @@ def test_faulty_ranges_are_explained():
     twice = cp.CallbackParam(lambda: 2 * e.value)
     with pytest.raises(vc.ModelError, match="CallbackParam"):
         vc.VI({x: (e - twice) * x}).check_monotonicity(over={e: (0, 1)})
+
+
+def test_a_games_reason_says_what_its_letters_stand_for():
+    q, d = cp.Variable(2, name="q"), cp.Parameter(name="d", value=1.0)
+    game = vc.Game(vc.Players(q, maximize=cp.multiply(q, 1 - q - d * q[::-1])))
+    reports = (
+        game.check_monotonicity(),
+        game.check_monotonicity({d: (0, 3)}),
+        game.monotone_range(d),
+    )
+    assert all("F lists the players' marginal costs" in report.reason for report in reports)
+    assert "players" not in vc.VI({q: q}).check_monotonicity().reason

@@ -215,6 +215,15 @@ class Game(VI):
         """What reports and plots call each player."""
         return list(map(Roster.of(self.players, Labels(self._labels)).name, range(self._count)))
 
+    @property
+    def _terms(self) -> str:
+        weighted = " times their weights" * (self.weights is not None)
+        markets = " and the markets' excess supplies" * bool(self._markets)
+        return (
+            f"Here F lists the players' marginal costs{weighted} (a payoff is a negative cost)"
+            f"{markets}, and X is the set of feasible choices."
+        )
+
     def _labelled(self) -> list[Labelled]:
         return [*self._labels, *named_rows(self.players, Labels(self._labels))]
 

@@ -29,7 +29,7 @@ from vicon.model.solvable import Solvable
 from vicon.numeric.operators import MOST_DIFFERENCED
 from vicon.parametric.ranges import MonotoneRange, monotone_range
 from vicon.parametric.verdict import check_over
-from vicon.proofs.report import Monotonicity
+from vicon.proofs.report import Monotonicity, with_remark
 from vicon.selection.equilibria import Equilibria
 from vicon.selection.fallback import any_equilibrium
 from vicon.sensitivity.subject import Subject
@@ -151,6 +151,11 @@ class VI(Solvable):
     def _state_ids(self) -> set[int]:
         return set()
 
+    @property
+    def _terms(self) -> str:
+        """A sentence on what F and X stand for, where the user did not write them."""
+        return ""
+
     def _labelled(self) -> list[Labelled]:
         return list(self._labels)
 
@@ -213,7 +218,8 @@ class VI(Solvable):
                 its value, and needs none if the verdict cannot depend on it.
         """
         with numerics():
-            return check_over(self._declaration, over, Labels(self._labelled()))
+            report = check_over(self._declaration, over, Labels(self._labelled()))
+        return with_remark(report, self._terms) if self._terms else report
 
     def monotone_range(self, parameter: cp.Parameter) -> MonotoneRange:
         """The values of a scalar parameter, within its attributes, for which F is monotone.
@@ -222,7 +228,7 @@ class VI(Solvable):
         parameter. Any other parameter counts at its value.
         """
         with numerics():
-            return monotone_range(self._declaration, parameter)
+            return monotone_range(self._declaration, parameter, self._terms)
 
     def verify(self, point: Mapping[cp.Expression, Any] | None = None) -> Verification:
         """How far a point `{variable: value}` is from an equilibrium.

@@ -76,7 +76,8 @@ class MonotoneRange(Tabular):
         return Table(f"monotone range of {self._name}", self._marked or self.reason, facts)
 
 
-def monotone_range(declaration: Declaration, given: Any) -> MonotoneRange:
+def monotone_range(declaration: Declaration, given: Any, remark: str = "") -> MonotoneRange:
+    """`remark` is a last sentence for the reason."""
     parameter = own_parameter(given, declaration.parameters, "monotone_range")
     name = parameter.name()
     if parameter.size != 1:
@@ -103,6 +104,7 @@ def monotone_range(declaration: Declaration, given: Any) -> MonotoneRange:
         refuted, reason = [], f"{reason} Nothing is refuted, because {PARTLY}"
     if parameter.attributes["integer"] is True or parameter.attributes["boolean"] is True:
         reason += f" {name} counts as a real number here."
+    reason = f"{reason} {remark}".strip()
     proved, refuted = ([(float(a), float(b)) for a, b in spans] for spans in (proved, refuted))
     return MonotoneRange(proved, refuted, plain(reason), name, whole, reason)
 

@@ -92,6 +92,14 @@ def argument(report: Monotonicity) -> str:
     return _field(report, "reason")
 
 
+def with_remark(report: Monotonicity, remark: str) -> Monotonicity:
+    """With a further sentence in its reason. Fields that were not yet computed stay so."""
+    reason = later(lambda: f"{argument(report)} {remark}", remark)
+    return Monotonicity(
+        **{f.name: vars(report)[f.name] for f in fields(report)} | {"reason": reason}
+    )
+
+
 CUT_OFF = Monotonicity("unknown", "the solve was stopped before the analysis had finished.")
 
 
