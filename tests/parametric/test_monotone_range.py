@@ -133,3 +133,14 @@ def test_a_narrow_range_far_from_zero_is_written_with_enough_digits():
     report = vc.VI({x: x + (b - 1e9) * x[::-1]}).monotone_range(b)
     assert "exactly for 999999999 <= b <= 1000000001." in report.reason
     assert "J + J'" in report.reason and "<math>" in report._repr_html_()
+
+
+def test_the_factor_of_a_kink_decides_what_is_refuted():
+    u, v, t = cp.Variable(name="u"), cp.Variable(name="v"), cp.Parameter(name="t", nonneg=True)
+    follower = vc.Player(u, cp.Minimize(u**2 + t * cp.pos(u - v) ** 2))
+    game = vc.Game([follower, vc.Player(v, cp.Minimize(v**2))])
+    # Where u > v the Jacobian is [[2 + 2t, -2t], [0, 2]], which is semidefinite if t² <= 4 + 4t.
+    ((low, high),) = game.monotone_range(t).refuted
+    assert 2 + 8**0.5 <= low < 5 and high == np.inf
+    with pytest.raises(vc.ModelError, match="t has no value"):
+        game.check_monotonicity()

@@ -126,6 +126,14 @@ class Family:
         self.work -= (spent() - before) / _PRODUCTS_IN_A_CHECK + effort / _EFFORT_IN_A_CHECK
 
     @cached_property
+    def as_declared(self) -> Dependence:
+        """Of the model with its kinks, to which a witness belongs. A proof is the smooth one's."""
+        model = self.declaration
+        return (
+            self.dependence if model.smooth is model else Dependence(model, self.box, self.values)
+        )
+
+    @cached_property
     def matrices(self) -> MatrixFamily | None:
         return matrix_family(self.dependence)
 
@@ -140,6 +148,10 @@ class Family:
         found = dependence.moves_jacobian
         if found.any() and not self._moves_symmetric_part() and self.matrices is not None:
             found = self.matrices.entries | (found & ~dependence.is_affine_in)
+        if (
+            self.as_declared is not dependence
+        ):  # in t |x - y|, t adds only a constant to the smooth F
+            found = found | self.as_declared.moves_jacobian
         return found | dependence.moves_set | dependence.moves_domain
 
     def _moves_symmetric_part(self) -> bool:

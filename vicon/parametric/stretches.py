@@ -21,7 +21,7 @@ from vicon.interrupts import checkpoint
 from vicon.numeric import intervals
 from vicon.numeric.intervals import Enclosure, Interval, Sums
 from vicon.numeric.program import Program
-from vicon.parametric.dependence import Dependence, is_defined
+from vicon.parametric.dependence import is_defined
 from vicon.parametric.family import Failure, Family
 from vicon.parametric.joint import jointly_convex
 from vicon.proofs.bounds.boxes import grid
@@ -43,10 +43,7 @@ class Stretches:
 
     def __init__(self, family: Family) -> None:
         self.family, self.box, model = family, family.relevant, family.declaration
-        is_smooth = model.smooth is model
-        self.dependence = (
-            family.dependence if is_smooth else Dependence(model, family.box, family.values)
-        )
+        self.dependence = family.as_declared
         self._moved = [r for r in model.requirements if self.dependence.holds_free(r.constraint)]
 
     @cached_property
