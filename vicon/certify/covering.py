@@ -196,8 +196,9 @@ class Covering:
         weights = _least(lower, is_vertex, self._curvature is not None)
         self._bound = min(self._bound, weights @ lower @ weights)
         weights = _least(table, is_vertex, self._curvature is not None)
-        if (value := weights @ table @ weights) < self.value:
-            self.value, self.error = value, weights @ doubt @ weights
+        value, error = weights @ table @ weights, weights @ doubt @ weights
+        if value + error < self.value + self.error:  # far out, a gain may be all rounding
+            self.value, self.error = value, error
             self.point = d @ weights * np.r_[self.model.unit, np.ones(len(d) - size)]
 
 

@@ -19,6 +19,7 @@ from vicon.certify.optimum import Minimum
 from vicon.linear_program import LinearProgram, Solution
 
 _TIE = 4  # a leaf that ties with the best point may have this many times its rounding
+_SOLVED = 1e-10  # relative: rounding, times the condition number of an ordinary face
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,15 @@ class Optimum:
     @property
     def is_empty(self) -> bool:
         return self.bound == np.inf
+
+
+def is_sharp(found: Optimum, cost: Objective, sizes: Array, moves: Array, tol: float) -> bool:
+    """Whether errors in entries of these sizes explain the gap. `cost` is about the optimum.
+
+    Where its slope vanishes, as for a perfect fit, its curvature over `moves` gives it a size.
+    """
+    terms = np.abs(cost.slope) @ sizes + moves @ (abs(cost.matrix) @ moves)
+    return bool(found.value - found.bound <= tol * abs(found.value) + _SOLVED * terms)
 
 
 class Record:

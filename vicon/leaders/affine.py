@@ -16,8 +16,9 @@ becomes a row.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +29,7 @@ from vicon.certify.branching import Complementarity
 from vicon.certify.covering import Covering, Reduced, Rows
 from vicon.certify.inexact import Unproved
 from vicon.certify.objective import Objective
-from vicon.certify.pairs import Optimum
+from vicon.certify.pairs import Optimum, is_sharp
 from vicon.interrupts import Stop, as_stop
 from vicon.leaders.joint import Block, Joint
 from vicon.leaders.responses import MET, Responder, Response
@@ -46,6 +47,9 @@ _MOST_DENSE = 2000  # variables or rows, up to which dense matrices of them are 
 _FEW_PAIRS = 6  # so few are searched sooner than the followers could respond to a choice
 _ACTIVE = 1e-8  # a slack below this share of its terms, in a hint for the search
 _TIE = 8  # another piece that ties with the best one may have this many times its error
+
+# The optimum with the cost expanded about a point, and the size of that expansion's terms there.
+Search = Callable[[Array], tuple[Optimum, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,23 +80,52 @@ class AffineProblem:
     def optimum(self, first: Response | None) -> Optimum:
         """`first` is any response."""
         start = self.region.origin if first is None else self._hint(first)
-        found, terms = self._about(None, start, first is not None)
+        if self.pairs and 0 < len(self.joint.p) <= MOST_WALKED:
+            with suppress(Unproved):
+                found = self._recentred(self._walked, *self._walked(start))
+                if not self._is_blurred(found):
+                    return found
+        first_try = self._branched(self._origin(start), [] if first is None else [start])
+        found = self._recentred(lambda w: self._branched(w, [w]), *first_try)
+        return replace(found, is_proved=False) if self._is_blurred(found) else found
+
+    def _is_blurred(self, found: Optimum) -> bool:
+        """Whether a search has forgiven itself a wider gap than the optimum's own terms explain.
+
+        Its errors grow with the largest numbers that it has met, such as a loose bound on a choice.
+        So the sizes of entries near zero are taken from the response to the least choice.
+        """
+        tol, w = self.respond.options.tol, found.z
+        if w is None or not found.is_proved or found.ray is not None:
+            return False
+        if found.value - found.bound <= tol * abs(found.value):
+            return False
+        sizes, base = np.zeros(len(w)), self.region.origin
+        sizes[self.joint.p] = self.region.scale
+        if (least := self.respond(self.region.nearest(self.region.base))) is not None:
+            base = self.joint.point(least.x, least.p, least.values)
+        if (known := least or self.respond.best) is not None:
+            sizes[: len(known.x)] = known.sizes
+        moves = np.maximum(np.abs(w - base), sizes * (least is None))
+        sizes, rows = np.maximum(sizes, np.abs(w)), abs(self.held.matrix)
+        # The variable for a maximum is as large as the terms of its pieces.
+        maxima = self.joint.x[self.joint.leader.followers.smooth.layout.size :]
+        if len(maxima):
+            sizes[maxima] = dense((rows[:, maxima] * (rows @ sizes)[:, None]).max(axis=0)).ravel()
+        return not is_sharp(found, self._expansion(w), sizes, moves, tol)
+
+    def _recentred(self, search: Search, found: Optimum, terms: float) -> Optimum:
+        """The search is made again about its optimum, if the cost's terms have cancelled there."""
         if found.z is None or found.ray is not None or found.ending:
             return found
         if ROUNDING * terms <= self.respond.options.tol * abs(found.value) / _TIE:
             return found
-        # The expanded cost has lost digits at the optimum, as it does under a base level.
-        again = self._about(found.z, found.z, True)[0]
+        again = search(found.z)[0]
         is_better = again.value < found.value - _TIE * ROUNDING * terms
         return again if again.is_proved or again.ending or is_better else found
 
-    def _about(self, origin: Array | None, start: Array, is_known: bool) -> tuple[Optimum, float]:
-        """The optimum with the cost expanded about a point, and the size of its terms there."""
-        if self.pairs and 0 < len(self.joint.p) <= MOST_WALKED:
-            with suppress(Unproved):
-                return self._walked(start)
+    def _branched(self, origin: Array, starts: list[Array]) -> tuple[Optimum, float]:
         self.respond.method = METHOD
-        origin = self._origin(start) if origin is None else origin
         objective = self._expansion(origin)
         if not (objective.is_linear or origin.any()):
             objective = self._convexified(objective)
@@ -102,7 +135,7 @@ class AffineProblem:
             return None if found is None else self._hint(found)
 
         is_worth = self.pairs > _FEW_PAIRS and len(self.joint.p)
-        starts, tol = [start] if is_known else [], self.respond.options.tol
+        tol = self.respond.options.tol
         found = minimise(self._system, objective, tol, propose if is_worth else None, starts)
         return found, 0.0 if found.z is None else float(objective.magnitude(found.z)[0])
 
