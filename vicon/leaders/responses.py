@@ -8,21 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from vicon.arrays import Array, flat
 from vicon.engines.run import COLUMNS
 from vicon.engines.scaling import Scaling, sizes
-from vicon.errors import ModelError, NotMonotoneError
+from vicon.errors import ModelError
 from vicon.interrupts import Clock, Stop
 from vicon.leaders.leader import Leader, values_of
 from vicon.numeric.instance import Instance
 from vicon.numeric.kkt import system_of
-from vicon.proofs.convexity import require_convex_costs
 from vicon.proofs.kinked import verdict_of
 from vicon.proofs.report import postponed
 from vicon.result import Result
+from vicon.selection.deviations import GAINS, better_moves, unrefuted
 from vicon.solving import progress
 from vicon.solving.evidence import check_bare
 from vicon.solving.options import Options
@@ -33,8 +34,6 @@ from vicon.solving.verdict import judge
 from vicon.symbolic import trees
 from vicon.symbolic.leaves import is_callback
 from vicon.tolerances import ROUNDING
-from vicon.verify.coupled import verify_coupled
-from vicon.verify.report import verify
 
 # The leader's constraints count as met if moving each unknown by this share of its size could mend
 # them. It is rounding, times the condition number of an ordinary solve.
@@ -122,20 +121,27 @@ class Responder:
     def _respond(self, p: Array, guess: Array | None) -> Response | str:
         instance, values = self.instance(p)
         task, tol = Task(instance), self.options.tol
+
+        def solve(start: Mapping[Any, Any] | None) -> Outcome:
+            quiet = Options(tol=tol, start=start, check=False, verbose=False)
+            return attempt(task, replace(quiet, projection=self.options.projection), self.clock)
+
+        start = self._start
         outcome = None if self.selection is None else self.selection(values, self.clock)
         if outcome is None and guess is not None:
             guess = np.clip(guess, instance.feasible.lower, instance.feasible.upper)
+            start = instance.layout.point(guess)
             if (checked := check_bare(instance, guess, self.clock)).residual <= tol:
                 verdict = judge(task, checked.z, tol, self.clock, False, checked)
-                if verdict.status is not None:
-                    doubt = None if verdict.status == "optimal" else verdict.message
+                doubt = None if verdict.status == "optimal" else verdict.message
+                moves = better_moves(instance, guess) if verdict.status == "stationary" else None
+                if verdict.status is not None and moves is None:
                     return self._assessed(p, task, values, verdict.z, verdict.residual, doubt)
+                start = moves or start
         if outcome is None and p.size and p.tobytes() in self._failures:
             return self._failures[p.tobytes()]  # a solve that fails is slow
-        if outcome is None:
-            start = self._start if guess is None else instance.layout.point(guess)
-            quiet = Options(tol=tol, start=start, check=False, verbose=False)
-            outcome = attempt(task, replace(quiet, projection=self.options.projection), self.clock)
+        if (outcome := unrefuted(instance, outcome or solve(start), solve)) is None:
+            return f"{GAINS}."
         return self._from_outcome(p, task, values, outcome)
 
     def at(self, outcome: Outcome) -> Response | None:
@@ -168,8 +174,6 @@ class Responder:
         doubt: str | None,
     ) -> Response | str:
         instance, x = task.inner, z[: task.size]
-        if doubt is not None and (complaint := _gains_by_deviating(instance, x)):
-            return complaint
         cost, rows = self._leaders_view(task, values, x, p)
         if not cost < np.inf or np.isnan(rows).any():
             return "the objective or a constraint is undefined at the equilibrium."
@@ -251,19 +255,3 @@ def _nudges(size: int) -> Array:
     rng = np.random.default_rng(0)
     ways = rng.uniform(0.5, 1, (_NUDGES, size)) * rng.choice([-1, 1], (_NUDGES, size))
     return np.vstack([ways, -ways[:1]])
-
-
-def _gains_by_deviating(instance: Instance, x: Array) -> str | None:
-    """Why a point that meets the first-order conditions is no equilibrium, if that is shown."""
-    plain = instance.plain or instance
-    try:
-        if plain.has_players:
-            require_convex_costs(plain)
-    except NotMonotoneError as complaint:
-        if plain.coupling is None:
-            report = verify(plain, x[: plain.layout.size])
-        else:
-            report = verify_coupled(plain, x[: len(plain.declared_entries)])
-        if not report.is_equilibrium:
-            return str(complaint)
-    return None

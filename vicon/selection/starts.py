@@ -12,10 +12,11 @@ from vicon.arrays import Array, largest
 from vicon.backends.conic import ProjectionFailed
 from vicon.interrupts import Clock, Stop, as_stop, limited
 from vicon.numeric import points
+from vicon.selection.deviations import GAINS, Start, better_moves, unrefuted
 from vicon.selection.projection import distinct
 from vicon.solving.evidence import completed
 from vicon.solving.options import Options
-from vicon.solving.outcome import Outcome
+from vicon.solving.outcome import Outcome, pointless
 from vicon.solving.solve import attempt
 from vicon.solving.task import Task
 from vicon.solving.verdict import judge
@@ -34,43 +35,61 @@ def from_several_starts(
     task: Task, first: Outcome, select: Select, options: Options, clock: Clock
 ) -> Outcome:
     """For a model whose equilibria may lie far apart. `task` has the goal, and no outer level."""
-    inner, found = task.inner, [first] if first.is_solved else []
+    inner, found, kept = task.inner, [first] if first.is_solved else [], list[Outcome]()
     quiet = replace(options, check=False, verbose=False, callback=None)
     steps = min(options.max_iters or _MOST_STEPS, _MOST_STEPS)
+
+    def solve(start: Start) -> Outcome:
+        outcome = attempt(Task(inner), replace(quiet, start=start, max_iters=steps), clock)
+        if outcome.result.status in HURRIED:
+            raise Stop(outcome.result.status, outcome.result.message)
+        return replace(outcome, task=task)
+
+    def has_ended() -> bool:
+        return bool(runs) and runs[-1].result.status in (*HURRIED, "unbounded")
+
     runs = [select(options, clock)] if first.is_solved else []
     try:
         with limited(clock):
             for x in _starts(task):
-                if runs and runs[-1].result.status in (*HURRIED, "unbounded"):
+                if not has_ended() and (outcome := solve(inner.layout.point(x))).is_solved:
+                    found.append(outcome)
+            for outcome in sorted(found, key=lambda outcome: _cost(task, outcome)):
+                if has_ended() or len(_best_points(task, kept)) >= _IMPROVED:
                     break
-                given = replace(quiet, start=inner.layout.point(x), max_iters=steps)
-                outcome = attempt(Task(inner), given, clock)
-                if outcome.result.status in HURRIED:
-                    raise Stop(outcome.result.status, outcome.result.message)
-                found += [replace(outcome, task=task)] * outcome.is_solved
+                if (other := unrefuted(inner, outcome, solve)) is not None and other.is_solved:
+                    kept.append(other)
     except (Stop, KeyboardInterrupt) as cause:
         stop = as_stop(cause)
         runs.append(_with_status(first, stop.status, stop.message))
-    known = [outcome.x for outcome in found if outcome.x is not None]
-    known = [x for x in known if not np.isnan(task.cost(x))]
-    known = sorted(distinct(np.array(known, np.float32)), key=task.cost) if known else []
-    for x in known[:_IMPROVED]:
-        if runs and runs[-1].result.status in (*HURRIED, "unbounded"):
-            break
-        runs.append(select(replace(quiet, start=inner.layout.point(x.astype(float))), clock))
+    if has_ended():
+        kept = found
+    for x in _best_points(task, kept)[:_IMPROVED]:
+        if not has_ended():
+            runs.append(select(replace(quiet, start=inner.layout.point(x.astype(float))), clock))
+    if not runs and found:
+        runs.append(found[0])
     if not runs or runs[-1].result.status == "unbounded":
         return runs[-1] if runs else first
-    solved = [run for run in runs if run.is_solved]
-    best = min(solved, key=lambda run: _cost(task, run)) if solved else runs[-1]
-    if best.is_solved:
+    solved = sorted((run for run in runs if run.is_solved), key=lambda run: _cost(task, run))
+    best = next((run for run in solved if not _is_refuted(task, run.x)), runs[-1])
+    if best.is_solved and _is_refuted(task, best.x):
+        best = pointless(best, "numerical_error", f"No equilibrium was found: {GAINS}.")
+    elif best.is_solved:
         message = f"{best.result.message} It is the best from several starts."
         best = _with_status(best, best.result.status, message)
     if runs[-1].result.status == "interrupted":
         best = _with_status(best, "interrupted", "The run was interrupted.")
-    for other in sorted(found, key=lambda outcome: _cost(task, outcome))[:1]:
+    for other in sorted(kept, key=lambda outcome: _cost(task, outcome))[:1]:
         assert other.x is not None
         best = no_worse_than(other.x, task, best, options.tol)
     return best
+
+
+def _best_points(task: Task, outcomes: list[Outcome]) -> list[Array]:
+    """Their distinct points, the cheapest first."""
+    known = [o.x for o in outcomes if o.x is not None and not np.isnan(task.cost(o.x))]
+    return sorted(distinct(np.array(known, np.float32)), key=task.cost) if known else []
 
 
 def _starts(task: Task) -> Iterator[Array]:
@@ -106,7 +125,7 @@ def no_worse_than(x: Array, task: Task, outcome: Outcome, tol: float) -> Outcome
         with limited(Clock(GRACE_SECONDS if result.status in HURRIED else None)) as clock:
             x = completed(inner, x, clock)
             verdict = judge(task, x, tol, clock, bare=True)
-            if verdict.status is None:
+            if verdict.status is None or better_moves(inner, x) is not None:
                 return outcome
             # The same checks as the outcome's own point had to pass.
             same = outcome.task.size == len(x) and outcome.task.outer is not None
@@ -132,6 +151,10 @@ def no_worse_than(x: Array, task: Task, outcome: Outcome, tol: float) -> Outcome
         _values=task.values(x),
     )
     return Outcome(task, result, x, verdict.z)
+
+
+def _is_refuted(task: Task, x: Array | None) -> bool:
+    return x is not None and better_moves(task.inner, x) is not None
 
 
 def _cost(task: Task, outcome: Outcome) -> float:

@@ -154,11 +154,22 @@ def search(
         [] if hint is None else [hint]
     )
     here = sampled = evaluated(costs, x)
+    beyond = Minima(x, np.full(len(here.costs), np.inf))  # the best sample past a ridge
     for target in targets:
-        end = blocks.project(target, lengths)
-        for share in _SHARES if blocks.is_convex else (1.0,):
-            sampled = sampled.best(evaluated(costs, x + share * (end - x)), owners)
+        end, shares = blocks.project(target, lengths), _SHARES if blocks.is_convex else np.ones(1)
+        line, ridge = [evaluated(costs, x + share * (end - x)) for share in shares], here.costs
+        for sample in line:
+            sampled = sampled.best(sample, owners)
+        for sample in (line[k] for k in shares.argsort()):
+            is_past = (sample.costs < ridge) & (ridge > here.costs)
+            beyond = beyond.best(Minima(sample.y, np.where(is_past, sample.costs, np.inf)), owners)
+            ridge = np.maximum(ridge, sample.costs)
     found = _projected_gradient(blocks, gradient, costs, sampled, lengths, solves)
+    if (np.isfinite(beyond.costs) & (beyond.costs > sampled.costs)).any():
+        # Another valley may be deeper, though none of its samples is.
+        other = evaluated(costs, beyond.y)
+        other = _projected_gradient(blocks, gradient, costs, other, lengths, solves)
+        found = found.best(other, owners)
     if np.array_equal(sampled.y, x):
         return found
     return found.best(_projected_gradient(blocks, gradient, costs, here, lengths, solves), owners)

@@ -28,7 +28,9 @@ from vicon.verify.report import infeasibility
 from vicon.verify.responses import Priced, best_responses, inside_edges
 
 
-def verify_coupled(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verification:
+def verify_coupled(
+    instance: Instance, x: Array, tol: float = VERIFY_TOL, has_gap: bool = True
+) -> Verification:
     """`x` has the declared entries."""
     coupling = instance.coupling
     assert coupling is not None
@@ -58,7 +60,7 @@ def verify_coupled(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Ver
         declared = replace(instance, layout=coupling.layout, roles=coupling.roles)
         responses = Responses.of(declared, x, moved, np.isfinite(least))
         gap, side = np.nan, cast(Literal["exact", "lower bound"], "lower bound")
-        if coupling.is_direct:
+        if has_gap and coupling.is_direct:
             near = witness if passes else nearest_feasible(instance, x)
             gap, side = dual_gap(instance, x, near, passes)
         missed = max(

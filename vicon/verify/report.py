@@ -20,7 +20,9 @@ from vicon.verify.records import Responses, Verification
 from vicon.verify.responses import best_responses, inside_edges
 
 
-def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verification:
+def verify(
+    instance: Instance, x: Array, tol: float = VERIFY_TOL, has_gap: bool = True
+) -> Verification:
     with np.errstate(all="ignore"):
         smooth, size = instance.smooth() if instance.smooth else instance, len(x)
         checked = check_bare(smooth, x, Clock())
@@ -43,7 +45,7 @@ def verify(instance: Instance, x: Array, tol: float = VERIFY_TOL) -> Verificatio
             y = np.where(stays[instance.roles.owners(size)], inside, found.y)
             regrets = tuple(gains.tolist())
             responses = Responses.of(instance, x, y, np.isfinite(found.costs))
-        gap, side = dual_gap(instance, x, inside, passes)
+        gap, side = dual_gap(instance, x, inside, passes) if has_gap else (np.nan, "lower bound")
         residual, missed = float(checked.residual), infeasibility(instance, x)
         return Verification(bool(passes), residual, missed, gap, side, regrets, responses)
 
