@@ -298,3 +298,63 @@ def test_followers_with_a_market_a_state_or_generalised_equilibria():
         assert (result.status, result.value) == ("optimal", pytest.approx(most))
     worst = vc.Problem(cp.Maximize(revenue), game, choose=[tax], pessimistic=True).solve()
     assert (worst.value, tax.value) == (pytest.approx(0.2), pytest.approx(2))
+
+
+@pytest.mark.parametrize("is_start", [False, True])
+def test_a_loose_bound_does_not_blur_the_optimum(is_start):
+    tax = cp.Parameter(bounds=[0, 1e12])
+    market, q = cournot(np.array([10, 20, 30]) + tax, 3)
+    problem = vc.Problem(cp.Maximize(tax * cp.sum(q)), market, choose=[tax])
+    result = problem.solve(start={tax: 1e12} if is_start else None)
+    assert (result.status, tax.value) == ("optimal", pytest.approx(42.5))
+    assert result.bound == pytest.approx(42.5 * 85 / 3)
+
+
+@pytest.mark.parametrize("other", [1e9, 1e12])
+def test_a_small_market_is_not_lost_in_the_rounding_of_a_large_one(other):
+    taxes, q = cp.Parameter(2, nonneg=True), cp.Variable(3, nonneg=True)
+    slopes = np.array([[1, 0, 0], [0, 2, 1], [0, 1, 2]])
+    markets = vc.VI({q: slopes @ q - np.array([other, 1, 0.3]) + np.eye(3, 2) @ taxes})
+    goal = cp.Maximize(taxes[1] * q[1])
+    result = vc.Problem(goal, markets, [q[0] <= other / 4], choose=[taxes]).solve()
+    assert result.value == pytest.approx(1.7**2 / 24)
+    assert result.status != "optimal" or result.bound == pytest.approx(result.value)
+
+
+def test_a_distant_optimum_is_not_taken_for_a_runaway():
+    p, x = cp.Parameter(nonneg=True), cp.Variable()
+    root = vc.VI({x: x - cp.sqrt(p)})
+    assert vc.Problem(cp.Maximize(x - p / 100), root, choose=[p]).solve().value == pytest.approx(25)
+    vc.Problem(cp.Maximize(cp.log(1 + x) - p / 1e10), vc.VI({x: x - p}), choose=[p]).solve()
+    assert p.value == pytest.approx(1e10, rel=1e-4)
+
+
+def test_a_capacity_far_above_its_least_value_is_found():
+    capacity, flows = cp.Parameter(nonneg=True), cp.Variable(2, nonneg=True)
+    times = cp.hstack([1 + 0.15 * flows[0] ** 4 * capacity**-4, 3])
+    roads = vc.VI({flows: times}, [cp.sum(flows) == 1000])
+    goal = cp.Minimize(times @ flows + capacity / 2)
+    vc.Problem(goal, roads, [capacity >= 0.01], choose=[capacity]).solve()
+    assert capacity.value == pytest.approx(1000 * 1.2**0.2)
+
+
+def test_a_pessimist_finds_the_subsidy_at_which_a_bad_equilibrium_vanishes():
+    subsidy, a, b = cp.Parameter(bounds=[0, 3]), *(cp.Variable(bounds=[0, 1]) for _ in "ab")
+    payoffs = {a: a * (3 * b - 1 + subsidy), b: b * (3 * a - 2)}
+    game = vc.Game([vc.Player(own, cp.Maximize(payoff)) for own, payoff in payoffs.items()])
+    problem = vc.Problem(
+        cp.Maximize(a + b - subsidy / 10), game, choose=[subsidy], pessimistic=True
+    )
+    result = problem.solve(check=False, max_iters=150)
+    assert (result.status, result.value) == ("stationary", pytest.approx(1.9, abs=1e-5))
+    assert subsidy.value > 1 and "not attained" in result.message
+
+
+def test_the_deeper_of_two_valleys_is_the_response():
+    """Mirrlees's follower, whose best response leaps from 0.958 to -0.958 as p passes 1."""
+    p, y = cp.Parameter(bounds=[1.001, 1.001]), cp.Variable(bounds=[-2, 2])
+    payoff = p * cp.exp(-((y + 1) ** 2)) + cp.exp(-((y - 1) ** 2))
+    follower = vc.Game([vc.Player(y, cp.Maximize(payoff))])
+    vc.Problem(cp.Maximize(y), follower, choose=[p]).solve(check=False, start={y: 1})
+    assert y.value == pytest.approx(-0.9575, abs=1e-3)
+    assert not follower.verify({y: 0.957457}).is_equilibrium

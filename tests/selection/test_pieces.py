@@ -235,3 +235,12 @@ def test_pure_equilibria_of_three_players_are_among_the_starts():
     game = vc.Game.from_payoffs(table, table, table)
     result = vc.Problem(cp.Maximize(game.players[0].variables[0][0]), game).solve()
     assert (result.status, result.value) == ("stationary", pytest.approx(1))
+
+
+@pytest.mark.parametrize("has_start", [False, True])
+def test_several_starts_do_not_select_a_players_local_maximum(has_start):
+    y = cp.Variable(bounds=[-1, 1])
+    game = vc.Game([vc.Player(y, cp.Minimize(y**4 - y**2))])
+    start = {y: 0} if has_start else None
+    result = vc.Problem(cp.Minimize(y**2), game).solve(check=False, start=start)
+    assert (result.status, result.value) == ("stationary", pytest.approx(0.5))

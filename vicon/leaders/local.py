@@ -35,9 +35,11 @@ _MOST_OF_THE_WAY = 0.99
 _RADII = (1e-2, 1e-4)  # in long steps, at which choices around a point are tried
 _FINE_RADII = (1e-2, 1e-4, 1e-6)  # the same, where kinks are not known
 _MOST_AXES = 8  # chosen numbers that are moved one at a time; of more, random directions are taken
+_DOUBLINGS = 7  # which take a step to the next radius, or to a long step
 _HALVINGS = 6  # of a choice on a flat stretch, in search of its beginning
 _FADED = 1e-5  # a rise there below this share of the rise further back is the tail of a decay
 _RUNAWAY = 1e9  # times the size at the start, beyond which an unknown has no best value
+_FARTHER = 1e4  # unless a choice that is this many times greater again is worse
 
 
 class LocalSearch:
@@ -51,10 +53,10 @@ class LocalSearch:
         """The best response found, which may violate the leader's constraints."""
         is_cheap = self.has_pieces and self.respond.selection is None
         first = [*known, *self._from_start()]
-        samples = sorted(self._samples(), key=lambda response: response.rank)
+        samples = sorted(self._samples(), key=_rank)
         count = _SEARCHES if is_cheap else _COSTLY_SEARCHES
         ends = [self._search(start) for start in (*first, *self._spread(samples, count))]
-        return self.refined(min(ends, key=lambda response: response.rank)) if ends else None
+        return self.refined(min(ends, key=_rank)) if ends else None
 
     def refined(self, best: Response) -> Response:
         """Go on from a response until no piece at it and no choice around it is better."""
@@ -88,6 +90,11 @@ class LocalSearch:
                     found += filter(None, [self.respond(p)])
             if found:
                 break
+        for p in self.region.far_samples():
+            if (far := self.respond(p)) is None and found:
+                break  # a solve that fails is slow
+            if far is not None and (not found or far.improves_on(min(found, key=_rank))):
+                found.append(far)
         return found
 
     def _equilibria(self) -> list[Response]:
@@ -183,8 +190,27 @@ class LocalSearch:
             if found is not None and found.improves_on(at):
                 if share > _SHARES[0] and not has_failed:
                     self.respond.beside_jumps.add(found)
-                return found
+                return found if share > _SHARES[0] else self._up_to_jump(at, found, p)
         return None
+
+    def _up_to_jump(self, start: Response, good: Response, bad: Array) -> Response:
+        """Bisect between a response that beats the start's and a choice that does not.
+
+        No chart foresees where another equilibrium appears, or where a player's best response
+        leaps to another valley. The bisection ends early if the cost only turns smoothly.
+        """
+        has_jump = False
+        while (np.abs(bad - good.p) > _BESIDE * self.region.length(bad)).any():
+            found = self.respond(middle := (good.p + bad) / 2, good.x)
+            if found is not None and found.improves_on(good):
+                good = found
+            elif found is not None and found.improves_on(start):
+                return good
+            else:
+                bad, has_jump = middle, found is not None
+        if has_jump:
+            self.respond.beside_jumps.add(good)
+        return good
 
     def _nearby(self, at: Response, radius: float) -> Response | None:
         size, rng = self.leader.size, np.random.default_rng(len(self._visited))
@@ -195,8 +221,21 @@ class LocalSearch:
             p = self.region.nearest(at.p + radius * way * self.region.length(at.p))
             found = None if np.array_equal(p, at.p) else self.respond(p, at.x)
             if found is not None and found.improves_on(at):
-                return found
+                return self._onwards(at, found)
         return None
+
+    def _onwards(self, start: Response, good: Response) -> Response:
+        """Double a step for as long as that is better."""
+        for _ in range(_DOUBLINGS):
+            p = self.region.nearest(2 * good.p - start.p)
+            if np.array_equal(p, good.p):
+                break
+            if (found := self.respond(p, good.x)) is None or not found.improves_on(start):
+                return self._up_to_jump(start, good, p)
+            if not found.improves_on(good):
+                break
+            good = found
+        return good
 
     def _require_bounded(self, start: Response, at: Response) -> None:
         """Raise a ModelError if the search has run away."""
@@ -204,8 +243,12 @@ class LocalSearch:
             return
         low, high = self.region.box
         is_far = np.abs(at.p - self.region.base) > _RUNAWAY * self.region.scale
-        for entry in np.flatnonzero(is_far & np.isinf(np.where(at.p > 0, high, low))).tolist():
-            raise _runs_away(self.leader.name_of(entry), at.p[entry])
+        is_far &= np.isinf(np.where(at.p > 0, high, low))
+        if is_far.any():
+            farther = self.respond(self.region.nearest(at.p * np.where(is_far, _FARTHER, 1.0)))
+            if farther is None or farther.violation or not at.improves_on(farther):
+                entry = int(is_far.argmax())
+                raise _runs_away(self.leader.name_of(entry), at.p[entry])
         if not self.leader.size:
             feasible = at.task.inner.feasible
             is_free = np.isinf(np.where(at.x > 0, feasible.upper, feasible.lower))
@@ -236,6 +279,10 @@ class LocalSearch:
                     entry = int(np.nanargmax(np.abs(way) / self.region.scale))
                     raise _runs_away(self.leader.name_of(entry), at.p[entry])
                 return
+
+
+def _rank(response: Response) -> tuple[float, float]:
+    return response.rank
 
 
 def _runs_away(name: str, value: float) -> ModelError:

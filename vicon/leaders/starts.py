@@ -15,9 +15,11 @@ from vicon.certify.linear import proves_empty
 from vicon.leaders.joint import Joint
 from vicon.linear_program import LinearProgram
 from vicon.numeric.jacobian import selection
+from vicon.numeric.operators import STEEPEST
 from vicon.numeric.polyhedron import Polyhedron
 
 _DECADES = (-2.0, 1.5)  # around a number's natural size, over which it is sampled if it has room
+_FAR_DECADES = range(2, 8)
 _MOST_MEASURED = 20  # chosen numbers, up to which two linear programs find the range of each
 _BATCH = 8  # samples that share out each number's range evenly
 
@@ -101,7 +103,8 @@ class Region:
             )
             terms = joint.program.magnitude(w)[np.r_[joint.places[1], joint.places[2]]]
             for entry, column in enumerate(slopes.dense().T):
-                logs = np.log(terms / np.abs(column))
+                # An infinite slope, as of a square root at zero, tells nothing of the scale.
+                logs = np.log(terms / np.abs(column) * (np.abs(column) < np.sqrt(STEEPEST)))
                 if np.isfinite(logs).any():
                     found[entry] = np.exp(np.median(logs[np.isfinite(logs)]))
         return np.minimum(found, high - low)
@@ -139,6 +142,17 @@ class Region:
     def first(self, start: Array) -> Array:
         """The choice nearest to a user's start, whose NaN entries are left open."""
         return self.nearest(np.where(np.isnan(start), self.base, start))
+
+    def far_samples(self) -> Iterator[Array]:
+        """A choice in each decade past those of `samples`, where there is no bound.
+
+        The scale is measured at the base, and the choices that matter may be far greater, as a
+        capacity is beside its least value.
+        """
+        low, high = self.box
+        way = np.select([np.isinf(high), np.isinf(low)], [1.0, -1.0], 0.0)
+        for decade in _FAR_DECADES if way.any() else ():
+            yield self.nearest(self.base + way * self.scale * 10.0**decade)
 
     def samples(self) -> Iterator[Array]:
         """The box's ends and middle, and then Latin hypercubes without end.
