@@ -43,6 +43,7 @@ class Logarithms:
 
     game: Instance
     is_equivalent: bool  # whether it is proved to have the same equilibria
+    has_factors: bool  # whether some payoff has several, and is not just a power
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,8 @@ def logarithms_of(instance: Instance) -> Logarithms | None:
         find_anchor=lambda: anchor,
         family=replace(instance.family),
     )
-    return Logarithms(region_of.share(instance, game), _is_equivalent(instance, factors, anchor))
+    is_equivalent, has_factors = _is_equivalent(instance, factors, anchor), len(logs) > len(players)
+    return Logarithms(region_of.share(instance, game), is_equivalent, has_factors)
 
 
 def _factors(graph: Graph, players: Array, nodes: Array) -> _Factors:

@@ -121,7 +121,7 @@ def _require_monotone(instance: Instance, name: str) -> None:
 
 def _about_logarithms(game: Instance) -> list[str]:
     """The remedy for payoffs that are products, where it would help and was not taken."""
-    if (found := logarithms_of(game)) is None or found.is_equivalent:
+    if (found := logarithms_of(game)) is None or found.is_equivalent or not found.has_factors:
         return []
     if not (structure(found.game).monotone or find_weights(found.game)):
         return []
