@@ -194,3 +194,24 @@ def test_a_limit_on_a_state_does_not_keep_a_market_from_clearing(equation):
     firm = [vc.Player(q, cp.Maximize(s * q - q**2 / 2))]
     game = vc.Game(firm, markets={p: q - 1 + p}, states={s: equation(s, p)})
     assert game.solve().status == "no_equilibrium"
+
+
+@pytest.mark.parametrize("unit", [1, 1e3, 1e9])
+def test_an_aquifer_is_solved_and_proved_unique_in_any_unit(unit):
+    def aquifer(stock_of):
+        pumped = cp.Variable((3, 30), nonneg=True)
+        stock, states = stock_of(1e8 / unit - cp.sum(pumped, axis=0))
+        margins = np.array([[0.26], [0.2], [0.16]]) - 0.2 + stock[:-1] * (0.2 * unit / 8e9)
+        profits = cp.multiply(margins - pumped * (unit / 1e9), pumped) @ 0.96 ** np.arange(30)
+        return vc.Game(vc.Players(pumped, maximize=profits), states=states), pumped
+
+    def as_state(gain):
+        stock = cp.Variable(31)
+        return stock, {stock: [stock[0] == 8e9 / unit, cp.diff(stock) == gain]}
+
+    game, pumped = aquifer(as_state)
+    plain, expected = aquifer(lambda gain: (cp.cumsum(cp.hstack([8e9 / unit, gain])), None))
+    assert game.solve().status == plain.solve().status == "optimal"
+    np.testing.assert_allclose(pumped.value, expected.value, rtol=1e-7)
+    assert game.verify().is_equilibrium and game.equilibria().is_unique
+    assert vc.Problem(cp.Maximize(cp.sum_squares(pumped)), game).solve().status == "optimal"

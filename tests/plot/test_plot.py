@@ -329,7 +329,7 @@ def test_a_constraint_stands_for_its_price(ax):
 
 def test_a_point_that_is_only_stationary_is_hollow(ax):
     bend, x = cp.Parameter(), cp.Variable(bounds=[1, 2])
-    game = vc.Game([vc.Player(x, cp.Minimize(bend * x**2))])
+    game = vc.Game([vc.Player(x, cp.Minimize(bend * (x**2 + x)))])
     results = [game.solve(check=False) for bend.value in (-1, 1)]
     plot.sweep(bend, results, expression=x, ax=ax)
     hollow = [line.get_xydata() for line in ax.lines if line.get_markerfacecolor() == "white"]

@@ -154,14 +154,14 @@ def _has_huge_multipliers(instance: Instance, z: Array, terms: Array, rounding: 
 
     F must show either in the largest row or, whatever the units, in the duality gap z'G(z).
     """
-    size, terms = instance.layout.size, terms[: len(z)]
+    size, terms = instance.layout.size, terms[: len(z)].copy()
     own = instance.operator.magnitude(z[:size])
     if (coupling := instance.coupling) is not None:  # whose F holds multipliers and their rows too
         own = instance.operator.magnitude(
             np.where(np.isin(np.arange(size), coupling.multipliers), 0.0, z[:size])
         )
         for _, index in coupling.parts:
-            own[index] = 0
+            own[index] = terms[index] = 0
     forces = np.fmin(own, terms[:size])
     if not forces.any() or rounding * largest(terms[:size]) <= VERIFY_TOL * largest(forces):
         return False

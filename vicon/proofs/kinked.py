@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from vicon.numeric.instance import Derived, Instance
+from vicon.proofs.convexity import unproved_players
 from vicon.proofs.monotonicity import Monotonicity, check_monotonicity, structure
 from vicon.proofs.report import Point, argument, later
 from vicon.symbolic import trees
@@ -70,3 +71,16 @@ def _of_coupled(instance: Instance) -> Monotonicity:
             )
         ),
     )
+
+
+@Derived
+def is_strict_game(instance: Instance) -> bool:
+    """Whether it holds the conditions of a coupled game that has at most one equilibrium.
+
+    Those conditions are rarely monotone themselves, but the eliminated game may be strictly so.
+    """
+    coupling = instance.coupling
+    eliminated = coupling.eliminated() if coupling and coupling.is_variational else None
+    if eliminated is None or not eliminated.is_whole or eliminated.instance.smooth is not None:
+        return False
+    return structure(eliminated.instance).strict and not unproved_players(instance)

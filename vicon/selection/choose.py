@@ -23,6 +23,7 @@ from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric import points
 from vicon.numeric.program import Program
 from vicon.proofs.convexity import curvature
+from vicon.proofs.kinked import is_strict_game
 from vicon.selection import affine
 from vicon.selection.exact_point import sharpened
 from vicon.selection.explicit import equilibrium_set, leeway_of
@@ -110,6 +111,7 @@ class Selector:
         try:
             with limited(clock):
                 is_monotone = monotone_form(task, options.check).structure.monotone
+                is_monotone = is_monotone or is_strict_game(self.instance)
         except (Stop, KeyboardInterrupt) as cause:
             return unstarted(task, options, cause)
         has_pieces = not is_monotone and is_affine(self.instance)

@@ -25,6 +25,7 @@ from vicon.interrupts import Clock, Stop, limited
 from vicon.numeric.jacobian import selection
 from vicon.numeric.program import Program
 from vicon.numeric.sets import linear_map
+from vicon.proofs.kinked import is_strict_game
 from vicon.selection import affine
 from vicon.selection.choose import Selector
 from vicon.selection.explicit import constraints_on, equilibrium_set, leeway_of
@@ -90,12 +91,15 @@ class Equilibria(Tabular):
     def _search(self, clock: Clock) -> list[Piece]:
         task = Task(self._instance)
         is_monotone = monotone_form(task, self._options.check).structure.monotone
+        is_monotone = is_monotone or is_strict_game(task.inner)
         if not is_monotone and is_affine(task.inner):
             return self._all_pieces(clock)
         if not (is_monotone or self._options.check):
             task.require_feasible()
             raise Unproved(_NO_LIST)
-        outcome = _uninterrupted(attempt(task, Options(verbose=False), clock))
+        outcome = _uninterrupted(
+            attempt(task, Options(check=self._options.check, verbose=False), clock)
+        )
         if outcome.is_solved:
             self._first = outcome
             if not is_monotone:

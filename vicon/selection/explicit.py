@@ -18,6 +18,7 @@ from vicon.interrupts import Clock
 from vicon.linear_program import LinearProgram
 from vicon.numeric.instance import Derived, Instance, Leeway
 from vicon.numeric.kkt import System, kkt_of, system_of
+from vicon.proofs.kinked import is_strict_game
 from vicon.proofs.monotonicity import structure
 from vicon.selection import reduction
 from vicon.selection.exact_point import exact_point
@@ -74,10 +75,10 @@ def _derive(outcome: Outcome, clock: Clock) -> Polytope:
     inner = outcome.task.inner
     monotone, size = monotone_form(Task(inner), check=False).inner, len(inner.declared_entries)
     proved, system = structure(monotone), system_of(monotone)
+    if proved.strict or is_strict_game(inner):
+        return Polytope.point(outcome.x, size)
     if not proved.monotone:
         raise Unproved("the model is not proved monotone")
-    if proved.strict:
-        return Polytope.point(outcome.x, size)
     premises = Premises(proved.invariants, proved.affine_given_invariants)
 
     def around(known: Checked) -> Polytope:

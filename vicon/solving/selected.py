@@ -21,7 +21,7 @@ from vicon.interrupts import Clock, Stop
 from vicon.numeric.bilevel import Selection
 from vicon.numeric.operators import blend
 from vicon.proofs.convexity import curvature, unproved_costs
-from vicon.proofs.monotonicity import structure
+from vicon.proofs.kinked import is_strict_game
 from vicon.solving.choice import CONVEX
 from vicon.solving.steep_selection import off_slice, on_slice
 from vicon.solving.task import Task
@@ -32,13 +32,7 @@ def is_unique(task: Task) -> bool:
     """Whether it is proved that there is nothing to select from."""
     if len(task.outer_index) != task.size:
         return False
-    coupling = task.inner.coupling
-    if task.structure.strict or coupling is None or task.outer is None:
-        return task.structure.strict
-    eliminated = coupling.eliminated() if coupling.is_variational else None
-    if eliminated is None or not eliminated.is_whole or unproved_costs(task.inner):
-        return False
-    return eliminated.instance.smooth is None and structure(eliminated.instance).strict
+    return task.structure.strict or (task.outer is not None and is_strict_game(task.inner))
 
 
 def run_method(task: Task, job: Job, method: Callable[[Job], Array]) -> Array:
