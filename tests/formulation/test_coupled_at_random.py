@@ -29,6 +29,7 @@ class Economy:
         self.B *= rng.random(self.B.shape) < 0.6
         self.aim, self.care = rng.uniform(1, 3, (PLAYERS, CHOICES)), rng.uniform(0.1, 1, (3, 3))
         self.unit = 10.0 ** rng.choice([-4, 0, 0, 5])
+        self.sizes = 10.0 ** rng.choice([-5, 0, 0, 3, 8], 3)  # of the choices, states and price
 
     def equation(self, x, s, p):
         return (
@@ -48,25 +49,28 @@ class Economy:
         return held
 
     def shared(self, x, s):
-        return [s[0] <= 0.2, cp.sum(x) <= 4] + [cp.norm(s) <= 2.5] * int(self.has_cone)
+        return [s[0] <= 0.2, cp.sum(x) <= 4] + [
+            cp.norm(s, [1, 2, "inf"][self.seed % 3]) <= 3
+        ] * int(self.has_cone)
 
     def game(self):
-        x, s = cp.Variable((PLAYERS, CHOICES), nonneg=True), cp.Variable(STATES)
-        p = cp.Variable(nonneg=True) if self.has_market else cp.Constant(0.5)
+        X, S = cp.Variable((PLAYERS, CHOICES), nonneg=True), cp.Variable(STATES)
+        P = cp.Variable(nonneg=True) if self.has_market else cp.Constant(0.5 * self.sizes[2])
+        x, s, p = (v / size for v, size in zip((X, S, P), self.sizes, strict=True))
         costs = self.costs(x, s, p)
-        players = [vc.Players(x, minimize=costs, constraints=self.own(x, p, slice(None)))]
+        players = [vc.Players(X, minimize=costs, constraints=self.own(x, p, slice(None)))]
         if not self.is_population:
             each = range(PLAYERS)
-            players = [vc.Player(x[i], cp.Minimize(costs[i]), self.own(x, p, i)) for i in each]
+            players = [vc.Player(X[i], cp.Minimize(costs[i]), self.own(x, p, i)) for i in each]
         game = vc.Game(
             players,
             self.shared(x, s),
             self.weights,
-            markets={p: 0.5 + 0.2 * p - cp.sum(x[:, 0])} if self.has_market else None,
-            states={s: self.equation(x, s, p)},
+            markets={P: 0.5 + 0.2 * p - cp.sum(x[:, 0])} if self.has_market else None,
+            states={S: self.equation(x, s, p)},
             variational=self.variational,
         )
-        return game, x, s, p
+        return game, X, x, s, p
 
     def regrets(self, x, p):
         """What each player gains, in the costs' unit, and the state at x."""
@@ -84,7 +88,7 @@ class Economy:
 
 def check(seed):
     economy = Economy(seed)
-    game, x, s, p = economy.game()
+    game, X, x, s, p = economy.game()
     assert game.solve().status == "optimal"
     choices, price = x.value.copy(), float(p.value)
     regrets, state = economy.regrets(choices, price)
@@ -94,7 +98,7 @@ def check(seed):
         assert min(price, 0.5 + 0.2 * price - choices[:, 0].sum()) == pytest.approx(0, abs=1e-7)
     assert game.verify().is_equilibrium
 
-    report = game.verify({x: 0.5 * choices})
+    report = game.verify({X: 0.5 * X.value})
     assert not report.is_equilibrium
     if report.infeasibility < 1e-9:
         expected = economy.regrets(0.5 * choices, price)[0]

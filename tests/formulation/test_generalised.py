@@ -128,7 +128,7 @@ def test_a_named_method_stops_only_at_a_local_optimum_of_the_set():
 def test_a_cone_may_hold_a_variable_with_no_effect():
     x, y = cp.Variable(2), cp.Variable(2)
     players = [vc.Player(v, cp.Minimize(cp.sum_squares(v - 1))) for v in (x, y)]
-    vc.Game(players, [cp.norm(x + np.zeros((2, 2)) @ y) <= 1], variational=False).solve()
+    vc.Game(players, [cp.SOC(cp.Constant(1), x + np.zeros((2, 2)) @ y)], variational=False).solve()
     np.testing.assert_allclose([*x.value, *y.value], [0.5**0.5] * 2 + [1, 1])
 
 

@@ -32,6 +32,7 @@ def to_pandas(results: Iterable[Result]) -> Any:
         if not isinstance(result, Result):
             raise ModelError(
                 f"to_pandas takes a list of results, as sweep gives, not {trees.describe(result)}."
+                + " For a point, pass model.solve(start=point)." * isinstance(result, dict)
             )
     settings = [result._parameters() for result in found]
     shown = _varying(settings) | {item.name for result in found for item in result._swept}

@@ -162,16 +162,22 @@ def _rows(
     return reader.read(expression, where, infinite=True)
 
 
-def _large_ball(reader: Reader, constraint: cp.Constraint, where: str) -> Forms | None:
-    """norm(u) <= r as (|u|² - r²) / 2r <= 0, which has the same multiplier and no dense block."""
-    if len(constraint.args) != 2 or constraint.size != 1:
+def ball_of(constraint: cp.Constraint) -> tuple[cp.Expression, float] | None:
+    """The affine u and the positive number r of norm(u) <= r; None for any other constraint."""
+    if len(constraint.args) != 2 or constraint.size != 1 or not trees.standard_form(constraint):
         return None
     norm, limit = constraint.args
     if not (trees.is_a(norm, cp.Pnorm) and norm.original_p == 2 and trees.is_a(limit, cp.Constant)):
         return None
     inside, radius = norm.args[0], float(flat(limit.value)[0])
-    if inside.size <= _LARGEST_CONE or not (inside.is_affine() and 0 < radius < np.inf):
+    return (inside, radius) if inside.is_affine() and 0 < radius < np.inf else None
+
+
+def _large_ball(reader: Reader, constraint: cp.Constraint, where: str) -> Forms | None:
+    """norm(u) <= r as (|u|² - r²) / 2r <= 0, which has the same multiplier and no dense block."""
+    if (found := ball_of(constraint)) is None or found[0].size <= _LARGEST_CONE:
         return None
+    inside, radius = found
     u = reader.read(inside, where)
     return inner_product(reader.graph, u, u).scale(0.5 / radius) - Forms.constant(radius / 2)
 

@@ -119,7 +119,11 @@ def price_of_anarchy(
     distance_weight: float | None = None,
     verbose: bool | None = None,
 ) -> float:
-    """The total cost at equilibrium over the least possible. The options are `assign`'s."""
+    """The total cost at equilibrium over the least possible. The options are `assign`'s.
+
+    Tolls count as costs here. To treat them as transfers, compare the total travel times of
+    `assign(network, toll_weight=w)` and `assign(network, objective="system", toll_weight=0)`.
+    """
     totals = []
     for objective in ("user", "system"):
         result = assign(

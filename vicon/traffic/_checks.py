@@ -3,10 +3,13 @@
 import math
 from numbers import Real
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vicon.errors import ModelError
+
+_SEEN = 100  # pairs, among which names of places are looked for
 
 
 class EntryError(ModelError):
@@ -33,6 +36,11 @@ def nonnegative(name: str, value: object, *, finite: bool = True) -> float:
 
 def real_array(name: str, values: ArrayLike) -> np.ndarray:
     """A copy of `values` as floats."""
+    if isinstance(values, cp.Expression):
+        raise ModelError(
+            f"{name} holds a CVXPY expression, but a Network takes numbers. To let a leader choose "
+            "it, state the routes' costs as a vicon.VI in the routes' flows."
+        )
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "iufO":
@@ -62,6 +70,11 @@ def node_pairs(name: str, values: ArrayLike) -> np.ndarray:
         return np.empty((0, 2), np.int64)
     if array.ndim != 2 or array.shape[1] != 2:
         raise ModelError(f"{name} must be pairs of node numbers, but have shape {array.shape}.")
+    if words := [n for n in array[:_SEEN].flat if isinstance(n, str) and n[:1].isalpha()]:
+        raise ModelError(
+            f"{name} has the node {str(words[0])!r}, but nodes are whole numbers. Number the "
+            "places in the links and the demand first, as with dict(zip(places, range(n)))."
+        )
     numbers = array if array.dtype.kind in "iu" else real_array(name, array)
     # Past 2**53 a float may already have merged two nodes.
     limit = 2**63 if array.dtype.kind in "iu" else 2**53

@@ -28,7 +28,7 @@ from vicon.formulation.coupled.states import States, swapped
 from vicon.formulation.ownership import COUPLING_REMEDY, outlined
 from vicon.numeric.jacobian import selection
 from vicon.symbolic import trees
-from vicon.symbolic.constraints import SHARED, classify, implied_by
+from vicon.symbolic.constraints import SHARED, ball_of, classify, implied_by
 from vicon.symbolic.dependence import incidence, row_owners
 from vicon.symbolic.forms import Forms
 from vicon.symbolic.reader import Reader, UnsupportedAtom
@@ -264,6 +264,8 @@ class Pricing:
         is_convex: bool,
     ) -> None:
         form, variational = trees.standard_form(constraint), self.statement.variational
+        if (ball := _squared_ball(constraint)) is not None:
+            form = ball, False
         assert form is not None
         self.duals.append(Dual(constraint, is_shared and not variational, len(self.priced)))
         written, where = cp.vec(form[0], "F"), f"a constraint of {owner}"
@@ -272,9 +274,11 @@ class Pricing:
 
     def _is_smooth(self, constraint: cp.Constraint, seen: cp.Constraint, owner: str) -> bool:
         """Whether its rows can be priced. If not, it is DCP and can be stated for copies."""
+        if _squared_ball(constraint) is not None:
+            return True
         if seen.is_dcp():
             found = classify(self._reader, seen, owner)
-            return found.forms is not None and found.domain is None and not _is_ball(seen)
+            return found.forms is not None and found.domain is None
         try:
             if (form := trees.standard_form(seen)) is not None:
                 self._reader.read(form[0], f"a constraint of {owner}")
@@ -321,9 +325,12 @@ class Pricing:
         return stated
 
 
-def _is_ball(constraint: cp.Constraint) -> bool:
-    """A large ball counts as smooth when its norm is squared, which is not how it is written."""
-    return any(trees.is_a(node, cp.Pnorm) for node in trees.walk([constraint]))
+def _squared_ball(constraint: cp.Constraint) -> cp.Expression | None:
+    """norm(u) <= r as the smooth row (|u|² - r²) / 2r, which has the same multiplier."""
+    if (found := ball_of(constraint)) is None:
+        return None
+    inside, radius = found
+    return (cp.sum_squares(inside) - radius**2) / (2 * radius)
 
 
 def generalised(statement: Statement) -> Statement:
