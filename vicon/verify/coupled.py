@@ -21,7 +21,7 @@ from vicon.numeric.program import Program
 from vicon.proofs.at_point import is_convex_at
 from vicon.proofs.convexity import unproved_players
 from vicon.solving.dual_gap import dual_gap, nearest_feasible
-from vicon.solving.evidence import check_bare
+from vicon.solving.evidence import check, check_bare
 from vicon.tolerances import VERIFY_TOL
 from vicon.verify.records import Responses, Verification
 from vicon.verify.report import infeasibility
@@ -35,7 +35,10 @@ def verify_coupled(
     coupling = instance.coupling
     assert coupling is not None
     with np.errstate(all="ignore"):
-        checked = check_bare(instance, x, Clock())
+        checked, last = check_bare(instance, x, Clock()), instance.family.solution
+        if checked.residual > tol and last is not None and len(last) == len(checked.z):
+            # In a degenerate continuum, other multipliers may lead the witness away from x.
+            checked = min(checked, check(instance, last, Clock(), x), key=lambda c: c.residual)
         passes, witness = checked.residual <= tol, checked.z[: instance.layout.size]
         passes = passes and _meets_rows(coupling, x, tol)
         is_convex = not unproved_players(instance) or (passes and is_convex_at(coupling, witness))
