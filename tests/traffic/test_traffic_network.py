@@ -39,7 +39,7 @@ def test_nguyen_dupuis_has_its_published_size():
         ({"links": [(1, 2), (2,)]}, "sizes differ"),
         ({"links": [(1, 2.5), (2, 3)]}, "whole"),
         ({"links": [(1, -2), (2, 3)]}, "not negative"),
-        ({"links": [("a", "b")]}, "links must hold real numbers"),
+        ({"links": [("a", "b")]}, "nodes are whole numbers"),
         ({"capacity": [1, 2, 3]}, "each of the 2 links"),
         ({"capacity": [1, -2]}, "link 2 -> 3 has capacity -2"),
         ({"capacity": 1j}, "capacity must hold real numbers"),
