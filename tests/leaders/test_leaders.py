@@ -358,3 +358,12 @@ def test_the_deeper_of_two_valleys_is_the_response():
     vc.Problem(cp.Maximize(y), follower, choose=[p]).solve(check=False, start={y: 1})
     assert y.value == pytest.approx(-0.9575, abs=1e-3)
     assert not follower.verify({y: 0.957457}).is_equilibrium
+
+
+def test_a_base_level_does_not_keep_a_pessimist_from_the_jump():
+    toll, flows = cp.Parameter(nonneg=True), cp.Variable(2, nonneg=True)
+    costs = cp.hstack([1 + toll, 5]) + 1e6
+    drivers = cp.Problem(cp.Minimize(costs @ flows), [cp.sum(flows) == 1])
+    problem = vc.Problem(cp.Maximize(toll * flows[0]), drivers, choose=[toll], pessimistic=True)
+    result = problem.solve()
+    assert result.status == "stationary" and 4 - 1e-4 < result.value < 4

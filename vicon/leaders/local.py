@@ -180,7 +180,7 @@ class LocalSearch:
 
     def _short_of(self, at: Response, p: Array, has_failed: bool) -> Response | None:
         """A better response on the way to a choice that gave none, or less than it promised."""
-        steps = np.nan_to_num(np.abs(p - at.p) / self.region.length(p)).max(initial=0.0)
+        steps = np.nan_to_num(np.abs(p - at.p) / self._span(at.p, p)).max(initial=0.0)
         if steps > 2 * _BESIDE:
             shares = [1 - _BESIDE / steps, *_SHARES]
         else:  # the response may be infinitely steep where the followers' set shrinks to a point
@@ -193,14 +193,19 @@ class LocalSearch:
                 return found if share > _SHARES[0] else self._up_to_jump(at, found, p)
         return None
 
+    def _span(self, p: Array, other: Array) -> Array:
+        """A long step, or the choices' own size if a base level in the costs makes that less."""
+        length, own = self.region.length(other), np.abs([p, other] - self.region.base).max(axis=0)
+        return np.clip(own, _BESIDE * length, length)
+
     def _up_to_jump(self, start: Response, good: Response, bad: Array) -> Response:
         """Bisect between a response that beats the start's and a choice that does not.
 
         No chart foresees where another equilibrium appears, or where a player's best response
         leaps to another valley. The bisection ends early if the cost only turns smoothly.
         """
-        has_jump = False
-        while (np.abs(bad - good.p) > _BESIDE * self.region.length(bad)).any():
+        has_jump, near = False, _BESIDE * self._span(good.p, bad)
+        while (np.abs(bad - good.p) > near).any():
             found = self.respond(middle := (good.p + bad) / 2, good.x)
             if found is not None and found.improves_on(good):
                 good = found

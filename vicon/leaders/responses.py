@@ -79,6 +79,7 @@ class Responder:
         self.first_choice, self._start = leader.starts(options.start)
         self.method = "none"
         self.selection: Selection | None = None
+        self.most_steps: int | None = None  # of each solve
         self.best: Response | None = None
         self.beside_jumps: set[Response] = set()  # where the cost jumps up a short way on
         self.stop: Stop | None = None  # by the callback or the limit on choices
@@ -111,7 +112,8 @@ class Responder:
         except ModelError as error:
             found = str(error)
         if isinstance(found, str):
-            self._failures[p.tobytes()] = found
+            if self.most_steps is None:
+                self._failures[p.tobytes()] = found
             self.clock.check_time()
             return None
         if self.best is None or found.rank < self.best.rank:
@@ -123,7 +125,9 @@ class Responder:
         task, tol = Task(instance), self.options.tol
 
         def solve(start: Mapping[Any, Any] | None) -> Outcome:
-            quiet = Options(tol=tol, start=start, check=False, verbose=False)
+            quiet = Options(
+                tol=tol, max_iters=self.most_steps, start=start, check=False, verbose=False
+            )
             return attempt(task, replace(quiet, projection=self.options.projection), self.clock)
 
         start = self._start
@@ -156,6 +160,8 @@ class Responder:
         instance, result = task.inner, outcome.result
         if result.status in ("time_limit", "interrupted"):
             raise self.clock.expiry() if result.status == "time_limit" else KeyboardInterrupt
+        if result.status == "unbounded" and self.leader.is_pessimistic:
+            return "the equilibria have no worst one: the objective keeps worsening among them."
         if not outcome.is_solved or outcome.x is None:
             return f"{result.status}: {result.message}"
         z, doubt = outcome.z, None if result.status == "optimal" else result.message

@@ -34,6 +34,7 @@ from vicon.tolerances import ROUNDING
 NONE_MEETS = "No equilibrium meets the Problem's constraints."
 _MANY_PAIRS = 60  # from which a global search may be cut off, and should have a fair point by then
 _SAMPLES = 11  # choices that are tried for that
+_HINT_STEPS = 200  # of a solve that only gives a smaller search a hint, and may have no solution
 _GRACE_SECONDS = 2.0  # for the response to the best choice of a search that was cut off
 
 
@@ -95,6 +96,7 @@ class LeaderSearch:
     def _globally(self) -> Finding | str:
         """The finding, or else why the global search has not settled the problem."""
         self._require_monotone()
+        self.respond.most_steps = _HINT_STEPS if self.affine.pairs <= _MANY_PAIRS else None
         first = self.respond(self.region.first(self.respond.first_choice))
         if self.leader.size and self.affine.pairs > _MANY_PAIRS:
             for p in islice(self.region.samples(), _SAMPLES):
@@ -103,9 +105,11 @@ class LeaderSearch:
         is_unlimited = self.clock.time_limit is None
         with limited(Clock(SEARCH_SECONDS) if is_unlimited else self.clock):
             found = self.affine.optimum(first)
+        self.respond.most_steps = None
         if found.is_empty:
             return self._none_allowed()
-        self.bound = np.sqrt(max(found.bound, 0.0)) if self.joint.is_squared else found.bound
+        bound = np.sqrt(max(found.bound, 0.0)) if self.joint.is_squared else found.bound
+        self.bound = float(bound)
         is_cut_off = found.ending is not None and not (
             is_unlimited and found.ending == "time_limit"
         )
@@ -187,6 +191,8 @@ class LeaderSearch:
         if best is None or best.violation:
             self._require_monotone()
             message = "No equilibrium was found that meets the constraints, but there may be one."
+            if not is_optimist:
+                message = "No choice was found that has a worst equilibrium within the constraints."
             if best is None:
                 message += f" At the first choice tried, {respond.first_failure}"
             return Finding("numerical_error", message)

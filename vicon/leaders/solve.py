@@ -96,12 +96,19 @@ def _select(leader: Leader, options: Options, clock: Clock) -> Outcome:
         return selector.solve(options, clock)
     if options.method != "auto" or not options.accelerate:
         return _bounded(selector, leader, options, clock)
-    first = attempt(
-        Task(selector.instance, goal=selector.goal), replace(options, callback=None), clock
-    )
+    task = Task(selector.instance, goal=selector.goal)
+    search = LeaderSearch(leader, replace(options, check=False), clock, None)
+    try:
+        with limited(clock):
+            task.require_feasible()
+            is_monotone = monotone_form(task, options.check).structure.monotone
+    except (Stop, KeyboardInterrupt) as cause:
+        return unstarted(task, options, cause)
+    if not is_monotone and search.joint.obstacle is None:
+        return search.outcome()
+    first = attempt(task, replace(options, callback=None), clock)
     if first.result.status in ("no_equilibrium", "time_limit", "interrupted"):
         return first
-    search = LeaderSearch(leader, replace(options, check=False), clock, None)
     try:
         with limited(clock), np.errstate(all="ignore"):
             found = _with_structure(selector, search, first) if first.is_solved else None

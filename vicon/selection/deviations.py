@@ -15,7 +15,7 @@ from vicon.arrays import Array, flat, largest
 from vicon.numeric.instance import Derived, Instance
 from vicon.proofs.convexity import unproved_players
 from vicon.solving.outcome import Outcome
-from vicon.tolerances import DEFAULT_TOL, ROUNDING
+from vicon.tolerances import DEFAULT_TOL, ROUNDING, VERIFY_TOL
 from vicon.verify.coupled import verify_coupled
 from vicon.verify.report import verify
 
@@ -44,12 +44,13 @@ def _checked(instance: Instance) -> list[tuple[Array, Start | None]]:
 
 
 def _search(plain: Instance, x: Array) -> Start | None:
-    if plain.coupling is None:
-        layout, report = plain.layout, verify(plain, x, has_gap=False)
-    else:
-        layout, report = plain.coupling.layout, verify_coupled(plain, x, has_gap=False)
-    if report.is_equilibrium or not report.regrets or not report.best_responses:
+    check = verify if plain.coupling is None else verify_coupled
+    layout, report = (plain.coupling or plain).layout, check(plain, x, has_gap=False)
+    if VERIFY_TOL < report.residual < np.inf:  # a point from a solve with a loose tol
+        report = check(plain, x, 2 * report.residual, has_gap=False)
+    if report.is_equilibrium or not (report.regrets and any(report.regrets)):
         return None
+    assert report.best_responses is not None
     moved = x.copy()
     for variable, value in (report.best_responses[int(np.argmax(report.regrets))] or {}).items():
         moved[layout.index[variable.id]] = flat(value)
