@@ -161,7 +161,7 @@ def search(
         for sample in line:
             sampled = sampled.best(sample, owners)
         for sample in (line[k] for k in shares.argsort()):
-            is_past = (sample.costs < ridge) & (ridge > here.costs)
+            is_past = np.maximum(sample.costs, here.costs) < ridge - DEFAULT_TOL * np.abs(ridge)
             beyond = beyond.best(Minima(sample.y, np.where(is_past, sample.costs, np.inf)), owners)
             ridge = np.maximum(ridge, sample.costs)
     found = _projected_gradient(blocks, gradient, costs, sampled, lengths, solves)
