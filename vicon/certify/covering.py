@@ -108,7 +108,6 @@ class Covering:
         self.model = model
         unit = np.r_[model.unit, np.ones(box.shape[1])]
         self._slope = slope * unit
-        self._steepness = np.linalg.norm(self._slope[: len(model.unit)])
         self._curvature = curvature * unit * unit[:, None] if curvature.any() else None
         every = np.r_[: len(limits.terms), np.flatnonzero(limits.is_equality)]
         signs = np.where(np.arange(len(every)) < len(limits.terms), -1.0, 1.0)[:, None]
@@ -133,7 +132,7 @@ class Covering:
 
     def noise(self, prices: Array) -> Array:
         """The error of the slacks and the multipliers, as a map of |v|."""
-        return self.model.r_noise + self.model.error * self._sizes[0] * _totals(prices)
+        return self.model.r_noise + self.model.error * self._sizes[0] * np.abs(prices).sum(axis=0)
 
     def exclude(self, farkas: Array) -> bool:
         """Cut off the part of the cell where farkas @ s < 0. False if that shows nothing."""
@@ -161,8 +160,8 @@ class Covering:
         if inside is None:
             return False
         moves = model.X + model.Y @ prices
-        error = model.x_noise + model.error * self._sizes[1] * _totals(prices)
-        terms = model.x_noise / model.error + np.abs(moves.T, order="C").max(axis=1)
+        error = model.x_noise + model.error * self._sizes[1] * np.abs(prices).sum(axis=0)
+        terms = model.x_noise / model.error + np.abs(moves).max(axis=0)
         if ((error - DEFAULT_TOL * terms) @ np.abs(inside.generators) > 0).any():
             return False  # its multipliers are so large that they cancel the digits of x
         by_x, by_choice, own = self._limits
@@ -179,10 +178,6 @@ class Covering:
         """
         is_vertex, errors, size = generators[-1], error @ np.abs(generators), len(moves)
         d = np.concatenate([moves @ generators, generators[:-1]])
-        if self._curvature is None and is_vertex.all():  # most cells end here
-            doubts = errors * self._steepness + ROUNDING * np.abs(self._slope) @ np.abs(d)
-            if (self._slope @ d - doubts).min() >= self.value:
-                return
         if not is_vertex.all():  # far along a ray, the rounding of an entry at rest would count
             d[:size][np.abs(d[:size]) <= errors * (1 - is_vertex)] = 0
         slopes = self._slope[:, None] * is_vertex
@@ -191,7 +186,7 @@ class Covering:
         doubt = errors[:, None] * np.sqrt((gradients[:size] ** 2).sum(axis=0))
         doubt = (doubt + ROUNDING * np.abs(d).T @ (np.abs(slopes) + np.abs(gradients))) / 2
         table, doubt = half + half.T, doubt + doubt.T
-        lower, between = table - doubt, is_vertex * is_vertex[:, None] > 0
+        lower, between = table - doubt, np.outer(is_vertex, is_vertex) > 0
         if not between.all():
             is_level = ~between & (np.abs(table) <= doubt)
             lower[is_level] = table[is_level] = 0
@@ -207,11 +202,6 @@ class Covering:
             self.point = d @ weights * np.r_[self.model.unit, np.ones(len(d) - size)]
 
 
-def _totals(columns: Array) -> Array:
-    """The sum of each one's absolute values. A product is quicker than NumPy's sum of thin rows."""
-    return np.ones(len(columns)) @ np.abs(columns)
-
-
 def _clip(
     cell: Cell, rows: Array, noise: Array, within: Array | None = None
 ) -> tuple[Cell | None, list[Cell]]:
@@ -224,7 +214,7 @@ def _clip(
     outside: list[Cell] = []
     for _ in range(_MOST_GENERATORS + 2 * len(rows)):
         values, allowed = rows @ cell.generators, noise @ np.abs(cell.generators)
-        if not len(broken := np.nonzero((values < -allowed) @ np.ones(values.shape[1]))[0]):
+        if not len(broken := np.nonzero((values < -allowed).any(axis=1))[0]):
             return cell, outside
         rows, noise, values, allowed = rows[broken], noise[broken], values[broken], allowed[broken]
         depths = np.where(values < -allowed, values, 0.0).min(axis=1)
