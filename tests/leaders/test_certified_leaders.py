@@ -100,3 +100,13 @@ def test_a_cell_keeps_every_vertex_under_degenerate_cuts(seed):
         found = linprog(cost, -rows[:, :3], rows[:, 3], bounds=(-1, None))
         assert (cell is None) == (found.status == 2)
         assert cell is None or (cost @ cell.generators[:3]).min() == pytest.approx(found.fun)
+
+
+def test_an_optimum_is_not_claimed_where_huge_terms_cancel():
+    # From t = 1 on, x = (0, 0.4 (t - 1), 0), and so the cost is -1 however large t is.
+    x, t = cp.Variable(3, nonneg=True), cp.Parameter(bounds=[0, 1e12])
+    matrix = np.array([[4, 2, -1], [2, 5, 2], [-1, 2, 6]])
+    followers = vc.VI({x: matrix @ x + [2, 2, 0] + t * np.array([1, -2, 0])})
+    result = vc.Problem(cp.Minimize(2.5 * cp.sum(x) - t), followers, choose=[t]).solve()
+    assert result.status == "optimal"
+    np.testing.assert_allclose([result.value, result.bound], -1, rtol=1e-9)

@@ -41,7 +41,7 @@ def is_sharp(found: Optimum, cost: Objective, sizes: Array, moves: Array, tol: f
 
     Where its slope vanishes, as for a perfect fit, its curvature over `moves` gives it a size.
     """
-    terms = np.abs(cost.slope) @ sizes + moves @ (abs(cost.matrix) @ moves)
+    terms = np.abs(cost.slope) @ sizes + np.maximum(cost.matrix.diagonal(), 0) @ moves**2
     return bool(found.value - found.bound <= tol * abs(found.value) + _SOLVED * terms)
 
 

@@ -43,6 +43,7 @@ from vicon.selection.pairs import minimise
 from vicon.tolerances import ROUNDING
 
 MOST_WALKED = 3  # chosen numbers; the count of pieces grows as the pairs to this power
+_FAR = 100  # times the least choice's response, up to which an optimum's own size counts
 _MOST_DENSE = 2000  # variables or rows, up to which dense matrices of them are formed
 _FEW_PAIRS = 6  # so few are searched sooner than the followers could respond to a choice
 _ACTIVE = 1e-8  # a slack below this share of its terms, in a hint for the search
@@ -93,7 +94,8 @@ class AffineProblem:
         """Whether a search has forgiven itself a wider gap than the optimum's own terms explain.
 
         Its errors grow with the largest numbers that it has met, such as a loose bound on a choice.
-        So the sizes of entries near zero are taken from the response to the least choice.
+        So the entries' sizes are taken from the response to the least choice. An optimum that lies
+        far beyond it has either a value as large as its terms, or one that is lost between them.
         """
         tol, w = self.respond.options.tol, found.z
         if w is None or not found.is_proved or found.ray is not None:
@@ -107,7 +109,7 @@ class AffineProblem:
         if (known := least or self.respond.best) is not None:
             sizes[: len(known.x)] = known.sizes
         moves = np.maximum(np.abs(w - base), sizes * (least is None))
-        sizes, rows = np.maximum(sizes, np.abs(w)), abs(self.held.matrix)
+        sizes, rows = np.maximum(sizes, np.minimum(np.abs(w), _FAR * sizes)), abs(self.held.matrix)
         # The variable for a maximum is as large as the terms of its pieces.
         maxima = self.joint.x[self.joint.leader.followers.smooth.layout.size :]
         if len(maxima):
