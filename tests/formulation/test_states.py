@@ -215,3 +215,13 @@ def test_an_aquifer_is_solved_and_proved_unique_in_any_unit(unit):
     np.testing.assert_allclose(pumped.value, expected.value, rtol=1e-7)
     assert game.verify().is_equilibrium and game.equilibria().is_unique
     assert vc.Problem(cp.Maximize(cp.sum_squares(pumped)), game).solve().status == "optimal"
+
+
+def test_verify_finds_a_deeper_valley_along_a_curved_equation():
+    u, s = cp.Variable(bounds=[-2, 2]), cp.Variable()
+    player = vc.Player(u, cp.Minimize(cp.abs(s) + (u - 0.1) ** 2 / 10))
+    game = vc.Game([player], states={s: s + s == 2 * u**2 - 2})
+    # The cost is 0.121 at u = -1 and 0.081 at u = 1.
+    report = game.verify({u: -1})
+    assert not report.is_equilibrium and report.regrets[0] == pytest.approx(0.04, rel=0.01)
+    assert game.verify({u: 1}).is_equilibrium

@@ -29,6 +29,7 @@ _ENDLESS = 1e12  # lengths, beyond which a cost that still falls is taken to hav
 _STILL_FALLING = 1e-2  # the share of the whole gain that the last stretch must have added
 _WORK = 20_000  # unknowns times projections, where each projection is a solve
 _MOST_STEPS = 40
+_MOST_VALLEYS = 4  # samples of a set that is not convex, from which steps are taken
 _REACHES = (1.0, 1.0, 10.0, 0.1, 1.0, 1e3)  # of the samples, in lengths
 _SHARES = np.r_[np.linspace(1, 0, 16, endpoint=False), 0.999, 0.01]  # of the way to a sample
 
@@ -82,7 +83,10 @@ class Blocks:
         """The nearest point in units of the lengths, or `inside` if none is found."""
         if self.is_box:
             return np.clip(target, self.lower, self.upper)
-        y, is_solved = self.solve(pull(target, lengths**-2.0))
+        # Steps from `inside` would stay on its own branch of a set that is not convex.
+        is_local = not (self.is_convex or self.turns)
+        near = replace(self, inside=np.clip(target, self.lower, self.upper)) if is_local else self
+        y, is_solved = near.solve(pull(target, lengths**-2.0))
         return y if is_solved else self.inside
 
     def total(self, values: Array) -> Array:
@@ -155,9 +159,11 @@ def search(
     )
     here = sampled = evaluated(costs, x)
     beyond = Minima(x, np.full(len(here.costs), np.inf))  # the best sample past a ridge
+    ends = []
     for target in targets:
         end, shares = blocks.project(target, lengths), _SHARES if blocks.is_convex else np.ones(1)
         line, ridge = [evaluated(costs, x + share * (end - x)) for share in shares], here.costs
+        ends.append(line[0])
         for sample in line:
             sampled = sampled.best(sample, owners)
         for sample in (line[k] for k in shares.argsort()):
@@ -169,6 +175,10 @@ def search(
         # Another valley may be deeper, though none of its samples is.
         other = evaluated(costs, beyond.y)
         other = _projected_gradient(blocks, gradient, costs, other, lengths, solves)
+        found = found.best(other, owners)
+    for start in () if blocks.is_convex else ends[:_MOST_VALLEYS]:
+        # Without segments no ridge can be seen, so any sample may lie in another valley.
+        other = _projected_gradient(blocks, gradient, costs, start, lengths, solves)
         found = found.best(other, owners)
     if np.array_equal(sampled.y, x):
         return found
